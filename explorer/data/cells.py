@@ -1,0 +1,61 @@
+"""What a cell looks like, and a column of cells that knows where each came from."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from engines.errors import InputError, Where
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "missing", "?", "\\n"}
+    | {"\N{EN DASH}", "\N{EM DASH}", "\N{HORIZONTAL ELLIPSIS}"}
+    | {sign * count for sign in ".-*" for count in range(1, 13)}
+)
+
+
+def number_pattern(decimal: str, grouping: str) -> str:
+    """A regular expression for a number with one of these decimal marks and, if any, of these thousands marks."""
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{grouping}]\d{{3}})+)"
+    return rf"[-+\u2212]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][-+\u2212]?\d+)?"
+
+
+THIN_GROUPING = "'\u2019\u00a0\u2009\u202f"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?[a-z]{1,4})?(?: ?[-+]\d\d:?\d{0,2})?"
+_DAY = rf"\d{{1,4}}[-/.]\d{{1,4}}(?:[-/.]\d{{1,4}})?|(?:\d\d?[-/ ])?{_MONTH}[-/ ](?:\d\d?,? )?\d{{2,4}}"
+_VALUE = re.compile(
+    "|".join(
+        [
+            number_pattern(".", "," + THIN_GROUPING),
+            number_pattern(",", "." + THIN_GROUPING),
+            rf"(?:{_DAY})(?:(?:T|,? +){_CLOCK})?",
+            _CLOCK,
+        ]
+    ),
+    re.IGNORECASE,
+)
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell has the shape of a number, a date or a time of day, in any convention."""
+    return len(cell) < 100 and _VALUE.fullmatch(cell) is not None and not cell.endswith(",")
+
+
+def excerpt(text: str) -> str:
+    """`text` in quotes, cut to a length that suits a message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+@dataclass(frozen=True)
+class Column:
+    """Cells without their padding, and the line of each."""
+
+    file: str
+    name: str
+    cells: Sequence[str]
+    lines: Sequence[int]
+
+    def error(self, row: int, complaint: str, where: Where = ()) -> InputError:
+        """An error that gives the place and the text of a cell, followed by `complaint`."""
+        cell = excerpt(self.cells[row]) if self.cells[row] else "an empty cell"
+        return InputError(f"{self.file}, line {self.lines[row]}, column {self.name!r}: {cell} {complaint}", where)

@@ -1,0 +1,212 @@
+"""Telling the header and the rows of a table from the titles, units and footers around them.
+
+A wrong header is soon noticed, because the columns are asked for by name. A dropped row is not, so any line that
+might be a damaged row stays in the table, where reading it raises an error.
+"""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from engines.errors import InputError
+from explorer.data.cells import MISSING, excerpt, is_value
+from explorer.data.records import Record, split, spread
+
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[/^%°²³].*|-+|[kcmnµμu]?(?:[msglvaw]|hz|pa|mol)|[hdkcf]|hpa|pp[mb]|m[23]|yrs?|sec|min|hrs?|utc"
+    r"|deg ?[cfk]?|(?:year|month|day|hour|minute|second|metre|meter|count|thousand|million|unit)s|percent|usd|eur",
+    re.IGNORECASE,
+)
+_RULER = re.compile(r"[-=_+:| ]+")
+_FIGURE = re.compile(r"(?:^|[\s<>~≈$€£(=])[-+\u2212]?[.,]?(?!10\^|1/[a-z])\d")
+_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|summe|gesamt):?", re.IGNORECASE)
+_PROSE = re.compile(r"[^\W\d][^:\d]*:.*|\W*(?:[^\W\d]+\W+){3}.*|©.*|\(?\d+ (?:rows?|records?)\b.*")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The column names, the rows with one cell for each name, and the line numbers of what was left out."""
+
+    names: tuple[str, ...]
+    rows: list[Record]
+    header: int
+    skipped: dict[str, list[int]]
+
+
+class _Shape:
+    """What the typical row looks like: how wide it is, and which of its cells hold numbers or dates."""
+
+    def __init__(self, records: list[Record], missing: frozenset[str]) -> None:
+        self.missing = missing
+        rows = [record.cells for record in spread(records) if any(map(is_value, record.cells))]
+        weights: Counter[int] = Counter()
+        for cells in rows:
+            weights[len(cells)] += sum(map(is_value, cells))
+        self.width = max(weights, key=weights.__getitem__, default=0)
+        rows = [cells for cells in rows if len(cells) == self.width]
+        self.filled_width = min(map(_filled_width, rows), default=0)
+        self.columns = [
+            index
+            for index, cells in enumerate(zip(*rows, strict=True))
+            if 0 < sum(map(is_value, cells)) >= sum(map(self.is_text, cells))
+        ]
+
+    def is_text(self, cell: str) -> bool:
+        return cell.lower() not in self.missing and not is_value(cell)
+
+    def measured(self, cells: list[str]) -> list[str]:
+        """The cells that stand where the typical row has its values."""
+        return [cells[index] for index in self.columns if index < len(cells)]
+
+    def is_clean_row(self, cells: list[str]) -> bool:
+        measured = self.measured(cells)
+        return len(cells) >= self.filled_width and any(map(is_value, measured)) and not any(map(self.is_text, measured))
+
+    def may_be_row(self, cells: list[str]) -> bool:
+        """Whether a line has a figure where one belongs, or nothing but missing values there."""
+        if len(cells) > 1 and _RULER.fullmatch("".join(cells)):
+            return False
+        measured = self.measured(cells)
+        blank = len(cells) >= self.filled_width and not any(map(self.is_text, measured))
+        labelled = any(map(self.is_text, cells)) and not any(measured)  # as a title padded with separators is
+        return any(is_value(cell) or _FIGURE.search(cell) for cell in measured) or (blank and not labelled)
+
+    def may_be_header(self, cells: list[str]) -> bool:
+        named = sum(map(bool, cells))
+        return (
+            _filled_width(cells) <= self.width
+            and len(cells) >= self.filled_width
+            and 2 * named >= self.filled_width
+            and any(map(self.is_text, cells))
+            and not _RULER.fullmatch("".join(cells))
+        )
+
+
+def find_layout(
+    records: list[Record], commented: list[Record], name: str, header: int | None, missing: frozenset[str]
+) -> Layout:
+    """Arrange `records` as a table. `commented` are the comments, one of which may name the columns."""
+    heading = _given_header(records, name, header) if header else None
+    shape = _Shape([record for record in records if record.line > (header or 0)], MISSING | missing)
+    first = next((index for index, record in enumerate(records) if shape.is_clean_row(record.cells)), len(records))
+    if header is None:
+        heading = _guess_header(records, first, commented, shape)
+    if heading is None and not records:
+        raise InputError(f"{name} has no header and no rows.")
+
+    if heading:
+        below = start = sum(record.line <= heading.line for record in records)
+        while start < len(records) and _is_subheading(records[start].cells, shape):
+            start += 1
+    else:
+        start = first if first < len(records) else 0
+        while start and _continues_upwards(records[start - 1].cells, shape):
+            start -= 1
+        below = start
+    stop = len(records)
+    while stop > start and _is_footer(records, stop - 1, shape):
+        stop -= 1
+
+    rows = records[start:stop]
+    if heading:
+        cells = heading.cells + [""] * (
+            shape.width - len(heading.cells) if len(heading.cells) >= shape.filled_width else 0
+        )
+    else:
+        cells = [""] * (shape.width or len(records[0].cells))
+    header_line = heading.line if heading else 0
+    skipped = {
+        "above the table": [record.line for record in records[:below] if record.line != header_line],
+        "between the header and the rows": [record.line for record in records[below:start]],
+        "below the table": [record.line for record in records[stop:]],
+    }
+    return Layout(_square(cells, rows, name, heading is not None), rows, header_line, skipped)
+
+
+def uncomment(number: int, line: str, separator: str) -> Record:
+    return Record(number, split(line.lstrip().lstrip("#").lstrip(" "), separator))
+
+
+def _filled_width(cells: list[str]) -> int:
+    return next((index for index in range(len(cells), 0, -1) if cells[index - 1]), 0)
+
+
+def _given_header(records: list[Record], name: str, header: int) -> Record:
+    for record in records:
+        if record.line == header:
+            return record
+    raise InputError(f"{name} has no column names on line {header}. Lines are counted from 1.", ("header",))
+
+
+def _guess_header(records: list[Record], first: int, commented: list[Record], shape: _Shape) -> Record | None:
+    if not shape.columns:
+        return max(records[:100], key=lambda record: sum(map(bool, record.cells)), default=None)
+    candidates = [record for record in records[:first] if shape.may_be_header(record.cells)]
+    worded = [record for record in candidates if not any(map(is_value, shape.measured(record.cells)))]
+    while len(worded) > 1 and worded[-2].line == worded[-1].line - 1:
+        upper, lower = worded[-2].cells, worded[-1].cells
+        if sum(map(bool, upper)) < sum(map(bool, lower)) or not (_is_units(lower) or shape.may_be_row(lower)):
+            break
+        worded.pop()
+    if worded:
+        return worded[-1]
+    if candidates and candidates[-1] is records[first - 1]:  # names that are numbers, as in "time,1,2,3"
+        return candidates[-1]
+    above = [record for record in commented if record.line < records[min(first, len(records) - 1)].line]
+    for record in reversed(above[-2:]):
+        cells = record.cells
+        if shape.may_be_header(cells) and not _is_units(cells) and not any(is_value(c) or ":" in c for c in cells):
+            return record if shape.width > 1 or " " not in cells[0] else None
+    return None
+
+
+def _is_units(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    units = sum(_UNIT.fullmatch(cell) is not None and not _FIGURE.search(cell) for cell in filled)
+    return 0 < units >= len(filled) / 2 and not any(map(is_value, filled))
+
+
+def _is_subheading(cells: list[str], shape: _Shape) -> bool:
+    return not shape.may_be_row(cells) if shape.columns else _is_units(cells)
+
+
+def _continues_upwards(cells: list[str], shape: _Shape) -> bool:
+    """Whether a line above the first clean row of a table without a header is a row too, rather than a title."""
+    return any(map(is_value, shape.measured(cells))) or (
+        len(cells) == shape.width and shape.may_be_row(cells) and not _PROSE.fullmatch(cells[0])
+    )
+
+
+def _is_footer(records: list[Record], index: int, shape: _Shape) -> bool:
+    cells = records[index].cells
+    if not shape.columns:
+        return False
+    if _SUMMARY.fullmatch(cells[0]):  # unless it is the name of a series, which earlier rows would share
+        return 0 in shape.columns or all(
+            record.cells[0] != cells[0] for record in records[max(index - 1000, 0) : index]
+        )
+    if any(_SUMMARY.fullmatch(cell) for cell in shape.measured(cells)):
+        return True
+    if _PROSE.fullmatch(cells[0][:200]) and not is_value(cells[0]) and not any(map(is_value, cells[2:])):
+        return 0 in shape.columns or not shape.is_clean_row(cells)
+    return not shape.may_be_row(cells) and not (len(cells) == shape.width and all(cells) and shape.width > 1)
+
+
+def _square(names: list[str], rows: list[Record], file: str, has_header: bool) -> tuple[str, ...]:
+    """Check that every row has a cell for each name, and give the names. Rows are padded in place."""
+    needed = _filled_width(names) if has_header else len(names)
+    while len(names) > 1 and not names[-1] and not any(any(row.cells[len(names) - 1 : len(names)]) for row in rows):
+        names = names[:-1]  # left by a separator at the end of each line
+    width = len(names)
+    for line, cells in rows:
+        if len(cells) == width:
+            continue
+        if len(cells) < min(needed, width) or any(cells[width:]):
+            raise InputError(
+                f"{file}, line {line}: {excerpt(' | '.join(cells))} has {len(cells)} "
+                f"{'cell' if len(cells) == 1 else 'cells'}, but the table has {width} "
+                f"{'column' if width == 1 else 'columns'}. Write NA for a missing value, put quotes around a cell "
+                "that contains the separator, or start the line with # to skip it."
+            )
+        cells.extend([""] * (width - len(cells)))
+    return tuple(name or f"column_{index}" for index, name in enumerate(names, 1))

@@ -1,0 +1,174 @@
+"""Delimited text as people save it, read into columns of numbers, times and labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from engines.errors import InputError, suggest
+from explorer.data.cells import MISSING, Column, excerpt
+from explorer.data.dates import DATE_ORDERS, is_date, parse_dates
+from explorer.data.decoding import decode_lines
+from explorer.data.layout import find_layout, uncomment
+from explorer.data.numerals import is_number, marker_values, parse_numbers, proven_marks, suspected_code
+from explorer.data.records import Record, choose_separator, read_records, spread
+
+_MISSING_LABELS = MISSING - {"-", "*", "none"}  # these three are plausible names for a type of event or a treatment
+
+
+@dataclass(eq=False, repr=False)
+class RawTable:
+    """The cells of a file. A column is only interpreted when asked for, so one that is not used cannot fail.
+
+    `notes` says what was skipped or assumed. Reading a column may add to it.
+    """
+
+    name: str
+    columns: tuple[str, ...]
+    notes: list[str]
+    _rows: list[Record]
+    _separator: str
+    _decimal: str | None
+    _date_order: str | None
+    _missing: frozenset[str]
+    _other_headers: list[Record] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @cached_property
+    def lines(self) -> Int[np.ndarray, " row"]:
+        """The line of the file on which each row starts, counted from 1."""
+        return np.array([row.line for row in self._rows], dtype=np.int64)
+
+    def find(self, column: str) -> str | None:
+        """The header that `column` means: itself, or else the only one that differs just in case and padding."""
+        if column in self.columns:
+            return column
+        matches = {header for header in self.columns if _fold(header) == _fold(column)}
+        return matches.pop() if len(matches) == 1 else None
+
+    def numbers(self, column: str) -> Float[np.ndarray, " row"]:
+        """Finite numbers, with NaN where a value is missing."""
+        whole = self._column(column)
+        markers = MISSING | self._missing
+        rows = [row for row, cell in enumerate(whole.cells) if cell.lower() not in markers]
+        present = Column(self.name, whole.name, [whole.cells[row] for row in rows], [whole.lines[row] for row in rows])
+        values = np.full(len(self), np.nan)
+        values[rows] = parse_numbers(present, self._decimal, self._separator, self._decimal_marks)
+        values[np.isin(values, marker_values(self._missing))] = np.nan
+        if (code := suspected_code(values)) is not None:
+            self._note(
+                f"Column {whole.name!r} holds {code:g}, first on line {whole.lines[(values == code).argmax()]}, which "
+                f'was read as a number. If it means no value, set missing = ["{code:g}"].'
+            )
+        return values
+
+    def times(self, column: str) -> Shaped[np.ndarray, " row"]:
+        """Numbers as `float64` or dates as `datetime64[ns]`, with zoned dates in UTC. None may be missing."""
+        whole = self._column(column)
+        complaint = "stands where a time is needed. Fill it in, or remove the row."
+        self._require_present(whole, MISSING, complaint)
+        sample = spread(whole.cells)
+        if sum(is_date(cell) and not is_number(cell) for cell in sample) > sum(map(is_number, sample)):
+            notes: list[str] = []
+            dates = parse_dates(whole, self._date_order, notes)
+            self._note(*notes)
+            return dates
+        if sample and not any(map(is_number, sample)):
+            raise whole.error(0, "is neither a number nor a date. Write times like 12.5 or 2020-04-03 14:30.")
+        values = self.numbers(column)
+        if np.isnan(values).any():
+            raise whole.error(int(np.isnan(values).argmax()), complaint)
+        return values
+
+    def labels(self, column: str) -> Shaped[np.ndarray, " row"]:
+        """The text of each cell, to name a series or a type of event. None may be missing."""
+        whole = self._column(column)
+        self._require_present(whole, _MISSING_LABELS, "stands where a label is needed. Fill it in, or remove the row.")
+        return np.array(whole.cells, dtype=str)
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        return proven_marks(cell for row in spread(self._rows) for cell in row.cells)
+
+    def _note(self, *notes: str) -> None:
+        self.notes.extend(note for note in notes if note not in self.notes)
+
+    def _require_present(self, column: Column, markers: frozenset[str], complaint: str) -> None:
+        markers |= self._missing
+        for row, cell in enumerate(column.cells):
+            if cell.lower() in markers:
+                raise column.error(row, complaint)
+
+    def _column(self, column: str) -> Column:
+        header = self.find(column)
+        if header is None:
+            raise self._unknown(column)
+        if self.columns.count(header) > 1:
+            raise InputError(f"{self.name} has several columns named {header!r}. Give each a name of its own.")
+        index = self.columns.index(header)
+        return Column(self.name, header, [row.cells[index] for row in self._rows], self.lines.tolist())
+
+    def _unknown(self, column: str) -> InputError:
+        message = f"{self.name} has no column {column!r}."
+        for line, cells in self._other_headers:
+            if _fold(column) in map(_fold, cells):
+                return InputError(
+                    f"{message} Line {line} has that name: if it is the header, set header = {line}.", ("header",)
+                )
+        return InputError(message + suggest(column, self.columns))
+
+
+def read_table(
+    content: bytes,
+    name: str,
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    header: int | None = None,
+    missing: Sequence[str] = (),
+) -> RawTable:
+    """Read the `content` of a text file, which messages call `name`. An option left as `None` is detected.
+
+    `header` is the line of the column names, counted from 1; with 0 they are `column_1`, `column_2` and so on.
+    `missing` adds to the usual markers of a missing value.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f'The decimal mark is "." or ",", not {decimal!r}.', ("decimal",))
+    if date_order is not None and date_order not in DATE_ORDERS:
+        raise InputError(f'The order of a date is "dmy", "mdy" or "ymd", not {date_order!r}.', ("date_order",))
+    if header is not None and header < 0:
+        raise InputError(f"The header is a line number from 1, or 0 for none, not {header}.", ("header",))
+    markers = frozenset(marker.strip().lower() for marker in missing)
+
+    notes: list[str] = []
+    lines = decode_lines(content, name, encoding, notes)
+    if not any(line.strip() for line in lines):
+        raise InputError(f"{name} is empty.")
+    separator = choose_separator(lines, name, separator, decimal, header)
+    records, comments = read_records(lines, separator, header)
+    commented = [uncomment(number, lines[number - 1], separator) for number in comments]
+    if header and header <= len(lines) and lines[header - 1].startswith("# "):
+        records = [uncomment(header, lines[header - 1], separator) if row.line == header else row for row in records]
+    layout = find_layout(records, commented, name, header, markers)
+
+    skipped = layout.skipped | {"marked as comments": [number for number in comments if number != layout.header]}
+    notes += [_skipped_note(numbers, place, lines) for place, numbers in skipped.items() if numbers]
+    others = [record for record in records[:200] if record.line != layout.header]
+    return RawTable(name, layout.names, notes, layout.rows, separator, decimal, date_order, markers, others)
+
+
+def _fold(name: str) -> str:
+    return " ".join(name.split()).casefold()
+
+
+def _skipped_note(numbers: list[int], place: str, lines: list[str]) -> str:
+    first = excerpt(lines[numbers[0] - 1].strip())
+    if len(numbers) == 1:
+        return f"Skipped line {numbers[0]}, {place.replace('comments', 'a comment')}: {first}."
+    return f"Skipped {len(numbers)} lines {place}, from line {numbers[0]} ({first}) to line {numbers[-1]}."
