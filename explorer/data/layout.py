@@ -5,12 +5,13 @@ might be a damaged row stays in the table, where reading it raises an error.
 """
 
 import re
+from bisect import bisect
 from collections import Counter
 from dataclasses import dataclass
 
 from engines.errors import InputError
 from explorer.data.cells import MISSING, excerpt, is_value
-from explorer.data.records import Record, split, spread
+from explorer.data.records import Record, Records, split, spread
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/^%°²³].*|-+|[kcmnµμu]?(?:[msglvaw]|hz|pa|mol)|[hdkcf]|hpa|pp[mb]|m[23]|yrs?|sec|min|hrs?|utc"
@@ -18,17 +19,19 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _RULER = re.compile(r"[-=_+:| ]+")
-_FIGURE = re.compile(r"(?:^|[\s<>~≈$€£(=])[-+\u2212]?[.,]?(?!10\^|1/[a-z])\d")
+_FIGURE = re.compile(r"(?:^|[\s<>~≈$€£(=])[-+\u2212]?[.,]?(?!10\^|1/[a-z])\d|^#[A-Z/0#]+[!?#]$")  # or #DIV/0!
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|summe|gesamt):?", re.IGNORECASE)
+_CREDIT = re.compile(r"(?:source|note|credit)s?:", re.IGNORECASE)
 _PROSE = re.compile(r"[^\W\d][^:\d]*:.*|\W*(?:[^\W\d]+\W+){3}.*|©.*|\(?\d+ (?:rows?|records?)\b.*")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The column names, the rows with one cell for each name, and the line numbers of what was left out."""
+    """The column names, the cells of each column, the line of each row, and the line numbers of what was left out."""
 
     names: tuple[str, ...]
-    rows: list[Record]
+    cells: list[list[str]]
+    lines: list[int]
     header: int
     skipped: dict[str, list[int]]
 
@@ -36,9 +39,10 @@ class Layout:
 class _Shape:
     """What the typical row looks like: how wide it is, and which of its cells hold numbers or dates."""
 
-    def __init__(self, records: list[Record], missing: frozenset[str]) -> None:
+    def __init__(self, records: Records, missing: frozenset[str]) -> None:
         self.missing = missing
-        rows = [record.cells for record in spread(records) if any(map(is_value, record.cells))]
+        sample = (split(text, records.separator) for text in spread(records.texts))
+        rows = [cells for cells in sample if any(map(is_value, cells))]
         weights: Counter[int] = Counter()
         for cells in rows:
             weights[len(cells)] += sum(map(is_value, cells))
@@ -68,8 +72,10 @@ class _Shape:
             return False
         measured = self.measured(cells)
         blank = len(cells) >= self.filled_width and not any(map(self.is_text, measured))
-        labelled = any(map(self.is_text, cells)) and not any(measured)  # as a title padded with separators is
-        return any(is_value(cell) or _FIGURE.search(cell) for cell in measured) or (blank and not labelled)
+        return blank or self.has_figure(cells)
+
+    def has_figure(self, cells: list[str]) -> bool:
+        return any(is_value(cell) or _FIGURE.search(cell) for cell in self.measured(cells))
 
     def may_be_header(self, cells: list[str]) -> bool:
         named = sum(map(bool, cells))
@@ -82,20 +88,19 @@ class _Shape:
         )
 
 
-def find_layout(
-    records: list[Record], commented: list[Record], name: str, header: int | None, missing: frozenset[str]
-) -> Layout:
+def find_layout(records: Records, commented: Records, name: str, header: int | None, missing: frozenset[str]) -> Layout:
     """Arrange `records` as a table. `commented` are the comments, one of which may name the columns."""
     heading = _given_header(records, name, header) if header else None
-    shape = _Shape([record for record in records if record.line > (header or 0)], MISSING | missing)
-    first = next((index for index, record in enumerate(records) if shape.is_clean_row(record.cells)), len(records))
+    shape = _Shape(records.part(bisect(records.lines, header or 0)), MISSING | missing)
+    clean = (index for index, record in enumerate(records) if shape.is_clean_row(record.cells))
+    first = next(clean, len(records)) if shape.columns else len(records)
     if header is None:
         heading = _guess_header(records, first, commented, shape)
     if heading is None and not records:
         raise InputError(f"{name} has no header and no rows.")
 
     if heading:
-        below = start = sum(record.line <= heading.line for record in records)
+        below = start = bisect(records.lines, heading.line)
         while start < len(records) and _is_subheading(records[start].cells, shape):
             start += 1
     else:
@@ -107,7 +112,7 @@ def find_layout(
     while stop > start and _is_footer(records, stop - 1, shape):
         stop -= 1
 
-    rows = records[start:stop]
+    rows = records.part(start, stop)
     if heading:
         cells = heading.cells + [""] * (
             shape.width - len(heading.cells) if len(heading.cells) >= shape.filled_width else 0
@@ -115,33 +120,42 @@ def find_layout(
     else:
         cells = [""] * (shape.width or len(records[0].cells))
     header_line = heading.line if heading else 0
+    if not rows:
+        _refuse_commented_rows(commented.part(bisect(commented.lines, header_line)), len(cells), name)
     skipped = {
-        "above the table": [record.line for record in records[:below] if record.line != header_line],
-        "between the header and the rows": [record.line for record in records[below:start]],
-        "below the table": [record.line for record in records[stop:]],
+        "above the table": [line for line in records.lines[:below] if line != header_line],
+        "between the header and the rows": records.lines[below:start],
+        "below the table": records.lines[stop:],
+        "marked as comments": [line for line in commented.lines if line != header_line],
     }
-    return Layout(_square(cells, rows, name, heading is not None), rows, header_line, skipped)
+    names, columns = _columns(cells, rows, name, _filled_width(cells) if heading else len(cells))
+    return Layout(names, columns, rows.lines, header_line, skipped)
 
 
-def uncomment(number: int, line: str, separator: str) -> Record:
-    return Record(number, split(line.lstrip().lstrip("#").lstrip(" "), separator))
+def _refuse_commented_rows(commented: Records, width: int, name: str) -> None:
+    """Labels such as #1 in the first column would otherwise turn a full table into an empty one."""
+    for line, cells in commented:
+        if len(cells) == width and any(map(is_value, cells)):
+            raise InputError(
+                f"{name}, line {line}: every row starts with #, which marks a comment. "
+                "Remove it, or put the first cell in quotes."
+            )
 
 
 def _filled_width(cells: list[str]) -> int:
     return next((index for index in range(len(cells), 0, -1) if cells[index - 1]), 0)
 
 
-def _given_header(records: list[Record], name: str, header: int) -> Record:
-    for record in records:
-        if record.line == header:
-            return record
+def _given_header(records: Records, name: str, header: int) -> Record:
+    if header in records.lines:
+        return records[records.lines.index(header)]
     raise InputError(f"{name} has no column names on line {header}. Lines are counted from 1.", ("header",))
 
 
-def _guess_header(records: list[Record], first: int, commented: list[Record], shape: _Shape) -> Record | None:
+def _guess_header(records: Records, first: int, commented: Records, shape: _Shape) -> Record | None:
     if not shape.columns:
-        return max(records[:100], key=lambda record: sum(map(bool, record.cells)), default=None)
-    candidates = [record for record in records[:first] if shape.may_be_header(record.cells)]
+        return max(records.part(0, 100), key=lambda record: sum(map(bool, record.cells)), default=None)
+    candidates = [record for record in records.part(0, first) if shape.may_be_header(record.cells)]
     worded = [record for record in candidates if not any(map(is_value, shape.measured(record.cells)))]
     while len(worded) > 1 and worded[-2].line == worded[-1].line - 1:
         upper, lower = worded[-2].cells, worded[-1].cells
@@ -150,10 +164,10 @@ def _guess_header(records: list[Record], first: int, commented: list[Record], sh
         worded.pop()
     if worded:
         return worded[-1]
-    if candidates and candidates[-1] is records[first - 1]:  # names that are numbers, as in "time,1,2,3"
+    if candidates and candidates[-1] == records[first - 1]:  # names that are numbers, as in "time,1,2,3"
         return candidates[-1]
-    above = [record for record in commented if record.line < records[min(first, len(records) - 1)].line]
-    for record in reversed(above[-2:]):
+    above = bisect(commented.lines, records.lines[min(first, len(records) - 1)])
+    for record in reversed(list(commented.part(max(above - 2, 0), above))):
         cells = record.cells
         if shape.may_be_header(cells) and not _is_units(cells) and not any(is_value(c) or ":" in c for c in cells):
             return record if shape.width > 1 or " " not in cells[0] else None
@@ -161,7 +175,7 @@ def _guess_header(records: list[Record], first: int, commented: list[Record], sh
 
 
 def _is_units(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell]
+    filled = [cell for cell in cells if cell == "-" or cell.lower() not in MISSING]
     units = sum(_UNIT.fullmatch(cell) is not None and not _FIGURE.search(cell) for cell in filled)
     return 0 < units >= len(filled) / 2 and not any(map(is_value, filled))
 
@@ -177,36 +191,39 @@ def _continues_upwards(cells: list[str], shape: _Shape) -> bool:
     )
 
 
-def _is_footer(records: list[Record], index: int, shape: _Shape) -> bool:
+def _is_footer(records: Records, index: int, shape: _Shape) -> bool:
     cells = records[index].cells
     if not shape.columns:
         return False
     if _SUMMARY.fullmatch(cells[0]):  # unless it is the name of a series, which earlier rows would share
         return 0 in shape.columns or all(
-            record.cells[0] != cells[0] for record in records[max(index - 1000, 0) : index]
+            record.cells[0] != cells[0] for record in records.part(max(index - 100, 0), index)
         )
-    if any(_SUMMARY.fullmatch(cell) for cell in shape.measured(cells)):
+    if _CREDIT.match(cells[0]) or any(_SUMMARY.fullmatch(cell) for cell in shape.measured(cells)):
         return True
     if _PROSE.fullmatch(cells[0][:200]) and not is_value(cells[0]) and not any(map(is_value, cells[2:])):
-        return 0 in shape.columns or not shape.is_clean_row(cells)
+        return 0 in shape.columns or not (len(cells) == shape.width and shape.has_figure(cells))
     return not shape.may_be_row(cells) and not (len(cells) == shape.width and all(cells) and shape.width > 1)
 
 
-def _square(names: list[str], rows: list[Record], file: str, has_header: bool) -> tuple[str, ...]:
-    """Check that every row has a cell for each name, and give the names. Rows are padded in place."""
-    needed = _filled_width(names) if has_header else len(names)
-    while len(names) > 1 and not names[-1] and not any(any(row.cells[len(names) - 1 : len(names)]) for row in rows):
-        names = names[:-1]  # left by a separator at the end of each line
+def _columns(names: list[str], rows: Records, file: str, needed: int) -> tuple[tuple[str, ...], list[list[str]]]:
+    """The names and the cells of the columns. A row may lack the cells past `needed`, or have more that are empty."""
     width = len(names)
-    for line, cells in rows:
+    flat: list[str] = []
+    for line, text in zip(rows.lines, rows.texts, strict=True):
+        cells = split(text, rows.separator)
         if len(cells) == width:
-            continue
-        if len(cells) < min(needed, width) or any(cells[width:]):
+            flat += cells
+        elif len(cells) >= needed and not any(cells[width:]):
+            flat += cells[:width] + [""] * (width - len(cells))
+        else:
             raise InputError(
                 f"{file}, line {line}: {excerpt(' | '.join(cells))} has {len(cells)} "
                 f"{'cell' if len(cells) == 1 else 'cells'}, but the table has {width} "
                 f"{'column' if width == 1 else 'columns'}. Write NA for a missing value, put quotes around a cell "
                 "that contains the separator, or start the line with # to skip it."
             )
-        cells.extend([""] * (width - len(cells)))
-    return tuple(name or f"column_{index}" for index, name in enumerate(names, 1))
+    columns = [flat[index::width] for index in range(width)]
+    while len(columns) > 1 and not names[len(columns) - 1] and not any(columns[-1]):
+        columns.pop()  # left by a separator at the end of each line
+    return tuple(name or f"column_{index}" for index, name in enumerate(names[: len(columns)], 1)), columns

@@ -3,7 +3,8 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from engines.errors import InputError
@@ -13,7 +14,7 @@ SINGLE_COLUMN = "\x1f"  # a separator that no decoded text contains
 _CANDIDATES = ("\t", ";", "|", ",", SINGLE_COLUMN, " ")  # in order of preference
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": SINGLE_COLUMN}
 # Spreadsheet errors such as #N/A and #DIV/0! are cells, and so is the ### of a column that was too narrow.
-_COMMENT = re.compile(r"\s*(?:```|#(?!N/A|[A-Z/0]+[!?]|#{2,}[,;\t]))")
+_COMMENT = re.compile(r'\s*(?:```|#(?!N/A|[A-Z/0]+[!?]|#{2,}[,;\t]))|"?sep=')
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _MOST_LINES_IN_A_CELL = 50
 
@@ -27,8 +28,25 @@ class Record(NamedTuple):
     cells: list[str]
 
 
-def is_comment(line: str) -> bool:
-    return _COMMENT.match(line) is not None or _DECLARATION.fullmatch(line) is not None
+@dataclass(frozen=True)
+class Records:
+    """Records that are split when looked at. Holding a million lists would keep the garbage collector busy."""
+
+    lines: list[int]
+    texts: list[str]
+    separator: str
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, index: int) -> Record:
+        return Record(self.lines[index], split(self.texts[index], self.separator))
+
+    def __iter__(self) -> Iterator[Record]:
+        return map(self.__getitem__, range(len(self)))
+
+    def part(self, start: int, stop: int | None = None) -> "Records":
+        return Records(self.lines[start:stop], self.texts[start:stop], self.separator)
 
 
 def spread(items: Sequence[Item]) -> Sequence[Item]:
@@ -44,25 +62,29 @@ def split(line: str, separator: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:
         cells = list(filter(None, line.split(" "))) if separator == " " else line.split(separator)
-    return [cell.strip() for cell in cells]
+    return list(map(str.strip, cells))
 
 
-def read_records(lines: list[str], separator: str, header: int | None) -> tuple[list[Record], list[int]]:
-    """The records that are not blank, and the line numbers of the comments. The `header` line is no comment."""
-    records, comments = [], []
+def read_records(lines: list[str], separator: str, header: int | None) -> tuple[Records, Records]:
+    """The records that are not blank, and the comments without their `#`. The `header` line is no comment."""
+    records, comments = Records([], [], separator), Records([], [], separator)
+    padding = separator + ' \t\f\u00a0"'
     consumed = 0
     for number, line in enumerate(lines, 1):
         if number <= consumed:
             continue
-        if number != header and is_comment(line):
-            comments.append(number)
+        if number == header:
+            line = line.removeprefix("# ")
+        elif _COMMENT.match(line):
+            comments.lines.append(number)
+            comments.texts.append(line.lstrip().lstrip("#").lstrip(" "))
             continue
-        if line.count('"') % 2:
+        if '"' in line and line.count('"') % 2:
             consumed = _end_of_quotation(lines, number, separator)
             line = " ".join(lines[number - 1 : consumed])
-        cells = split(line, separator)
-        if any(cells) or line == '""':  # the latter is how a missing value is written in a single column
-            records.append(Record(number, cells))
+        if line.strip(padding) or line == '""':  # the latter is how a missing value is written in a single column
+            records.lines.append(number)
+            records.texts.append(line)
     return records, comments
 
 
@@ -98,7 +120,7 @@ def choose_separator(lines: list[str], name: str, given: str | None, decimal: st
             )
         return separator
     body = lines[header - 1 :] if header else lines
-    sample = spread([line for line in body if line.strip(" \t,;") and not is_comment(line)])
+    sample = spread([line for line in body if line.strip(" \t,;") and not _COMMENT.match(line)])
     scores = {separator: _score(sample, separator) for separator in _CANDIDATES}
     best = max(scores, key=scores.__getitem__)
     if not scores[best]:  # a header with no rows, or nothing but text
@@ -135,9 +157,9 @@ def _comma_or_single_column(lines: list[str], name: str, decimal: str | None, he
     if names and header != 0:
         if len(split(names[-1], ",")) > 1:
             return ","
-        if header or not is_comment(names[-1]):
+        if header or not _COMMENT.match(names[-1]):
             return SINGLE_COLUMN
-    rows = [line for line in spread(filled) if not is_comment(line) and all(map(is_value, split(line, ",")))]
+    rows = [line for line in spread(filled) if not _COMMENT.match(line) and all(map(is_value, split(line, ",")))]
     pairs = [line for line in rows if len(split(line, ",")) > 1]
     if not pairs:
         return SINGLE_COLUMN

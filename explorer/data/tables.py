@@ -1,7 +1,7 @@
 """Delimited text as people save it, read into columns of numbers, times and labels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from engines.errors import InputError, suggest
 from explorer.data.cells import MISSING, Column, excerpt
 from explorer.data.dates import DATE_ORDERS, is_date, parse_dates
 from explorer.data.decoding import decode_lines
-from explorer.data.layout import find_layout, uncomment
+from explorer.data.layout import find_layout
 from explorer.data.numerals import is_number, marker_values, parse_numbers, proven_marks, suspected_code
 from explorer.data.records import Record, choose_separator, read_records, spread
 
@@ -22,26 +22,23 @@ _MISSING_LABELS = MISSING - {"-", "*", "none"}  # these three are plausible name
 class RawTable:
     """The cells of a file. A column is only interpreted when asked for, so one that is not used cannot fail.
 
-    `notes` says what was skipped or assumed. Reading a column may add to it.
+    `lines` holds the line on which each row starts, counted from 1. `notes` says what was skipped or assumed, and
+    reading a column may add to it.
     """
 
     name: str
     columns: tuple[str, ...]
+    lines: Int[np.ndarray, " row"]
     notes: list[str]
-    _rows: list[Record]
+    _cells: list[list[str]]
     _separator: str
     _decimal: str | None
     _date_order: str | None
     _missing: frozenset[str]
-    _other_headers: list[Record] = field(default_factory=list)
+    _other_headers: list[Record]
 
     def __len__(self) -> int:
-        return len(self._rows)
-
-    @cached_property
-    def lines(self) -> Int[np.ndarray, " row"]:
-        """The line of the file on which each row starts, counted from 1."""
-        return np.array([row.line for row in self._rows], dtype=np.int64)
+        return len(self.lines)
 
     def find(self, column: str) -> str | None:
         """The header that `column` means: itself, or else the only one that differs just in case and padding."""
@@ -92,7 +89,7 @@ class RawTable:
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
-        return proven_marks(cell for row in spread(self._rows) for cell in row.cells)
+        return proven_marks(cell for cells in self._cells for cell in spread(cells))
 
     def _note(self, *notes: str) -> None:
         self.notes.extend(note for note in notes if note not in self.notes)
@@ -109,8 +106,7 @@ class RawTable:
             raise self._unknown(column)
         if self.columns.count(header) > 1:
             raise InputError(f"{self.name} has several columns named {header!r}. Give each a name of its own.")
-        index = self.columns.index(header)
-        return Column(self.name, header, [row.cells[index] for row in self._rows], self.lines.tolist())
+        return Column(self.name, header, self._cells[self.columns.index(header)], self.lines.tolist())
 
     def _unknown(self, column: str) -> InputError:
         message = f"{self.name} has no column {column!r}."
@@ -152,15 +148,11 @@ def read_table(
         raise InputError(f"{name} is empty.")
     separator = choose_separator(lines, name, separator, decimal, header)
     records, comments = read_records(lines, separator, header)
-    commented = [uncomment(number, lines[number - 1], separator) for number in comments]
-    if header and header <= len(lines) and lines[header - 1].startswith("# "):
-        records = [uncomment(header, lines[header - 1], separator) if row.line == header else row for row in records]
-    layout = find_layout(records, commented, name, header, markers)
-
-    skipped = layout.skipped | {"marked as comments": [number for number in comments if number != layout.header]}
-    notes += [_skipped_note(numbers, place, lines) for place, numbers in skipped.items() if numbers]
-    others = [record for record in records[:200] if record.line != layout.header]
-    return RawTable(name, layout.names, notes, layout.rows, separator, decimal, date_order, markers, others)
+    layout = find_layout(records, comments, name, header, markers)
+    notes += [_skipped_note(numbers, place, lines) for place, numbers in layout.skipped.items() if numbers]
+    others = [record for record in records.part(0, 200) if record.line != layout.header]
+    row_lines = np.array(layout.lines, dtype=np.int64)
+    return RawTable(name, layout.names, row_lines, notes, layout.cells, separator, decimal, date_order, markers, others)
 
 
 def _fold(name: str) -> str:
