@@ -1,0 +1,174 @@
+"""The one driver: it runs any method as a generator of snapshots."""
+
+import time
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from engines.errors import InputError
+from engines.method import Method, Report, Status, Summary
+from engines.methods.auto import alternatives
+from engines.model.gridded import Gridded, lay_out, node_count
+from engines.model.mesh import Mesh, initial_meshes
+from engines.model.problem import Problem
+from engines.projections import Projections, project
+from engines.refinement import Refiner
+from engines.result import Heading
+from engines.runtime import device_name
+from engines.snapshot import Snapshot
+from engines.stepping import Stepper
+
+_SPARE_NUMBERS = 2048  # Small problems get room to refine in, since padding costs less than compiling again.
+_ENDINGS = {Status.CONVERGED: "converged", Status.STALLED: "unconverged", Status.FAILED: "failed"}
+
+
+class Run:
+    """A fit in progress. Iterating over it does the work: to pause is to wait, and to stop is to leave off.
+
+    Given a `previous`, finished run that differs in the values of its parameters alone, it starts from there, on
+    the same time grid and with the same compiled code. `steps_per_snapshot` may be set at any time, to watch
+    single steps; it never changes the result.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        seed: int = 0,
+        *,
+        heading: Heading | None = None,
+        projections: Projections | None = None,
+        previous: "Run | None" = None,
+    ) -> None:
+        self.problem, self.seed = problem, seed
+        self.steps_per_snapshot: int | None = None
+        self.method, reason = method.resolve(problem)
+        if refusal := self.method.declines(problem):
+            message = f"{self.method.kind} cannot take this model: {refusal}.{alternatives(problem, self.method.kind)}"
+            raise InputError(message, ("method", "kind"))
+        heading = heading or Heading()
+        self.latest = Snapshot(problem, self.method, heading, "running", device_name(), reason=reason, warnings=heading.notes)
+        self._projections, self._plan = projections, self.method.plan(problem)
+        self._meshes: Sequence[Mesh] = initial_meshes(problem, self._plan)
+        self._previous = previous if previous and previous._can_start(self) else None
+        self.is_refit = self._previous is not None
+        self._stepper: Stepper | None = None
+        self._snapshots = self._work()
+
+    def __iter__(self) -> Iterator[Snapshot]:
+        return self._snapshots
+
+    def finish(self) -> Snapshot:
+        """Run to the end."""
+        for _ in self:
+            pass
+        return self.latest
+
+    def stop(self) -> Snapshot:
+        """End the run where it is. Call it from the thread that iterates."""
+        self._snapshots.close()
+        return self.latest if self.latest.is_finished else self._publish(status="stopped")
+
+    def project(self, settings: Projections | None = None) -> Iterator[Snapshot]:
+        """After the run: its last snapshot again and again, as the group `projections` fills in."""
+        if self._stepper and self.latest.summary and self.latest.status in ("converged", "unconverged"):
+            for group in project(self.problem, self._stepper, self.latest.summary, settings or Projections()):
+                yield self._publish(groups={**self.latest.groups, "projections": group})
+
+    def _can_start(self, other: "Run") -> bool:
+        pairs = zip(self._meshes, other._meshes, strict=False)
+        return (
+            self.latest.status == "converged"
+            and (self.method, self.problem.model) == (other.method, other.problem.model)
+            and len(self._meshes) == len(other._meshes)
+            and all(np.array_equal(mine.anchors, theirs.anchors) for mine, theirs in pairs)
+            and [len(each.time) for each in self.problem.points] == [len(each.time) for each in other.problem.points]
+        )
+
+    def _publish(self, **changes: Any) -> Snapshot:
+        self.latest = replace(self.latest, **changes)
+        return self.latest
+
+    def _work(self) -> Generator[Snapshot, None, None]:
+        if self._previous is not None:
+            before, self._meshes, self._previous = self._previous._stepper, self._previous._meshes, None
+            refiner = Refiner(replace(self._plan, accuracy=None))
+        else:
+            before, refiner = None, Refiner(self._plan)
+        status = "running"
+        while True:
+            self._stepper = stepper = Stepper(self.method, self._lay_out(before), self.seed)
+            if stepper.must_compile:
+                yield self._publish(status="compiling")
+            stepper.start(before)
+            yield from self._iterate(stepper, status)
+            if stepper.status != Status.CONVERGED or self.latest.summary is None:
+                break
+            if (finer := refiner.next_meshes(self._meshes, stepper.gridded, self.latest.summary)) is None:
+                break
+            yield self._publish(status="refining")
+            before, self._meshes, status = stepper, finer, "refining"
+        yield self._conclude(stepper, refiner.warning)
+        if self._projections:
+            yield from self.project(self._projections)
+
+    def _lay_out(self, before: Stepper | None) -> Gridded:
+        if before is None:
+            room = _SPARE_NUMBERS // (len(self._meshes) * self.problem.diffusion.dimension)
+            wanted = 8 * node_count(self.problem, self._meshes) if self._plan.accuracy else 0
+            return lay_out(self.problem, self._meshes, min(room, wanted))
+        gridded = lay_out(self.problem, self._meshes, before.gridded.capacity, before.gridded.learns)
+        reached = before.summary().parameters
+        if reached is None:
+            return gridded
+        domains, was_learned = self.problem.model.space.domains, before.gridded.learned
+        inside = np.array([each.low < value < each.high for each, value in zip(domains, reached.estimate, strict=True)], bool)
+        values = np.where(gridded.learned & was_learned & inside, reached.estimate, gridded.values)
+        return eqx.tree_at(lambda each: each.values, gridded, values)
+
+    def _iterate(self, stepper: Stepper, status: str) -> Iterator[Snapshot]:
+        while not stepper.is_done:
+            began = time.perf_counter()
+            reports: Report = stepper.advance(self.steps_per_snapshot)
+            summary = stepper.summary() if stepper.status != Status.FAILED else None
+            if summary is not None and _is_sound(summary):
+                self._publish(summary=summary, time=stepper.gridded.series.time)
+            else:
+                stepper.status = Status.FAILED
+            self._publish(
+                status=status,
+                iteration=self.latest.iteration + len(reports.objective),
+                seconds=self.latest.seconds + time.perf_counter() - began,
+                trace=(*self.latest.trace, reports),
+            )
+            if not stepper.is_done:
+                yield self.latest
+
+    def _conclude(self, stepper: Stepper, grid_warning: str) -> Snapshot:
+        review = self.method.review(self.problem, stepper.gridded, stepper.host_state(), stepper.status)
+        warnings = [*self.latest.warnings, *review.warnings, *filter(None, [grid_warning])]
+        failure = ""
+        if stepper.status == Status.FAILED:
+            failure = review.failure or "The path overflowed. Check the model for explosive growth, and its scale."
+        elif stepper.status == Status.STALLED:
+            limit = " Raise `iterations`." if stepper.taken >= self.method.iterations else ""
+            others = alternatives(self.problem, self.method.kind)
+            warnings.insert(0, f"{self.method.kind} did not converge in {stepper.taken} iterations.{limit}{others}")
+        if self.latest.summary is not None:
+            warnings += _signal_warnings(self.problem, self.latest.summary)
+        return self._publish(status=_ENDINGS[stepper.status], warnings=warnings, failure=failure, groups=review.groups)
+
+
+def _is_sound(summary: Summary) -> bool:
+    return bool(np.isfinite(summary.path.mean).all() and np.isfinite(summary.path.sd).all())
+
+
+def _signal_warnings(problem: Problem, summary: Summary) -> Iterator[str]:
+    for index, signal in enumerate(problem.signals):
+        if not np.isfinite(summary.signals.mean[..., index]).all():
+            yield f"The {signal.name} is undefined or overflows within the band of the state, so its own band has gaps."
+        elif signal.role != "mean" and (summary.signals.quantiles[..., index, 0] < 0).any():
+            yield f"The band of the {signal.name} reaches below zero. Use a link such as exp or softplus."

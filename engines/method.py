@@ -1,0 +1,121 @@
+"""What a method is: its settings, and pure functions that one driver runs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from engines.model.gridded import Gridded
+from engines.model.mesh import MeshPlan
+from engines.model.problem import Problem
+from engines.settings import Settings, setting
+
+LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
+
+State = Any
+"""A pytree of arrays that only its method looks into."""
+
+
+class Status(IntEnum):
+    RUNNING = 0
+    NEW_PHASE = 1  # The next steps may cost far more than the last, so the driver starts a new, short chunk.
+    CONVERGED = 2
+    STALLED = 3  # Not converged, and further steps would not help.
+    FAILED = 4
+
+
+class Report(NamedTuple):
+    """One row of the trace."""
+
+    status: Int[Array, ""]
+    objective: Float[Array, ""]
+    values: Float[Array, " p"]
+    diagnostics: dict[str, Float[Array, ""]]
+
+
+class Bands(NamedTuple):
+    """Marginals at every node, of the states or of the signals. The quantiles are at `LEVELS`."""
+
+    mean: Float[Array, "series nodes k"]
+    sd: Float[Array, "series nodes k"]
+    quantiles: Float[Array, "series nodes k levels"]
+
+
+class Estimates(NamedTuple):
+    """The parameters on their natural scale. Only the entries of learned ones are read."""
+
+    estimate: Float[Array, " p"]
+    sd: Float[Array, " p"]
+    draws: Float[Array, "chain draw p"]
+    axis: Float[Array, "p points"]
+    density: Float[Array, "p points"]
+
+
+class Summary(NamedTuple):
+    path: Bands
+    signals: Bands
+    parameters: Estimates | None = None
+    log_evidence: Float[Array, ""] | None = None
+    evidence_error: Float[Array, ""] | None = None  # The Monte Carlo standard error.
+    samples: Float[Array, "series nodes d samples"] | None = None
+
+
+class Review(NamedTuple):
+    """What a method has to say in words, and any further groups for the result."""
+
+    warnings: Sequence[str] = ()
+    failure: str = ""  # After `Status.FAILED`: the time, the cause and a remedy.
+    groups: Mapping[str, xr.Dataset] = {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(Settings):
+    """A new method subclasses this and is listed in `engines.methods`. Its docstring is shown to the user.
+
+    `init`, `step` and `summarise` are compiled, with the method as a constant. The rest runs on the host.
+    """
+
+    kind: ClassVar[str]
+    objective: ClassVar[str] = "log evidence"
+    evidence_kind: ClassVar[str | None] = None  # exact, estimate, bound or approximate
+    evidence_parameters: ClassVar[str] = "maximised"  # What becomes of learned parameters; or "integrated".
+    is_fast: ClassVar[bool] = False  # Fast enough to refit as a slider moves.
+    preference: ClassVar[int] = 0  # `auto` takes the highest that applies, and never one with 0.
+    merit: ClassVar[str] = ""  # Why it suits a problem that it accepts.
+
+    iterations: int = setting("integer", "The most iterations on one time grid.", 500, low=1, expert=True, compiled=False)
+
+    def declines(self, problem: Problem) -> str | None:
+        """Why it cannot take `problem`, as a clause in lower case; None if it can."""
+        return None
+
+    def resolve(self, problem: Problem) -> tuple["Method", str]:
+        """The method that will run in its place, and why, if that is another."""
+        return self, ""
+
+    def plan(self, problem: Problem) -> MeshPlan:
+        raise NotImplementedError
+
+    def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:
+        raise NotImplementedError
+
+    def step(self, gridded: Gridded, state: State, key: PRNGKeyArray) -> tuple[State, Report]:
+        raise NotImplementedError
+
+    def summarise(self, gridded: Gridded, state: State, key: PRNGKeyArray) -> Summary:
+        raise NotImplementedError
+
+    def resume(self, gridded: Gridded, fresh: State, old: State, nodes: Int[np.ndarray, "series nodes"]) -> State:
+        """A `fresh` state, given what is still of use from a finished run on other values or a coarser mesh.
+
+        `nodes` is the old node for each new one. The parameters already start where that run left them.
+        """
+        return fresh
+
+    def review(self, problem: Problem, gridded: Gridded, state: State, status: Status) -> Review:
+        """The arrays are NumPy's. `status` is `STALLED` also when the iterations ran out."""
+        return Review()

@@ -1,0 +1,15 @@
+"""The methods, in the order that the page offers them."""
+
+from engines.method import Method
+from engines.methods.auto import Auto
+from engines.methods.ep import ExpectationPropagation
+from engines.methods.kalman import Kalman
+
+METHODS: dict[str, type[Method]] = {
+    method.kind: method
+    for method in (
+        Auto,
+        Kalman,
+        ExpectationPropagation,
+    )
+}

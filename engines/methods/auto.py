@@ -1,0 +1,50 @@
+"""The choice of a method."""
+
+from dataclasses import dataclass, replace
+
+from engines.errors import InputError, listing
+from engines.method import Method
+from engines.model.problem import Problem
+from engines.settings import setting
+
+
+def _candidates() -> list[Method]:
+    from engines.methods import METHODS  # The registry lists `Auto` too.
+
+    ranked = sorted(METHODS.values(), key=lambda method: -method.preference)
+    return [method() for method in ranked if method.preference > 0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Method):
+    """Picks the most exact of the fast methods that apply to the model, and says why."""
+
+    kind = "auto"
+    title = "Automatic"
+
+    iterations: int | None = setting(  # type: ignore[assignment]
+        "integer", "The most iterations; by default the chosen method's own.", None, low=1, expert=True, compiled=False
+    )
+
+    def declines(self, problem: Problem) -> str | None:
+        reasons: dict[str | None, list[str]] = {}
+        for method in _candidates():
+            reasons.setdefault(method.declines(problem), []).append(method.kind)
+        if None in reasons:
+            return None
+        return "; ".join(f"for {listing(kinds)}, {reason}" for reason, kinds in reasons.items())
+
+    def resolve(self, problem: Problem) -> tuple[Method, str]:
+        passed_over = ""
+        for method in _candidates():
+            if (reason := method.declines(problem)) is None:
+                chosen = replace(method, iterations=self.iterations) if self.iterations else method
+                return chosen, f"Chose {method.kind}: {method.merit}.{passed_over}"
+            passed_over += f" Not {method.kind}: {reason}."
+        raise InputError(f"No method takes this model.{passed_over}", ("method", "kind"))
+
+
+def alternatives(problem: Problem, other_than: str) -> str:
+    """A sentence, with a leading space, that names the other methods that take `problem`; or nothing."""
+    kinds = [each.kind for each in _candidates() if each.kind != other_than and not each.declines(problem)]
+    return f" It can be fitted by {listing(kinds)}." if kinds else ""

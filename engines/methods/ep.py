@@ -1,0 +1,39 @@
+"""Expectation propagation in continuous time (Cseke, Opper and Sanguinetti, section 2.2)."""
+
+from dataclasses import dataclass
+
+from engines.methods.gaussian.method import GaussianMethod
+from engines.methods.gaussian.sites import why_no_site
+from engines.model.problem import Problem
+from engines.settings import setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExpectationPropagation(GaussianMethod):
+    """Expectation propagation in continuous time, by Cseke, Opper and Sanguinetti. Each likelihood term is stood
+    in for by a Gaussian factor, and the Kalman smoother runs on those. A factor at a point is then set to match the
+    mean and variance that the true term would give; a running loss gets the variational update that the same rule
+    becomes as the time step shrinks. This repeats until nothing moves.
+
+    The bands are Gaussian in the state. They are very close to the truth for counts, events and convex losses, and
+    can mislead where the posterior has two peaks. Parameters are learned by climbing the approximate evidence, and
+    the bands leave out the uncertainty in them.
+    """
+
+    kind = "ep"
+    title = "Expectation propagation"
+    evidence_kind = "approximate"
+    preference = 80
+    merit = "the prior is linear, so the other terms can be matched by Gaussian ones, quickly and closely"
+
+    damping: float = setting(
+        "number", "The share of the first update that is taken. Later shares adapt.", 0.5, low=0.001, high=1, expert=True
+    )
+
+    @property
+    def first_share(self) -> float:
+        return self.damping
+
+    def declines(self, problem: Problem) -> str | None:
+        reasons = [problem.diffusion.why_not_gaussian(), *map(why_no_site, (*problem.model.points, *problem.model.losses))]
+        return next(filter(None, reasons), None)

@@ -1,0 +1,168 @@
+"""One sweep: smooth the Gaussian model with its present sites, and work out what each site should become."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from engines.methods.gaussian.sites import expand, update_loss, update_point
+from engines.model.dynamics import linear_chain
+from engines.model.formula import Scope
+from engines.model.gridded import Series
+from engines.model.problem import Model
+from engines.model.terms import VALUE, PointTerm, RunningLoss
+from engines.numerics.smoother import Moments, Potential, Readings, backward_kernels, kalman_filter, smooth
+from engines.numerics.transitions import Transition
+
+Sites = tuple[Potential, ...]
+"""One for each of `approximated`, over its rows. A loss's site is for one unit of time."""
+
+
+class Factor(NamedTuple):
+    """A term with its place in one series. For a loss, the rows are the nodes and the weights are times."""
+
+    term: PointTerm | RunningLoss
+    node: Int[Array, " rows"]
+    weight: Float[Array, " rows"]
+    data: dict[str, Float[Array, " rows"]]
+
+    @property
+    def is_loss(self) -> bool:
+        return isinstance(self.term, RunningLoss)
+
+    def each_row(self, function: Callable[..., Any], parameters: Scope, *arguments: Any) -> Any:
+        """`function(term, *arguments, scope)` for every row, and zero where the row has no weight."""
+        found = jax.vmap(lambda data, *row: function(self.term, *row, {**data, **parameters}))(self.data, *arguments)
+        return jax.tree.map(lambda values: jnp.where(_along_rows(self.weight > 0, values), values, 0.0), found)
+
+    def add_to(self, totals: Any, values: Any) -> Any:
+        """Add the rows' `values`, weighted, to `totals` over the nodes."""
+
+        def add(total: Array, value: Array) -> Array:
+            weighted = _along_rows(self.weight, value) * value
+            return total + weighted if self.is_loss else total.at[self.node].add(weighted)
+
+        return jax.tree.map(add, totals, values)
+
+    def pick(self, moments: Moments) -> Moments:
+        return moments if self.is_loss else Moments(moments.mean[self.node], moments.covariance[self.node])
+
+
+def _along_rows(vector: Array, like: Array) -> Array:
+    return vector.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def factors(model: Model, series: Series) -> list[Factor]:
+    points = zip(model.points, series.points, strict=True)
+    losses = zip(model.losses, series.losses, strict=True)
+    return [Factor(term, rows.node, 1.0 * rows.live, rows.data) for term, rows in points] + [
+        Factor(loss, jnp.arange(len(series.time)), *weights) for loss, weights in losses
+    ]
+
+
+def needs_site(model: Model, term: PointTerm | RunningLoss) -> bool:
+    """An event under a log link is exactly Gaussian, but alone it would fling the path upwards without bound.
+
+    It gets a site too, so that it enters at the same pace as the loss that holds it back.
+    """
+    if isinstance(term, RunningLoss) or term.degree > 2:
+        return term.degree > 2
+    return term.degree > 0 and not term.is_linear_measurement and any(loss.degree > 2 for loss in model.losses)
+
+
+def approximated_terms(model: Model) -> list[PointTerm | RunningLoss]:
+    return [term for term in (*model.points, *model.losses) if needs_site(model, term)]
+
+
+def approximated(model: Model, series: Series) -> list[Factor]:
+    return [factor for factor in factors(model, series) if needs_site(model, factor.term)]
+
+
+def flat(rows: int, dimension: int) -> Potential:
+    return Potential(jnp.zeros((rows, dimension, dimension)), jnp.zeros((rows, dimension)))
+
+
+class Exact(NamedTuple):
+    """The prior of one series and its Gaussian terms, at given parameters."""
+
+    initial: Moments
+    transitions: Transition
+    readings: Readings | None
+    potentials: Potential | None
+    constants: Float[Array, " nodes"]
+
+
+def _reading(dimension: int, term: PointTerm, scope: Scope) -> tuple[Readings, Float[Array, ""]]:
+    assert term.measurement
+    origin, (mean, sd) = jnp.zeros(dimension), term.measurement
+    reading = Readings(jax.jacfwd(mean)(origin, scope), scope[VALUE] - mean(origin, scope), sd(origin, scope) ** -2)
+    return reading, -jnp.log(jnp.sqrt(2 * jnp.pi) * sd(origin, scope))
+
+
+def _quadratic(dimension: int, term: PointTerm | RunningLoss, scope: Scope) -> tuple[Potential, Float[Array, ""]]:
+    if isinstance(term, RunningLoss):
+        return expand(lambda state: -term(state, scope), dimension)
+    return expand(lambda state: term.log_density(state, scope), dimension)
+
+
+def exact_part(model: Model, parameters: Scope, series: Series) -> Exact:
+    nodes, dimension = len(series.time), model.diffusion.dimension
+    channels, potentials, constants = [], None, jnp.zeros(nodes)
+    for factor in factors(model, series):
+        if isinstance(factor.term, PointTerm) and factor.term.is_linear_measurement:
+            reading, constant = factor.each_row(partial(_reading, dimension), parameters)
+            channels.append(factor.add_to(Readings(jnp.zeros((nodes, dimension)), *jnp.zeros((2, nodes))), reading))
+        elif not needs_site(model, factor.term):
+            potential, constant = factor.each_row(partial(_quadratic, dimension), parameters)
+            potentials = factor.add_to(potentials or flat(nodes, dimension), potential)
+        else:
+            continue
+        constants = factor.add_to(constants, constant)
+    readings = jax.tree.map(lambda *each: jnp.stack(each, axis=1), *channels) if channels else None
+    return Exact(*linear_chain(model.diffusion, series, parameters), readings, potentials, constants)
+
+
+def all_potentials(model: Model, series: Series, exact: Exact, sites: Sites) -> Potential | None:
+    potentials = exact.potentials
+    for factor, site in zip(approximated(model, series), sites, strict=True):
+        potentials = factor.add_to(potentials or flat(len(series.time), model.diffusion.dimension), site)
+    return potentials
+
+
+def filtered(model: Model, series: Series, exact: Exact, sites: Sites) -> tuple[Moments, Float[Array, " nodes"]]:
+    moments, shares = kalman_filter(*exact[:3], all_potentials(model, series, exact, sites))
+    return moments, shares + exact.constants
+
+
+class Sweep(NamedTuple):
+    """`faults` has the first node that is not finite, or -1: for the Gaussian model, and then for each site."""
+
+    marginals: Moments
+    targets: Sites
+    log_evidence: Float[Array, ""]
+    faults: Int[Array, " parts"]
+
+
+def sweep(model: Model, parameters: Scope, series: Series, exact: Exact, sites: Sites) -> Sweep:
+    """The evidence is the Gaussian model's, plus what each term adds beyond its site.
+
+    At the fixed point it is stationary in the sites, so its gradient with the sites held is the total one.
+    """
+    forward, shares = filtered(model, series, exact, sites)
+    marginals = smooth(backward_kernels(forward, exact.transitions))
+    checks, targets, log_evidence = [shares + _total(forward)], [], shares.sum()
+    for factor, site in zip(approximated(model, series), sites, strict=True):
+        update = update_loss if factor.is_loss else update_point
+        target, excess = factor.each_row(update, parameters, factor.pick(marginals), site)
+        targets.append(target)
+        log_evidence += jnp.sum(factor.weight * excess)
+        checks.append(factor.add_to(jnp.zeros_like(shares), excess + _total(target)))
+    is_faulty = ~jnp.isfinite(jnp.stack(checks))
+    return Sweep(marginals, tuple(targets), log_evidence, jnp.where(is_faulty.any(axis=1), is_faulty.argmax(axis=1), -1))
+
+
+def _total(pair: tuple[Array, Array]) -> Float[Array, " rows"]:
+    return sum((each.reshape(len(each), -1).sum(axis=1) for each in pair), jnp.zeros(()))

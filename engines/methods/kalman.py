@@ -1,0 +1,36 @@
+"""Exact smoothing in linear Gaussian models (Cseke, Opper and Sanguinetti, section 2.1)."""
+
+from dataclasses import dataclass
+
+from engines.methods.gaussian.method import GaussianMethod
+from engines.model.problem import Problem
+from engines.settings import revised
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kalman(GaussianMethod):
+    """The Kalman smoother. With a linear prior, Gaussian measurements and quadratic running losses (the
+    Kalman-Bucy problem), the posterior of the path is Gaussian, and one pass forward and one back give it exactly,
+    with the evidence.
+
+    Parameters are learned by climbing that evidence with Newton's method. Their densities are a normal
+    approximation on the unconstrained scale. The bands are for the estimated parameters, and leave out the
+    uncertainty in those.
+    """
+
+    kind = "kalman"
+    title = "Kalman smoother"
+    evidence_kind = "exact"
+    preference = 100
+    merit = "the prior is linear and every likelihood is Gaussian, so its answer is exact"
+
+    accuracy: float = revised(GaussianMethod, "accuracy", default=0.0003)
+
+    def declines(self, problem: Problem) -> str | None:
+        if reason := problem.diffusion.why_not_gaussian():
+            return reason
+        if any(term.degree > 2 for term in problem.model.points):
+            return "an observation is not Gaussian in the state"
+        if any(loss.degree > 2 for loss in problem.model.losses):
+            return "a running loss or an intensity is not quadratic in the state"
+        return None

@@ -1,0 +1,1 @@
+"""The shared model: a diffusion prior, reweighted by point terms and running losses."""

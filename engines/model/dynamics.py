@@ -1,0 +1,84 @@
+"""The prior from one node to the next: exactly where it is linear, and by Euler steps otherwise."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import log_ndtr, ndtri
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from engines.model.diffusion import Diffusion
+from engines.model.formula import Scope
+from engines.model.gridded import Series, scope_at
+from engines.numerics.matrices import apply, factorise, product
+from engines.numerics.smoother import Moments
+from engines.numerics.transitions import Coefficients, Transition, constant_transition, varying_transition
+
+
+def step_lengths(series: Series) -> Float[Array, " nodes"]:
+    """From each node to the next; zero from the last."""
+    return jnp.diff(series.time, append=series.time[-1])
+
+
+def linear_coefficients(diffusion: Diffusion, scope: Scope) -> Coefficients:
+    origin = jnp.zeros(diffusion.dimension)
+    noise = diffusion.noise(origin, scope)
+    return Coefficients(jax.jacfwd(diffusion.drift)(origin, scope), diffusion.drift(origin, scope), product(noise, noise.T))
+
+
+def linear_transition(diffusion: Diffusion, scope: Scope, step: Float[Array, ""]) -> Transition:
+    if not diffusion.uses_time:
+        return constant_transition(linear_coefficients(diffusion, scope), step)
+    moving = varying_transition(lambda lag: linear_coefficients(diffusion, {**scope, "t": scope["t"] + lag}), step)
+    size = diffusion.dimension
+    still = Transition(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)))
+    return Transition(*(jnp.where(step > 0, *pair) for pair in zip(moving, still, strict=True)))
+
+
+def linear_chain(diffusion: Diffusion, series: Series, parameters: Scope) -> tuple[Moments, Transition]:
+    """The initial law and the transition from each node, for a prior whose paths are Gaussian."""
+    mean, sd = diffusion.initial(scope_at(series.data, 0, parameters))
+    steps = step_lengths(series)
+    # A step of no length reads its coefficients in mid-window, since at an end they may be infinite.
+    nodes = jnp.where(steps > 0, jnp.arange(len(steps)), jnp.argmax(series.time > series.time[-1] / 3))
+    transitions = jax.vmap(lambda node, step: linear_transition(diffusion, scope_at(series.data, node, parameters), step))
+    return Moments(mean, jnp.diag(sd**2)), transitions(nodes, steps)
+
+
+def draw_initial(diffusion: Diffusion, scope: Scope, key: PRNGKeyArray, count: int) -> Float[Array, "count d"]:
+    mean, sd = diffusion.initial(scope)
+    noise = jax.random.normal(key, (count, diffusion.dimension))
+    if any(diffusion.positive):  # The same quantile of the law truncated at zero.
+        ratio = jnp.clip(mean / jnp.where(sd > 0, sd, 1e-100), -30, 30)
+        noise = jnp.where(jnp.array(diffusion.positive), -ndtri(jnp.exp(log_ndtr(-noise) + log_ndtr(ratio))), noise)
+    return mean + sd * noise
+
+
+def euler_step(
+    diffusion: Diffusion, scope: Scope, state: Float[Array, " d"], step: Float[Array, ""], noise: Float[Array, " wiener"]
+) -> Float[Array, " d"]:
+    """A positive state steps on the log scale, by Ito's lemma, so it stays positive without clipping."""
+    drift, loadings = diffusion.drift(state, scope), diffusion.noise(state, scope)
+    shock = apply(loadings, noise) * jnp.sqrt(step)
+    moved = state + drift * step + shock
+    if any(diffusion.positive):
+        # Relative to the Euler mean, not the state, so that a state near zero is neither flung far nor stuck there.
+        level = jnp.where(jnp.array(diffusion.positive), state, 1.0)
+        mean = jnp.where(drift > 0, level + drift * step, level * jnp.exp(jnp.minimum(drift, 0) * step / level))
+        mean = jnp.maximum(mean, 1e-150)
+        spread = jnp.sum(loadings**2, axis=1) * step / mean**2
+        shrink = jnp.sqrt(jnp.log1p(spread + 1e-300) / (spread + 1e-300))
+        logged = jnp.maximum(mean * jnp.exp(shrink * shock / mean - jnp.log1p(spread) / 2), 1e-150)
+        moved = jnp.where(jnp.array(diffusion.positive), logged, moved)
+    return jnp.where(step > 0, moved, state)
+
+
+def advance(
+    diffusion: Diffusion, series: Series, parameters: Scope, node: Int[Array, ""], states: Float[Array, "count d"], key: PRNGKeyArray
+) -> Float[Array, "count d"]:
+    """Many states, drawn at the node after `node`."""
+    scope = scope_at(series.data, node, parameters)
+    step = series.time[jnp.minimum(node + 1, len(series.time) - 1)] - series.time[node]
+    if diffusion.why_not_gaussian():
+        noise = jax.random.normal(key, (len(states), diffusion.noise_dimension))
+        return jax.vmap(lambda state, draw: euler_step(diffusion, scope, state, step, draw))(states, noise)
+    matrix, offset, covariance = linear_transition(diffusion, scope, step)
+    return product(states, matrix.T) + offset + product(jax.random.normal(key, states.shape), factorise(covariance)[0].T)

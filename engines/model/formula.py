@@ -1,0 +1,138 @@
+"""A scalar function of the state, the time, the parameters and the data, which knows its own structure."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from engines.errors import Where, within
+from engines.model import algebra
+from engines.model.syntax import Tree, names_in, parse
+
+Scope = Mapping[str, Any]
+"""Everything but the state that a formula can name: `t`, the parameters, and columns of data."""
+
+Source = str | int | float
+
+_RENAMED = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power", "neg": "negative"}
+_RENAMED |= {"atan": "arctan", "min": "minimum", "max": "maximum"}
+_COMPOSED: dict[str, Callable[[ModuleType, Any], Any]] = {
+    "sigmoid": lambda xp, value: xp.exp(-xp.logaddexp(0.0, -value)),
+    "softplus": lambda xp, value: xp.logaddexp(0.0, value),
+    "step": lambda xp, value: xp.heaviside(value, 1.0),
+}
+
+
+def _evaluate(tree: Tree, scope: Scope, xp: ModuleType) -> Any:
+    match tree:
+        case ("number", value):
+            return value
+        case ("name", name):
+            return math.pi if name == "pi" else scope[name]
+        case ("^", base, ("number", power)) if power == int(power) and power < 100:
+            return xp.asarray(_evaluate(base, scope, xp)) ** int(power)  # Differentiable at 0, unlike a real power.
+    values = [_evaluate(operand, scope, xp) for operand in tree[1:]]
+    if tree[0] in _COMPOSED:
+        return _COMPOSED[tree[0]](xp, *values)
+    return getattr(xp, _RENAMED.get(tree[0], tree[0]))(*values)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """An expression over named states. Formulas with equal trees are equal, and so share compiled code."""
+
+    tree: Tree
+    states: tuple[str, ...]
+    text: str = field(default="", compare=False)
+    where: Where = field(default=(), compare=False)
+
+    @classmethod
+    def parse(cls, source: Source, states: Iterable[str], *where: str | int) -> "Formula":
+        """`where` is the setting that `source` came from, for this and later errors."""
+        with within(*where):
+            return cls(parse(str(source)), tuple(states), str(source), where)
+
+    def __call__(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
+        named = {name: state[index] for index, name in enumerate(self.states)}
+        return jnp.asarray(_evaluate(self.tree, {**scope, **named}, jnp), state.dtype)
+
+    def on_host(self, scope: Scope) -> Float[np.ndarray, "..."]:
+        """The value by NumPy, which compiles nothing. `scope` holds the states too, and its arrays broadcast."""
+        with np.errstate(all="ignore"):
+            return np.asarray(_evaluate(self.tree, scope, np), float)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The names that it needs from a scope."""
+        return tuple(name for name in names_in(self.tree) if name not in self.states)
+
+    @cached_property
+    def uses_state(self) -> bool:
+        return len(self.names) < len(names_in(self.tree))
+
+    @cached_property
+    def degree(self) -> float:
+        """0 if constant in the state, 1 if affine, 2 if quadratic, and so on; infinite if no polynomial."""
+        return algebra.degree(self.tree, self.states)
+
+    @property
+    def state(self) -> str | None:
+        """The name of the state, if the formula is that and nothing more."""
+        return self.tree[1] if self.tree[0] == "name" and self.tree[1] in self.states else None
+
+    @property
+    def is_monotone(self) -> bool:
+        return algebra.is_monotone(self.tree, self.states)
+
+    @cached_property
+    def logarithm(self) -> "Formula | None":
+        """The logarithm, where it cancels an exponential and so cannot overflow."""
+        tree = algebra.logarithm(self.tree, self.states)
+        return replace(self, tree=tree) if tree else None
+
+    def log(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
+        """The logarithm of a rate: minus infinity, with a finite gradient, where the rate is not positive."""
+        if self.logarithm:
+            return self.logarithm(state, scope)
+        value = self(state, scope)
+        return jnp.where(value <= 0, -jnp.inf, jnp.log(jnp.where(value <= 0, 1.0, value)))
+
+    def summands(self) -> list["Formula"]:
+        return [replace(self, tree=tree) for tree in algebra.summands(self.tree, self.states)]
+
+
+@dataclass(frozen=True)
+class Directions:
+    """The few linear combinations of the state that some formulas depend on.
+
+    An expectation under a Gaussian needs quadrature along these alone, however many states there are.
+    """
+
+    forms: tuple[Formula, ...]
+    dimension: int
+
+    @classmethod
+    def of(cls, *formulas: Formula) -> "Directions":
+        states = formulas[0].states
+        trees = list(dict.fromkeys(tree for each in formulas for tree in algebra.affine_forms(each.tree, states)))
+        used = [("name", state) for state in states if any(state in names_in(tree) for tree in trees)]
+        chosen: list[Tree] = trees if len(trees) < len(used) else list(used) or [("name", states[0])]
+        return cls(tuple(Formula(tree, states) for tree in chosen), len(states))
+
+    @property
+    def rank(self) -> int:
+        return len(self.forms)
+
+    def matrix(self, scope: Scope) -> Float[Array, "rank d"]:
+        return jax.jacfwd(stacked)(jnp.zeros(self.dimension), scope, self.forms)
+
+
+def stacked(state: Float[Array, " d"], scope: Scope, formulas: Iterable[Formula]) -> Float[Array, " formulas"]:
+    return jnp.stack([formula(state, scope) for formula in formulas])

@@ -1,0 +1,184 @@
+"""A problem laid on its meshes, as the padded arrays that compiled code takes.
+
+A time appears at several successive nodes, joined by steps of length zero, where rows are tied or a column in a
+loss jumps. So a term has at most one row at a node, and the trapezoid rule never straddles a jump. Padding is
+more steps of length zero at the end.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from engines.model.dataset import Held
+from engines.model.formula import Scope
+from engines.model.likelihood import Points
+from engines.model.mesh import Mesh
+from engines.model.problem import Model, Problem
+
+
+class Rows(NamedTuple):
+    """The data of a point term in one series. Rows that are not `live` are padding, with harmless values."""
+
+    node: Int[Array, " rows"]
+    live: Bool[Array, " rows"]
+    data: dict[str, Float[Array, " rows"]]
+    at_node: Int[Array, " nodes"]  # The row at each node, or -1.
+
+
+class Weights(NamedTuple):
+    """The trapezoid weights of a running loss in one series. Where they are zero, `data` has harmless values."""
+
+    weight: Float[Array, " nodes"]
+    data: dict[str, Float[Array, " nodes"]]
+
+
+class Series(NamedTuple):
+    """One series. `time` is elapsed time; `data` holds `t` and the covariates from each node to the next."""
+
+    time: Float[Array, " nodes"]
+    data: dict[str, Float[Array, " nodes"]]
+    points: tuple[Rows, ...]
+    losses: tuple[Weights, ...]
+
+
+class Gridded(eqx.Module):
+    """Every array in `series` has a leading axis over the series.
+
+    `learns` says whether the code for learning is compiled at all; `learned` picks the parameters at run time.
+    """
+
+    model: Model = eqx.field(static=True)
+    learns: bool = eqx.field(static=True)
+    values: Float[Array, " p"]
+    learned: Bool[Array, " p"]
+    series: Series
+
+    @property
+    def capacity(self) -> int:
+        return self.series.time.shape[1]
+
+    def start(self) -> Float[Array, " p"]:
+        """The starting values on the unconstrained scale."""
+        return self.model.space.unconstrain(self.values, self.learned)
+
+    def natural(self, point: Float[Array, " p"]) -> Float[Array, " p"]:
+        """All the parameters' values, the learned ones being at `point` on the unconstrained scale."""
+        return jnp.where(self.learned, self.model.space.constrain(point), self.values)
+
+    def parameters(self, point: Float[Array, " p"]) -> dict[str, Float[Array, ""]]:
+        return self.model.space.named(self.natural(point))
+
+    def log_prior(self, point: Float[Array, " p"]) -> Float[Array, ""]:
+        return self.model.space.log_prior(point, self.learned)
+
+
+def scope_at(data: Mapping[str, Float[Array, " n"]], index: Any, parameters: Scope) -> Scope:
+    return {**{name: column[index] for name, column in data.items()}, **parameters}
+
+
+def log_weight(
+    model: Model, series: Series, parameters: Scope, node: Int[Array, ""], state: Float[Array, " d"]
+) -> Float[Array, ""]:
+    """The log of all that the likelihoods multiply the prior by at one node."""
+    total = jnp.zeros(())
+    for term, rows in zip(model.points, series.points, strict=True):
+        row = rows.at_node[node]
+        total += jnp.where(row >= 0, term.log_density(state, scope_at(rows.data, row, parameters)), 0.0)
+    for loss, (weight, data) in zip(model.losses, series.losses, strict=True):
+        total -= jnp.where(weight[node] > 0, weight[node] * loss(state, scope_at(data, node, parameters)), 0.0)
+    return total
+
+
+def padded_size(size: int) -> int:
+    """One of a few sizes, so that similar problems share compiled code. Long arrays waste a quarter at most."""
+    power = max(int(size - 1).bit_length(), 4)
+    step = 2**power if power <= 12 else 2 ** (power - 3)
+    return -(-max(size, 1) // step) * step
+
+
+def _pad(values: np.ndarray, size: int) -> Any:
+    return np.pad(values, (0, size - len(values)), mode="edge") if len(values) else np.ones(size, values.dtype)
+
+
+def _node_times(problem: Problem, series: int, mesh: Mesh) -> Float[np.ndarray, " nodes"]:
+    copies = np.ones(len(mesh.time), int)
+    for points in problem.points:
+        tied = np.bincount(np.searchsorted(mesh.time, points.time[points.series == series]), minlength=len(copies))
+        copies = np.maximum(copies, tied)
+    for column in (column for found in problem.loss_covariates for column in found.values()):
+        jumps = np.searchsorted(mesh.time, column[series].changes())
+        copies[jumps] = np.maximum(copies[jumps], 2)
+    return np.repeat(mesh.time, copies)
+
+
+def _rows(points: Points, series: int, time: Float[np.ndarray, " nodes"], origin: float) -> Rows:
+    size = padded_size(int(np.bincount(points.series, minlength=1).max()))
+    own = np.flatnonzero(points.series == series)
+    own = own[np.argsort(points.time[own], kind="stable")]
+    when = points.time[own]
+    node = np.searchsorted(time, when) + np.arange(len(own)) - np.searchsorted(when, when)
+    at_node: Any = np.full(len(time), -1)
+    at_node[node] = np.arange(len(own))
+    source = own if len(own) else np.arange(min(len(points.time), 1))  # Padding copies a real row, of any series.
+    data = {name: _pad(column[source], size) for name, column in {**points.data, "t": origin + points.time}.items()}
+    live: Any = np.arange(size) < len(own)
+    return Rows(_pad(node, size), live, data, at_node)
+
+
+def _weights(
+    span: Sequence[float], columns: Mapping[str, Held], time: Float[np.ndarray, " nodes"], origin: float
+) -> Weights:
+    ends_a_step = np.append(False, np.diff(time) > 0)
+    data = {name: np.where(ends_a_step, held.at(time, "left"), held.at(time)) for name, held in columns.items()}
+    accrues = (time[:-1] >= span[0]) & (time[1:] <= span[1])
+    for values in data.values():
+        accrues &= ~np.isnan(values[:-1])
+    half = np.diff(time) * accrues / 2
+    weight: Any = np.append(half, 0) + np.append(0, half)
+    data["t"] = origin + time
+    harmless = {name: np.nan_to_num(values[weight.argmax()], nan=1.0) for name, values in data.items()}
+    safe: dict[str, Any] = {name: np.where(weight > 0, values, harmless[name]) for name, values in data.items()}
+    return Weights(weight, safe)
+
+
+def node_count(problem: Problem, meshes: Sequence[Mesh]) -> int:
+    return max(len(_node_times(problem, series, mesh)) for series, mesh in enumerate(meshes))
+
+
+def lay_out(problem: Problem, meshes: Sequence[Mesh], capacity: int = 0, learns: bool = False) -> Gridded:
+    """`problem` on `meshes`, padded to at least `capacity` nodes. The arrays are NumPy's."""
+    size, origin = padded_size(max(node_count(problem, meshes), capacity)), problem.clock.origin
+    every = []
+    for series, mesh in enumerate(meshes):
+        time = _pad(_node_times(problem, series, mesh), size)
+        points = tuple(_rows(each, series, time, origin) for each in problem.points)
+        losses = tuple(
+            _weights(accrual.spans[series], {name: column[series] for name, column in found.items()}, time, origin)
+            for accrual, found in zip(problem.accruals, problem.loss_covariates, strict=True)
+        )
+        every.append(Series(time, _prior_data(problem, series, time), points, losses))
+    return _stack(problem, problem.model, every, learns or bool(problem.learned))
+
+
+def lay_out_prior(problem: Problem, times: Sequence[Float[np.ndarray, " nodes"]]) -> Gridded:
+    """The prior alone, at any times."""
+    padded = [_pad(time, padded_size(max(map(len, times)))) for time in times]
+    every = [Series(time, _prior_data(problem, series, time), (), ()) for series, time in enumerate(padded)]
+    return _stack(problem, replace(problem.model, points=(), losses=()), every, False)
+
+
+def _prior_data(problem: Problem, series: int, time: Float[np.ndarray, " nodes"]) -> dict[str, Any]:
+    held = {name: column[series].at(time) for name, column in problem.covariates.items()}
+    return held | {"t": problem.clock.origin + time}
+
+
+def _stack(problem: Problem, model: Model, every: Sequence[Series], learns: bool) -> Gridded:
+    values: Any = np.array([parameter.start for parameter in problem.parameters.values()], float)
+    learned: Any = np.array([parameter.learn and learns for parameter in problem.parameters.values()], bool)
+    return Gridded(model, learns, values, learned, jax.tree.map(lambda *leaves: np.stack(leaves), *every))

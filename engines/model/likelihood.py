@@ -1,0 +1,86 @@
+"""What a likelihood is, and what it contributes to a problem."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from engines.model.dataset import Dataset, Draw
+from engines.model.formula import Formula
+from engines.model.table import Table
+from engines.model.terms import PointTerm, RunningLoss, Signal
+from engines.settings import Settings, setting
+
+
+class Points(NamedTuple):
+    """A point term with its rows. `data` has what the term reads from a scope, but `t` and the parameters."""
+
+    term: PointTerm
+    time: Float[np.ndarray, " rows"]
+    series: Int[np.ndarray, " rows"]
+    data: Mapping[str, Float[np.ndarray, " rows"]]
+
+
+class Accrual(NamedTuple):
+    """A running loss, and the stretch of elapsed time over which it accrues in each series.
+
+    With `pauses`, it does not accrue where a column that it names is missing.
+    """
+
+    term: RunningLoss
+    spans: Float[np.ndarray, "series 2"]
+    table: str | None = None
+    pauses: bool = False
+
+
+class Annotation(NamedTuple):
+    """A gate (`start == end`) or a stretch with a loss, to be drawn over the band of `state`."""
+
+    state: str
+    start: float
+    end: float
+    low: float = np.nan
+    high: float = np.nan
+
+
+class Contribution(NamedTuple):
+    points: Sequence[Points] = ()
+    accruals: Sequence[Accrual] = ()
+    signals: Sequence[Signal] = ()
+    annotations: Sequence[Annotation] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Likelihood(Settings):
+    """The settings of a kind of likelihood. A new kind subclasses this and is listed in `likelihoods`."""
+
+    kind: ClassVar[str]
+
+    def formulas(self, states: Sequence[str]) -> Mapping[str, Formula]:
+        """Its formulas, by setting."""
+        keys = [key for key, spec in self.specs().items() if spec.form == "formula"]
+        return {key: Formula.parse(getattr(self, key), states, key) for key in keys}
+
+    def contribute(self, dataset: Dataset) -> Contribution:
+        """Its terms, once the data have been checked against it."""
+        return Contribution()
+
+    def reads_data(self, dataset: Dataset) -> bool:
+        """If not, it is a condition on the path, which simulated paths obey too."""
+        return False
+
+    def simulate(self, dataset: Dataset, draw: Draw) -> Table:
+        """Its table with new observations of the drawn paths, if it `reads_data`."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableLikelihood(Likelihood):
+    """A likelihood that reads a table."""
+
+    data: str | None = setting("table", "The name of the table, where there are several.", None, expert=True)
+
+    def reads_data(self, dataset: Dataset) -> bool:
+        return True

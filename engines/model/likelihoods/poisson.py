@@ -1,0 +1,90 @@
+"""Counts with a Poisson law."""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+
+from engines.errors import InputError, within
+from engines.model.dataset import Dataset, Draw, check_sign, require
+from engines.model.formula import Formula, Scope, Source
+from engines.model.likelihood import Contribution, Points, TableLikelihood
+from engines.model.table import Table
+from engines.model.terms import VALUE, PointTerm, Signal
+from engines.settings import setting
+
+_LARGEST_MEAN = 1e15
+
+
+@dataclass(frozen=True)
+class Count(PointTerm):
+    rate: Formula
+    exposure: Formula
+
+    @property
+    def formulas(self) -> tuple[Formula, ...]:
+        return self.rate, self.exposure
+
+    @property
+    def degree(self) -> float:
+        return math.inf if self.rate.degree else 0
+
+    def log_density(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
+        count, log_mean = scope[VALUE], self.rate.log(state, scope) + self.exposure.log(state, scope)
+        return count * jnp.where(count > 0, log_mean, 0.0) - jnp.exp(log_mean) - gammaln(count + 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Poisson(TableLikelihood):
+    """Each count in a column is Poisson with mean rate * exposure, the rate taken at the row's time."""
+
+    kind = "poisson"
+    title = "Poisson counts"
+
+    column: str = setting("column", "The column of counts.", example="y")
+    rate: Source = setting("formula", "The expected count for one unit of exposure.", example="exp(x)")
+    exposure: Source = setting("formula", "A number, or the name of a column.", 1)
+
+    def _term(self, dataset: Dataset, table: Table) -> Count:
+        if isinstance(self.exposure, str) and table.find(self.exposure):  # Its header may be any text.
+            rate = Formula.parse(self.rate, dataset.states, "rate")
+            return Count(rate, Formula(("name", self.exposure), dataset.states, self.exposure, ("exposure",)))
+        term = Count(**self.formulas(dataset.states))
+        if term.exposure.uses_state:
+            raise InputError("The exposure cannot depend on a state; put that in the rate.", ("exposure",))
+        return term
+
+    def contribute(self, dataset: Dataset) -> Contribution:
+        table = dataset.table(self.data)
+        term = self._term(dataset, table)
+        with within("column"):
+            counts = table.column(self.column)
+            rows = np.flatnonzero(~np.isnan(counts))
+            if len(wrong := rows[(counts[rows] < 0) | (counts[rows] % 1 != 0)]):
+                found = f"{self.column!r} is {counts[wrong[0]]:g} {table.place(int(wrong[0]))}"
+                raise InputError(f"Counts are whole numbers from 0 up, but {found}.")
+        time, series = (each[rows] for each in dataset.rows(table))
+        data = dataset.row_data(term.formulas, table, rows)
+        scope = dataset.scope(time, data)
+        require(term.rate, scope, "The rate", "zero or more")
+        require(term.exposure, scope, "The exposure", "zero or more")
+        exposure = np.broadcast_to(term.exposure.on_host(scope), time.shape)
+        if len(wrong := rows[(exposure == 0) & (counts[rows] > 0)]):
+            raise InputError(f"There is a count but no exposure {table.place(int(wrong[0]))}.", ("exposure",))
+        exposures = np.full(len(table), np.nan)
+        exposures[rows] = exposure
+        signal = Signal(f"rate of {self.column}", term.rate, "rate", table.name, self.column, exposure=exposures)
+        return Contribution([Points(term, time, series, {**data, VALUE: counts[rows]})], signals=[signal])
+
+    def simulate(self, dataset: Dataset, draw: Draw) -> Table:
+        table = dataset.table(self.data)
+        term, rows = self._term(dataset, table), table.rows_to_fill(self.column)
+        rate, exposure = dataset.observe(term.formulas, table, rows, draw)
+        check_sign(term.rate, rate, "Along the simulated path the rate", "zero or more")
+        check_sign(term.exposure, exposure, "The exposure", "zero or more")
+        if np.any(rate * exposure > _LARGEST_MEAN):
+            raise InputError(f"Along the simulated path the mean count passes {_LARGEST_MEAN:g}.", ("rate",))
+        return table.filled(self.column, rows, draw.generator.poisson(rate * exposure))

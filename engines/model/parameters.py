@@ -1,0 +1,152 @@
+"""Parameters: their constraints and priors, and the map to the unconstrained scale on which they are learned."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as distributions
+from jaxtyping import Array, Bool, Float
+from numpyro.distributions import constraints, transforms
+
+from engines.errors import InputError, within
+from engines.model.formula import Formula
+from engines.model.syntax import names_in, parse
+from engines.settings import Settings, setting
+
+_REAL, _POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
+# The support of each family, and its arguments in NumPyro's order. All but these three must be positive.
+_ANY_SIGN = {"location", "low", "high"}
+FAMILIES = {
+    "Normal": (_REAL, ("location", "scale")),
+    "Cauchy": (_REAL, ("location", "scale")),
+    "Laplace": (_REAL, ("location", "scale")),
+    "StudentT": (_REAL, ("degrees of freedom", "location", "scale")),
+    "LogNormal": (_POSITIVE, ("location", "scale")),
+    "HalfNormal": (_POSITIVE, ("scale",)),
+    "HalfCauchy": (_POSITIVE, ("scale",)),
+    "Exponential": (_POSITIVE, ("rate",)),
+    "Gamma": (_POSITIVE, ("shape", "rate")),
+    "InverseGamma": (_POSITIVE, ("shape", "scale")),
+    "Beta": ((0.0, 1.0), ("first shape", "second shape")),
+    "Uniform": (_REAL, ("low", "high")),
+}
+
+
+@dataclass(frozen=True)
+class Law:
+    """A NumPyro distribution, by name and arguments."""
+
+    family: str
+    arguments: tuple[float, ...]
+
+    @classmethod
+    def parse(cls, text: str) -> "Law":
+        arity = {family: len(arguments) for family, (_, arguments) in FAMILIES.items()}
+        family, *trees = tree = parse(text, arity | {"log": 1, "sqrt": 1, "exp": 1})
+        if family not in FAMILIES or names_in(tree) or any(name in str(trees) for name in FAMILIES):
+            raise InputError(f"A prior is a distribution with numbers, such as LogNormal(0, 1), not {text!r}.")
+        arguments = tuple(float(Formula(each, ()).on_host({})) for each in trees)
+        for name, value in zip(FAMILIES[family][1], arguments, strict=True):
+            if not math.isfinite(value) or (value <= 0 and name not in _ANY_SIGN):
+                wanted = "finite" if name in _ANY_SIGN else "positive"
+                raise InputError(f"The {name} of {family} must be {wanted}, and is {value:g}.")
+        return cls(family, arguments)
+
+    @property
+    def support(self) -> tuple[float, ...]:
+        return self.arguments if self.family == "Uniform" else FAMILIES[self.family][0]
+
+    def distribution(self) -> distributions.Distribution:
+        return getattr(distributions, self.family)(*self.arguments, validate_args=False)
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The part of a parameter that compiled code depends on. Its value, and whether it is learned, are data."""
+
+    name: str
+    low: float
+    high: float
+    law: Law | None
+
+    @property
+    def is_bounded(self) -> bool:
+        return (self.low, self.high) != _REAL
+
+    @property
+    def interior(self) -> float:
+        """Some value within the range."""
+        if math.isfinite(self.high - self.low):
+            return (self.low + self.high) / 2
+        return self.low + 1 if math.isfinite(self.low) else min(self.high - 1, 0.0)
+
+    def transform(self) -> transforms.Transform:
+        if math.isfinite(self.high - self.low):
+            return transforms.biject_to(constraints.interval(self.low, self.high))
+        if math.isfinite(self.low):
+            return transforms.biject_to(constraints.greater_than(self.low))
+        return transforms.biject_to(constraints.less_than(self.high) if self.is_bounded else constraints.real)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameter(Settings):
+    """A number in the model, learned from the data or held fixed."""
+
+    start: float = setting("number", "The value of a fixed parameter, or where learning starts.", example=1.0)
+    learn: bool = setting("boolean", "Learn it from the data.", True)
+    range: list[float] = setting("range", "The open interval that it is learned within.", list(_REAL))
+    prior: str | None = setting("text", "A distribution such as LogNormal(0, 1); none means maximum likelihood.", None)
+
+    def domain(self, name: str) -> Domain:
+        with within("prior"):
+            law = Law.parse(self.prior) if self.prior else None
+        support = law.support if law else _REAL
+        low, high = float(max(self.range[0], support[0])), float(min(self.range[1], support[1]))
+        if not low < high:
+            cause = "and the prior's support do not overlap" if law and self.range[0] < self.range[1] else "is empty"
+            raise InputError(f"The range of {name}, {self.range}, {cause}.", ("range",))
+        if self.learn and not low < self.start < high:
+            raise InputError(f"{name} starts at {self.start:g}, which is not inside ({low:g}, {high:g}).", ("start",))
+        return Domain(name, low, high, law)
+
+
+@dataclass(frozen=True)
+class Space:
+    """All the parameters of a model, as one vector. The entries that are not `learned` keep their values."""
+
+    domains: tuple[Domain, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(domain.name for domain in self.domains)
+
+    @property
+    def bounded(self) -> Bool[np.ndarray, " p"]:
+        return np.array([domain.is_bounded for domain in self.domains], bool)
+
+    def named(self, values: Float[Array, " p"]) -> dict[str, Float[Array, ""]]:
+        return {name: values[index] for index, name in enumerate(self.names)}
+
+    def _each(self, function: Any, vector: Float[Array, " p"]) -> Float[Array, " p"]:
+        return jnp.array([function(domain, vector[index]) for index, domain in enumerate(self.domains)], float)
+
+    def constrain(self, point: Float[Array, " p"]) -> Float[Array, " p"]:
+        return self._each(lambda domain, entry: domain.transform()(entry), point)
+
+    def unconstrain(self, values: Float[Array, " p"], learned: Bool[Array, " p"]) -> Float[Array, " p"]:
+        inside = jnp.where(learned, values, jnp.array([domain.interior for domain in self.domains], float))
+        return self._each(lambda domain, entry: domain.transform().inv(entry), inside)
+
+    def log_prior(self, point: Float[Array, " p"], learned: Bool[Array, " p"]) -> Float[Array, ""]:
+        """The log prior density on the unconstrained scale. A parameter with no prior adds nothing."""
+
+        def term(domain: Domain, entry: Float[Array, ""]) -> Any:
+            if domain.law is None:
+                return 0.0
+            transform = domain.transform()
+            value = transform(entry)
+            return domain.law.distribution().log_prob(value) + transform.log_abs_det_jacobian(entry, value)
+
+        return jnp.sum(jnp.where(learned, self._each(term, point), 0.0))

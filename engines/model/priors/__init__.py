@@ -1,0 +1,17 @@
+"""The kinds of prior, in the order that the page offers them."""
+
+from engines.model.diffusion import Prior
+from engines.model.priors.brownian import Brownian
+from engines.model.priors.equations import Equations
+from engines.model.priors.linear import Linear
+from engines.model.priors.ornstein_uhlenbeck import OrnsteinUhlenbeck
+
+PRIORS: dict[str, type[Prior]] = {
+    prior.kind: prior
+    for prior in (
+        Brownian,
+        OrnsteinUhlenbeck,
+        Linear,
+        Equations,
+    )
+}

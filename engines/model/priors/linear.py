@@ -1,0 +1,59 @@
+"""The general linear SDE, from matrices (Cseke, Opper and Sanguinetti, eq. 1)."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+from engines.errors import InputError
+from engines.model.algebra import ZERO
+from engines.model.diffusion import Diffusion, Prior, state_names
+from engines.model.formula import Formula, Source
+from engines.model.syntax import Tree
+from engines.settings import setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class Linear(Prior):
+    """dx = (matrix x + offset) dt + noise dW, where any entry may change with time."""
+
+    kind = "linear"
+    title = "Linear SDE"
+
+    states: list[str] = setting("names", "The names of the states.", example=["x", "v"])
+    matrix: list[list[Source]] = setting("matrix", "The drift matrix, by rows.", example=[[0, 1], [-1, -0.5]])
+    offset: list[Source] | None = setting("vector", "Added to the drift; by default zero.", None)
+    noise: list[list[Source]] = setting(
+        "matrix", "A row for each state, a column for each Wiener process.", example=[[0], ["sigma"]]
+    )
+    initial: dict[str, Any] = setting(
+        "laws", "The law at the window's start.", example={"x": {"mean": 0, "sd": 1}, "v": {"mean": 0, "sd": 1}}
+    )
+
+    def build(self) -> Diffusion:
+        states = state_names(self.states, "states")
+        size = len(states)
+        matrix = self._entries("matrix", self.matrix, size)
+        offset = self._entries("offset", [[entry] for entry in self.offset or [0] * size], 1)
+        noise = self._entries("noise", self.noise, max(len(self.noise[0]), 1) if self.noise else 1)
+        drift = [self._drift(row, constant) for row, (constant,) in zip(matrix, offset, strict=True)]
+        settings = tuple(entry for row in (*matrix, *offset) for entry in row)
+        return replace(Diffusion.assemble(drift, noise, self.initial), settings=settings)
+
+    def _entries(self, key: str, rows: list[list[Source]], width: int) -> list[list[Formula]]:
+        if len(rows) != len(self.states) or any(len(row) != width for row in rows):
+            shape = "entries" if key == "offset" else f"rows of {width}"
+            raise InputError(f"With {len(self.states)} states it needs {len(self.states)} {shape}.", (key,))
+        entries = [[Formula.parse(entry, self.states, key) for entry in row] for row in rows]
+        if any(entry.uses_state for row in entries for entry in row):
+            raise InputError('An entry cannot name a state. For that, use kind = "equations".', (key,))
+        return entries
+
+    def _drift(self, row: list[Formula], constant: Formula) -> Formula:
+        parts: list[Tree] = [
+            ("name", state) if entry.tree == ("number", 1.0) else ("*", entry.tree, ("name", state))
+            for entry, state in zip(row, self.states, strict=True)
+            if entry.tree != ZERO
+        ]
+        parts += [constant.tree] if constant.tree != ZERO or not parts else []
+        tree = reduce(lambda left, right: ("+", left, right), parts)
+        return Formula(tree, constant.states, "the drift", ("matrix",))

@@ -1,0 +1,192 @@
+"""A whole inference problem in continuous time: prior, parameters, terms and data, checked against each other."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from engines.errors import InputError, Where, within
+from engines.model.algebra import ZERO
+from engines.model.clock import Clock
+from engines.model.dataset import Dataset, Held, check_sign, require
+from engines.model.diffusion import Diffusion, Prior
+from engines.model.formula import Formula
+from engines.model.likelihood import Accrual, Annotation, Contribution, Likelihood, Points
+from engines.model.parameters import Parameter, Space
+from engines.model.syntax import check_name
+from engines.model.table import Table
+from engines.model.terms import PointTerm, RunningLoss, Signal
+
+_RESULT_DIMENSIONS = ("chain", "draw")
+
+
+@dataclass(frozen=True)
+class Model:
+    """The part of a problem that compiled code depends on: no data, and no values of parameters."""
+
+    diffusion: Diffusion
+    space: Space
+    points: tuple[PointTerm, ...]
+    losses: tuple[RunningLoss, ...]
+    signals: tuple[Formula, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`series` names any that may have no rows. `truth` holds what simulated data came from."""
+
+    prior: Prior
+    likelihoods: Sequence[Likelihood]
+    clock: Clock
+    tables: Sequence[Table] = ()
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    recorded: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    series: Sequence[str] = ()
+    truth: Any = None
+
+    def __post_init__(self) -> None:
+        self._check_names()
+        self._check_prior()
+        self.model, self.covariates, self.loss_covariates  # noqa: B018 (every check runs on the way)
+
+    @cached_property
+    def diffusion(self) -> Diffusion:
+        with within("prior"):
+            return self.prior.build()
+
+    @cached_property
+    def dataset(self) -> Dataset:
+        values = {name: float(parameter.start) for name, parameter in self.parameters.items()}
+        dataset = Dataset(self.clock, self.tables, self.recorded, self.diffusion.states, values, self.series)
+        with within("data"):
+            dataset.spans, [dataset.rows(table) for table in self.tables]  # noqa: B018
+        return dataset
+
+    @cached_property
+    def contributions(self) -> list[Contribution]:
+        found, dataset = [], self.dataset
+        for index, likelihood in enumerate(self.likelihoods):
+            with within("likelihood", index):
+                found.append(likelihood.contribute(dataset))
+        return found
+
+    @cached_property
+    def points(self) -> list[Points]:
+        return [points for each in self.contributions for points in each.points]
+
+    @cached_property
+    def accruals(self) -> list[Accrual]:
+        return [accrual for each in self.contributions for accrual in each.accruals]
+
+    @cached_property
+    def annotations(self) -> list[Annotation]:
+        return [annotation for each in self.contributions for annotation in each.annotations]
+
+    @cached_property
+    def observed_signals(self) -> list[Signal]:
+        """Every signal, under a name of its own."""
+        named: dict[str, Signal] = {}
+        for index, contribution in enumerate(self.contributions):
+            for signal in contribution.signals:
+                name = signal.name if signal.name not in named else f"{signal.name} ({index + 1})"
+                named[name] = replace(signal, name=name)
+        return list(named.values())
+
+    @cached_property
+    def signals(self) -> list[Signal]:
+        """The signals with a band of their own: those that are no state, and are defined at every time."""
+
+        def is_defined(signal: Signal) -> bool:
+            try:
+                return all(self.dataset.held(name) for name in self.dataset.columns_in([signal.formula]))
+            except InputError:
+                return False
+
+        return [each for each in self.observed_signals if (each.role != "mean" or not each.formula.state) and is_defined(each)]
+
+    @cached_property
+    def model(self) -> Model:
+        domains = []
+        for name, parameter in self.parameters.items():
+            with within("parameters", name):
+                domains.append(parameter.domain(name))
+        return Model(
+            self.diffusion,
+            Space(tuple(domains)),
+            tuple(points.term for points in self.points),
+            tuple(accrual.term for accrual in self.accruals),
+            tuple(signal.formula for signal in self.signals),
+        )
+
+    @property
+    def learned(self) -> list[str]:
+        return [name for name, parameter in self.parameters.items() if parameter.learn]
+
+    @cached_property
+    def covariates(self) -> dict[str, list[Held]]:
+        """The columns that the prior and the signals name, as functions of time in each series."""
+        names = self.dataset.columns_in([*self.diffusion.formulas(), *(each.formula for each in self.signals)])
+        with within("prior"):
+            return {name: self.dataset.held(name) for name in names}
+
+    @cached_property
+    def loss_covariates(self) -> list[dict[str, list[Held]]]:
+        """The same for each running loss."""
+        found = []
+        for index, contribution in enumerate(self.contributions):
+            for accrual in contribution.accruals:
+                with within("likelihood", index, *accrual.term.formula.where):
+                    names = self.dataset.columns_in(accrual.term.formulas)
+                    found.append({name: self.dataset.held(name, accrual.table, accrual.pauses) for name in names})
+        return found
+
+    def describe(self, series: int, elapsed: float) -> str:
+        """A place in words, for a message."""
+        which = f" of series {self.dataset.labels[series]}" if self.dataset.series_count > 1 else ""
+        return f"at time {self.clock.describe(elapsed)}{which}"
+
+    def _placed_formulas(self) -> Iterable[tuple[Where, Formula]]:
+        for formula in self.diffusion.formulas():
+            yield ("prior", *formula.where), formula
+        for index, contribution in enumerate(self.contributions):
+            terms = [each.term for each in contribution.points] + [each.term for each in contribution.accruals]
+            for formula in (formula for term in terms for formula in term.formulas):
+                yield ("likelihood", index, *formula.where), formula
+
+    def _check_names(self) -> None:
+        states = self.diffusion.states
+        for name in self.parameters:
+            with within("parameters", name):
+                check_name(name, "parameter")
+                if name in states or name in _RESULT_DIMENSIONS:
+                    raise InputError(f"{name!r} already names a {'state' if name in states else 'dimension of results'}.")
+        dataset, used = self.dataset, set()
+        for where, formula in self._placed_formulas():
+            used |= set(formula.names)
+            for name in dataset.columns_in([formula]):
+                if not any(table.find(name) for table in self.tables):
+                    with within(*where):
+                        dataset.owner(name)
+        if idle := [name for name in self.learned if name not in used]:
+            raise InputError(f"Nothing in the model uses {idle[0]!r}, so it cannot be learned.", ("parameters", idle[0]))
+
+    def _check_prior(self) -> None:
+        diffusion, dataset = self.diffusion, self.dataset
+        series = np.arange(dataset.series_count)
+        start = np.zeros(len(series))
+        with within("prior"):
+            scope = dataset.scope(start, dataset.covariates(diffusion.formulas(), start, series))
+            for row in diffusion.noise_rows:
+                entries = [entry for entry in row if entry.tree != ZERO]
+                # Only a noise that drives one state alone is an sd: elsewhere a sign sets a correlation.
+                alone = len(entries) == 1 and sum(other[row.index(entries[0])].tree != ZERO for other in diffusion.noise_rows) == 1
+                for entry in entries:
+                    is_sd = alone and "t" not in entry.names
+                    require(entry, scope, "The noise", "zero or more" if is_sd else "finite")
+            for mean, sd, positive in zip(diffusion.initial_means, diffusion.initial_sds, diffusion.positive, strict=True):
+                require(sd, scope, "The initial sd", "zero or more")
+                require(mean, scope, "The initial mean")
+                if positive and not sd.on_host(scope).all():
+                    check_sign(mean, mean.on_host(scope), "The known start of a positive state", "positive")

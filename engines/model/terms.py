@@ -1,0 +1,91 @@
+"""The two kinds of term that reweight the prior, which are all that a method sees of the likelihoods.
+
+    p(path | data)  ~  prior(path) * product_i g_i(x at t_i) * exp(-integral V(t, x_t) dt)
+
+A term is hashable and holds no data: a row of data reaches it through the scope. Keys of a scope that begin
+with a backquote belong to the term, since no formula can name them.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from engines.model.formula import Directions, Formula, Scope
+
+VALUE = "`value"
+
+
+@dataclass(frozen=True)
+class PointTerm:
+    """A factor `g` on the state at each of some times. Methods ask for its properties, never for its class."""
+
+    @property
+    def formulas(self) -> tuple[Formula, ...]:
+        raise NotImplementedError
+
+    def log_density(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
+        raise NotImplementedError
+
+    @property
+    def directions(self) -> Directions:
+        return Directions.of(*self.formulas)
+
+    @property
+    def degree(self) -> float:
+        """The degree of the log density in the state. Up to 2, the term keeps a Gaussian Gaussian."""
+        return math.inf
+
+    @property
+    def measurement(self) -> tuple[Formula, Formula] | None:
+        """The mean and sd, if the term is a Gaussian density for `scope[VALUE]`."""
+        return None
+
+    @property
+    def gate(self) -> tuple[Formula, Formula | None, Formula | None] | None:
+        """What is bounded, from below and from above, if the term is the indicator of an interval."""
+        return None
+
+    @property
+    def is_linear_measurement(self) -> bool:
+        return self.measurement is not None and self.measurement[0].degree <= 1 and self.measurement[1].degree == 0
+
+
+@dataclass(frozen=True)
+class RunningLoss:
+    """A loss `V` that accrues over time."""
+
+    formula: Formula
+
+    def __call__(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
+        return self.formula(state, scope)
+
+    @property
+    def formulas(self) -> tuple[Formula, ...]:
+        return (self.formula,)
+
+    @property
+    def directions(self) -> Directions:
+        return Directions.of(self.formula)
+
+    @property
+    def degree(self) -> float:
+        return self.formula.degree
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A function of the state whose band is worth drawing, such as an intensity.
+
+    `role` is "intensity", "rate" or "mean". `table`, with `column` or `mark`, names the data to draw beside it;
+    counts are drawn divided by their `exposure`.
+    """
+
+    name: str
+    formula: Formula
+    role: str
+    table: str
+    column: str = ""
+    mark: str = ""
+    exposure: Float[np.ndarray, " rows"] | None = field(default=None, compare=False)

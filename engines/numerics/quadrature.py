@@ -1,0 +1,129 @@
+"""Integrals against a standard normal in a few dimensions."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from engines.numerics.matrices import apply, factorise, sandwich
+from engines.numerics.smoother import Moments
+
+MAX_RANK = 4
+_HERMITE_NODES = {1: 40, 2: 14, 3: 8, 4: 6}
+_LATTICES = {1: (10.0, 81), 2: (7.0, 29), 3: (5.6, 15), 4: (4.5, 10)}  # Half-width and nodes along each axis.
+_MAX_ROUNDS = 60
+
+
+class Tilted(NamedTuple):
+    """The log mass and the moments of a standard normal times some factor."""
+
+    log_mass: Float[Array, ""]
+    moments: Moments
+
+
+class Frame(NamedTuple):
+    """A Gaussian seen along a few directions: x = mean + lift z, and z = lower (x - mean), for standard normal z."""
+
+    mean: Float[Array, " d"]
+    lift: Float[Array, "d rank"]
+    lower: Float[Array, "rank d"]
+
+    @classmethod
+    def along(cls, moments: Moments, directions: Float[Array, "rank d"]) -> "Frame":
+        _, whitener = factorise(sandwich(directions, moments.covariance))
+        lower = whitener @ directions
+        return cls(moments.mean, moments.covariance @ lower.T, lower)
+
+    def state(self, standard: Float[Array, " rank"]) -> Float[Array, " d"]:
+        return self.mean + apply(self.lift, standard)
+
+
+def _tensor(axis: Float[np.ndarray, " n"], rank: int) -> Float[np.ndarray, "nodes rank"]:
+    return np.array(list(itertools.product(axis, repeat=rank)))
+
+
+@cache
+def hermite(rank: int) -> tuple[Float[np.ndarray, "nodes rank"], Float[np.ndarray, " nodes"]]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES[rank])
+    return _tensor(nodes, rank), _tensor(weights / weights.sum(), rank).prod(axis=1)
+
+
+def _weigh(nodes: Float[Array, "nodes rank"], log_weights: Float[Array, " nodes"]) -> Tilted:
+    log_mass = jax.nn.logsumexp(log_weights)
+    weights = jnp.exp(log_weights - log_mass)[:, None]
+    mean = jnp.sum(weights * nodes, axis=0)
+    centred = nodes - mean
+    return Tilted(log_mass, Moments(mean, jnp.sum((weights * centred)[:, :, None] * centred[:, None, :], axis=0)))
+
+
+def _log_normal(nodes: Float[Array, "nodes rank"]) -> Float[Array, " nodes"]:
+    return -jnp.sum(nodes**2 + math.log(2 * math.pi), axis=1) / 2
+
+
+def tilt(log_factor: Callable[[Array, Any], Array], arguments: Any, rank: int) -> Tilted:
+    """The trapezoid rule, on a lattice that is moved and scaled until it fits the product.
+
+    A fixed Gauss-Hermite rule would miss a factor that is sharp or far out, as a count in the hundreds is under a
+    wide prior. Where `log_factor(z, arguments)` is NaN the factor counts as zero. It is differentiable in `arguments`.
+    """
+    half_width, count = _LATTICES[rank]
+    lattice, spacing = _tensor(np.linspace(-half_width, half_width, count), rank), 2 * half_width / (count - 1)
+    held = jax.lax.stop_gradient(arguments)
+
+    def place(centre: Array, axes: Array) -> Array:
+        return centre + jnp.sum(lattice[:, None, :] * axes, axis=2)
+
+    def refit(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        centre, axes, rounds, *_ = carry
+        nodes = place(centre, axes)
+        log_weights = jax.vmap(log_factor, (0, None))(nodes, held) + _log_normal(nodes)
+        has_mass = jnp.isfinite(log_weights)
+        mean, covariance = _weigh(jnp.asarray(lattice), jnp.where(has_mass, log_weights, -jnp.inf)).moments
+        fits = (jnp.sum(mean**2) < 0.5) & (jnp.sum((covariance - jnp.eye(rank)) ** 2) < 0.4)
+        is_beyond = ~jnp.all(jnp.abs(mean) < 0.8 * half_width)
+        stretch = jnp.where(is_beyond, 3 * jnp.eye(rank), factorise(covariance + jnp.eye(rank) * spacing**2 / 16)[0])
+        done = fits | (rounds == _MAX_ROUNDS)
+        moved = centre + apply(axes, jnp.nan_to_num(mean))
+        return jnp.where(done, centre, moved), jnp.where(done, axes, axes @ stretch), rounds + 1, done, has_mass
+
+    start = (jnp.zeros(rank), jnp.eye(rank), jnp.zeros((), int), jnp.zeros((), bool), jnp.zeros(len(lattice), bool))
+    centre, axes, _, _, has_mass = jax.lax.while_loop(lambda carry: ~carry[3], refit, start)
+    nodes = place(centre, axes)
+    harmless = jnp.where(has_mass[:, None], nodes, nodes[jnp.argmax(has_mass)])
+    log_weights = jax.vmap(log_factor, (0, None))(harmless, arguments) + _log_normal(nodes)
+    volume = jnp.sum(jnp.log(spacing * jnp.abs(jnp.diagonal(axes))))
+    return _weigh(nodes, jnp.where(has_mass, log_weights, -jnp.inf) + volume)
+
+
+def _on_intervals(low: Float[Array, " n"], high: Float[Array, " n"], order: int) -> Tilted:
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    is_open = (high > low)[:, None]
+    half = jnp.where(is_open, (high - low)[:, None] / 2, 1.0)
+    points = (low[:, None] + half * (1 + nodes)).reshape(-1, 1)
+    return _weigh(points, _log_normal(points) + jnp.where(is_open, jnp.log(half * weights), -jnp.inf).ravel())
+
+
+def truncate(low: Float[Array, ""], high: Float[Array, ""]) -> Tilted:
+    """A standard normal within an interval. The closed form loses every digit in a narrow or distant one."""
+    reach = jnp.sqrt(jax.lax.stop_gradient(jnp.clip(0.0, low, high)) ** 2 + 70)
+    return _on_intervals(jnp.maximum(low, -reach)[None], jnp.minimum(high, reach)[None], 48)
+
+
+def truncate_curve(curve: Callable[[Array], Array], low: Float[Array, ""], high: Float[Array, ""]) -> Tilted:
+    """A standard normal where a continuous `curve` lies within limits, taking it as straight between close knots."""
+    knots = jnp.linspace(-12.0, 12.0, 4097)
+    values = jax.vmap(curve)(knots[:, None])
+    is_defined = jnp.isfinite(values[:-1] + values[1:])
+    first, rise = jnp.where(is_defined, values[:-1], 0.0), jnp.where(is_defined, jnp.diff(values), 0.0)
+    rise = jnp.where(rise == 0, 1e-100, rise)
+    crossings = [(jnp.clip(limit, first - jnp.abs(rise), first + jnp.abs(rise)) - first) / rise for limit in (low, high)]
+    enters, leaves = (jnp.clip(each(*crossings), 0, 1) for each in (jnp.minimum, jnp.maximum))
+    is_inside = (low <= first) & (first <= high) & (low <= first + rise) & (first + rise <= high)
+    enters, leaves = jnp.where(is_inside, 0.0, enters), jnp.where(is_inside, 1.0, leaves) * is_defined
+    return _on_intervals(knots[:-1] + enters * jnp.diff(knots), knots[:-1] + leaves * jnp.diff(knots), 2)

@@ -1,0 +1,128 @@
+"""Exact inference in a Gaussian Markov chain: the Kalman filter and the Rauch-Tung-Striebel smoother.
+
+Covariances may be singular. Updates are in Joseph's form, so they survive measurements with almost no noise.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from engines.numerics.matrices import apply, factorise, inner, product, sandwich, solve, symmetric
+from engines.numerics.transitions import Transition
+
+
+class Moments(NamedTuple):
+    mean: Float[Array, "*batch d"]
+    covariance: Float[Array, "*batch d d"]
+
+    @property
+    def variance(self) -> Float[Array, "*batch d"]:
+        return jnp.diagonal(self.covariance, axis1=-2, axis2=-1)
+
+
+class Readings(NamedTuple):
+    """Factors exp(-precision (row . x - target)^2 / 2), some at each node. Zero precision is a missing value."""
+
+    row: Float[Array, "*batch channels d"]
+    target: Float[Array, "*batch channels"]
+    precision: Float[Array, "*batch channels"]
+
+
+class Potential(NamedTuple):
+    """The factor exp(shift . x - x . precision x / 2). The precision need not be positive."""
+
+    precision: Float[Array, "*batch d d"]
+    shift: Float[Array, "*batch d"]
+
+    def __neg__(self) -> "Potential":
+        return Potential(-self.precision, -self.shift)
+
+    def expected_log(self, moments: Moments) -> Float[Array, ""]:
+        second = moments.covariance + jnp.outer(moments.mean, moments.mean)
+        return inner(self.shift, moments.mean) - jnp.sum(self.precision * second) / 2
+
+
+def absorb(moments: Moments, potential: Potential) -> tuple[Moments, Float[Array, ""]]:
+    """A Gaussian times a potential, normalised, and the log normaliser: NaN if the product has no finite mass."""
+    mean, covariance = moments
+    updated, log_determinant = solve(jnp.eye(len(mean)) + product(covariance, potential.precision), covariance)
+    updated = symmetric(updated)
+    slope = potential.shift - apply(potential.precision, mean)
+    move = apply(updated, slope)
+    log_normaliser = (inner(potential.shift + slope, mean) + inner(slope, move) - log_determinant) / 2
+    is_proper = jnp.all(jnp.diagonal(updated) >= -1e-9 * jnp.abs(jnp.diagonal(covariance)) - 1e-200)
+    return Moments(mean + move, updated), jnp.where(is_proper, log_normaliser, jnp.nan)
+
+
+def _read(moments: Moments, reading: Readings) -> tuple[Moments, Float[Array, ""]]:
+    mean, covariance = moments
+    row, target, precision = reading
+    reach = apply(covariance, row)
+    inflation = 1 + precision * inner(row, reach)
+    gain, error = reach * (precision / inflation), target - inner(row, mean)
+    keep = jnp.eye(len(mean)) - jnp.outer(gain, row)
+    updated = sandwich(keep, covariance) + jnp.outer(gain, reach / inflation)
+    return Moments(mean + gain * error, updated), -(jnp.log(inflation) + error**2 * precision / inflation) / 2
+
+
+def kalman_filter(
+    initial: Moments, transitions: Transition, readings: Readings | None, potentials: Potential | None
+) -> tuple[Moments, Float[Array, " nodes"]]:
+    """The filtered moments and each node's share of the log normaliser. `transitions[k]` leads from node k."""
+
+    def visit(moments: Moments, node: tuple[Transition, Readings | None, Potential | None]) -> tuple[Moments, tuple]:
+        transition, reading, potential = node
+        share = jnp.zeros(())
+        if reading is not None:
+            moments, shares = jax.lax.scan(_read, moments, reading, unroll=len(reading.target) <= 4)
+            share += shares.sum()
+        if potential is not None:
+            moments, log_normaliser = absorb(moments, potential)
+            share += log_normaliser
+        return Moments(*transition.push(*moments)), (moments, share)
+
+    return jax.lax.scan(visit, initial, (transitions, readings, potentials))[1]
+
+
+def backward_kernels(filtered: Moments, transitions: Transition) -> Transition:
+    """The law of each node given the next one and all the data. The last node's is its marginal."""
+
+    def kernel(moments: Moments, transition: Transition, is_last: Array) -> Transition:
+        identity = jnp.eye(len(moments.mean))
+        mean, covariance = transition.push(*moments)
+        _, whitener = factorise(covariance)
+        gain = product(product(product(moments.covariance, transition.matrix.T), whitener.T), whitener)
+        is_still = jnp.all(transition.matrix == identity) & jnp.all(transition.covariance == 0)
+        # Over a step of no length the gain is set exactly, so that padding gathers no round-off.
+        gain = jnp.where(is_last, 0.0, gain + jax.lax.stop_gradient(jnp.where(is_still, identity - gain, 0.0)))
+        keep = identity - product(gain, transition.matrix)
+        residual = sandwich(keep, moments.covariance) + sandwich(gain, transition.covariance)
+        return Transition(gain, moments.mean - apply(gain, mean), residual)
+
+    nodes = len(filtered.mean)
+    return jax.vmap(kernel)(filtered, transitions, jnp.arange(nodes) == nodes - 1)
+
+
+def smooth(kernels: Transition) -> Moments:
+    def visit(later: Moments, kernel: Transition) -> tuple[Moments, Moments]:
+        moments = Moments(*kernel.push(*later))
+        return moments, moments
+
+    return jax.lax.scan(visit, Moments(kernels.offset[-1], kernels.covariance[-1]), kernels, reverse=True)[1]
+
+
+def sample_chain(
+    start: Float[Array, " d"], transitions: Transition, key: PRNGKeyArray, count: int, reverse: bool = False
+) -> Float[Array, "nodes d count"]:
+    """The state after each of `transitions`, on `count` independent paths."""
+
+    def visit(states: Array, node: tuple[Transition, Array, Array]) -> tuple[Array, Array]:
+        transition, factor, noise = node
+        states = product(transition.matrix, states) + transition.offset[:, None] + product(factor, noise)
+        return states, states
+
+    noise = jax.random.normal(key, (*transitions.offset.shape, count))
+    factors, _ = jax.vmap(factorise)(transitions.covariance)
+    return jax.lax.scan(visit, jnp.tile(start[:, None], count), (transitions, factors, noise), reverse=reverse)[1]

@@ -1,0 +1,84 @@
+"""The Gaussian transition of a linear SDE over one step. The drift matrix is never inverted: it may be singular."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from engines.numerics.matrices import apply, product, sandwich
+
+_DOUBLINGS = 16
+_TAYLOR_ORDER = 4
+
+
+class Coefficients(NamedTuple):
+    """dx = (matrix x + offset) dt + dM, where dM has the covariance `diffusion` dt."""
+
+    matrix: Float[Array, "d d"]
+    offset: Float[Array, " d"]
+    diffusion: Float[Array, "d d"]
+
+
+class Transition(NamedTuple):
+    """The next state is `matrix` times this one, plus a Gaussian with the mean `offset`."""
+
+    matrix: Float[Array, "*steps d d"]
+    offset: Float[Array, "*steps d"]
+    covariance: Float[Array, "*steps d d"]
+
+    def push(self, mean: Float[Array, " d"], covariance: Float[Array, "d d"]) -> tuple[Array, Array]:
+        return apply(self.matrix, mean) + self.offset, sandwich(self.matrix, covariance) + self.covariance
+
+    def then(self, later: "Transition") -> "Transition":
+        return Transition(product(later.matrix, self.matrix), *later.push(self.offset, self.covariance))
+
+
+def _growth(exponent: Float[Array, "..."]) -> Float[Array, "..."]:
+    """(exp(z) - 1) / z, with the right derivative at zero."""
+    small = jnp.abs(exponent) < 1e-4
+    safe = jnp.where(small, 1.0, exponent)
+    return jnp.where(small, 1 + exponent / 2 + exponent**2 / 6 + exponent**3 / 24, jnp.expm1(safe) / safe)
+
+
+def constant_transition(coefficients: Coefficients, step: Float[Array, ""]) -> Transition:
+    """Exact to round-off: a Taylor series over a tiny part of the step, doubled until it spans the whole.
+
+    Van Loan's block exponential would overflow for a strongly damped state. This stays stable until the step
+    is some 90,000 times the fastest time scale.
+    """
+    matrix, offset, diffusion = (each * step for each in coefficients)
+    if len(matrix) == 1:
+        return Transition(jnp.exp(matrix), offset * _growth(matrix[0]), diffusion * _growth(2 * matrix))
+    matrix, offset, diffusion = (each / 2**_DOUBLINGS for each in (matrix, offset, diffusion))
+    tiny = Transition(matrix, offset, diffusion)  # Its matrix is kept less the identity, so no digits are lost.
+    for order in range(_TAYLOR_ORDER, 1, -1):
+        spread = product(matrix, tiny.covariance) / order
+        mean = offset + apply(matrix, tiny.offset) / order
+        tiny = Transition(matrix + product(matrix, tiny.matrix) / order, mean, diffusion + spread + spread.T)
+
+    def double(half: Transition, _: None) -> tuple[Transition, None]:
+        whole = half._replace(matrix=half.matrix + jnp.eye(len(matrix)))
+        excess = 2 * half.matrix + product(half.matrix, half.matrix)
+        return Transition(excess, *whole.push(half.offset, half.covariance)), None
+
+    result, _ = jax.lax.scan(double, tiny, length=_DOUBLINGS)
+    return result._replace(matrix=result.matrix + jnp.eye(len(matrix)))
+
+
+def varying_transition(coefficients_at: Callable[[Array], Coefficients], step: Float[Array, ""]) -> Transition:
+    """Fourth order in the step, by the commutator-free Magnus method of Blanes and Moan.
+
+    `coefficients_at` takes the time since the start of the step.
+    """
+    gauss = math.sqrt(3) / 6
+    at_nodes = jax.vmap(coefficients_at)(step * jnp.array([0.5 - gauss, 0.5 + gauss]))
+    blended = jax.tree.map(lambda pair: (0.5 + 2 * gauss) * pair + (0.5 - 2 * gauss) * pair[::-1], at_nodes)
+    # One weight is negative, so across a jump in the noise the blend can have a negative variance.
+    is_valid = jnp.all(jnp.diagonal(blended.diffusion, axis1=1, axis2=2) >= 0)
+    blended = blended._replace(diffusion=jnp.where(is_valid, blended.diffusion, at_nodes.diffusion))
+    halves = jax.vmap(constant_transition, (0, None))(blended, step / 2)
+    first, second = (Transition(*(each[half] for each in halves)) for half in (0, 1))
+    return first.then(second)

@@ -1,0 +1,85 @@
+"""Projection plots: the objective along each parameter, with the others held at their estimates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, Bool, Float
+
+from engines.method import Status, Summary
+from engines.model.parameters import Domain, Space
+from engines.model.problem import Problem
+from engines.runtime import Program
+from engines.settings import Settings, setting
+from engines.stepping import Stepper
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projections(Settings):
+    """The objective along each parameter, with the others held."""
+
+    points: int = setting("integer", "The values tried for each parameter.", 21, low=3, high=1001)
+
+
+@Program
+def _log_prior(space: Space, values: Float[Array, " p"], learned: Bool[Array, " p"]) -> Float[Array, ""]:
+    return space.log_prior(space.unconstrain(values, learned), learned)
+
+
+def project(problem: Problem, fitted: Stepper, summary: Summary, settings: Projections) -> Iterator[xr.Dataset]:
+    """Each point is a fit with every parameter fixed, so any method with an evidence has projections.
+
+    They fill in from the estimate outwards. `objective` is NaN at a point not yet `tried`, or where the fit failed.
+    """
+    estimates, space, learned = summary.parameters, problem.model.space, fitted.gridded.learned
+    if estimates is None or summary.log_evidence is None or not space.names:
+        return
+    centre = np.where(learned, estimates.estimate, fitted.gridded.values)
+    steps = np.linspace(-1, 1, settings.points)
+    axes = np.stack(
+        [
+            _around_estimate(np.asarray(estimates.axis[index]), steps) if learned[index] else _around(domain, centre[index], steps)
+            for index, domain in enumerate(space.domains)
+        ]
+    )
+    objective, error, tried = np.full(axes.shape, np.nan), np.zeros(axes.shape), np.zeros(axes.shape, np.int8)
+    neighbours: dict[tuple[int, bool], Stepper] = {}
+    for point in np.argsort(np.abs(steps), kind="stable"):
+        for index in range(len(centre)):
+            values = np.where(np.arange(len(centre)) == index, axes[index, point], centre)
+            side = (index, bool(steps[point] < 0))
+            held = _fit_held(fitted, values, neighbours.get(side, fitted))
+            if held.status == Status.CONVERGED:
+                neighbours[side], found = held, held.summary()
+                objective[index, point] = np.asarray(found.log_evidence) + np.asarray(_log_prior(space, values, learned))
+                error[index, point] = 0.0 if found.evidence_error is None else found.evidence_error
+            tried[index, point] = 1
+            variables: dict[str, Any] = {"value": axes, "objective": objective, "error": error, "tried": tried}
+            variables = {name: (("parameter", "point"), array.copy()) for name, array in variables.items()}
+            variables |= {"estimate": ("parameter", centre), "learned": ("parameter", np.asarray(learned, np.int8))}
+            yield xr.Dataset(variables, {"parameter": np.array(space.names, str)})
+
+
+def _fit_held(fitted: Stepper, values: Float[np.ndarray, " p"], neighbour: Stepper) -> Stepper:
+    none_learned = np.zeros(len(values), bool)
+    gridded = eqx.tree_at(lambda each: (each.values, each.learned), fitted.gridded, (values, none_learned))
+    stepper = Stepper(fitted.method, gridded, fitted.seed)
+    stepper.start(neighbour)
+    while not stepper.is_done:
+        stepper.advance()
+    return stepper
+
+
+def _around_estimate(axis: Float[np.ndarray, " n"], steps: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
+    """The middle three quarters of the axis of a density: three sd each way."""
+    return np.interp(0.75 * steps, np.linspace(-1, 1, len(axis)), axis)
+
+
+def _around(domain: Domain, value: float, steps: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
+    """From half a fixed value to twice it, which keeps its sign, or one unit each way from zero."""
+    axis = value * 2.0 ** (steps * np.sign(value)) if value else steps
+    low, high = max(axis[0], min(domain.low, value)), min(axis[-1], max(domain.high, value))
+    return axis if (low, high) == (axis[0], axis[-1]) else np.linspace(low, high, len(steps))

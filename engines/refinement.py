@@ -1,0 +1,102 @@
+"""Refining the meshes until the answer no longer depends on them, and can be interpolated linearly."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from engines.method import Summary
+from engines.model.gridded import Gridded
+from engines.model.mesh import Mesh, MeshPlan
+
+MAX_NUMBERS = 2**21  # Nodes times series times states squared, past which no mesh is halved.
+_DRAWING_NODES = 2**14  # Nodes times series, past which none are added for interpolation alone.
+_DRAWING_ROUNDS = 4
+_INTERPOLATION_ERROR = 0.01  # In posterior sd.
+_EVIDENCE_STRETCH = 1000  # The evidence's tolerance is for this many observation times, and grows beyond.
+
+
+class _Answer(NamedTuple):
+    """The mean and sd of one series at the times of its mesh."""
+
+    time: Float[np.ndarray, " nodes"]
+    moments: Float[np.ndarray, "nodes 2 d"]
+
+    def scale(self) -> Float[np.ndarray, "nodes 1 d"]:
+        """The sd, with a floor, since beside an exact observation it falls to zero as a square root."""
+        mean, sd = self.moments[:, 0], self.moments[:, 1]
+        floor = np.maximum(0.1 * np.median(sd, axis=0), 1e-3 * np.ptp(mean, axis=0))
+        return np.maximum(sd, np.maximum(floor, 1e-10 * np.abs(mean).max(axis=0) + 1e-300))[:, None]
+
+    def change_from(self, coarse: "_Answer") -> float:
+        shared = np.searchsorted(self.time, coarse.time)
+        return float(np.max(np.abs(self.moments[shared] - coarse.moments) / self.scale()[shared]))
+
+    def parts_to_interpolate(self, anchors: Float[np.ndarray, " anchors"]) -> Int[np.ndarray, " steps"]:
+        """How many parts each step needs, judged by how far each free node lies from its neighbours' chord."""
+        steps = np.diff(self.time)
+        free = ~np.isin(self.time, anchors)
+        share = (steps[:-1] / (steps[:-1] + steps[1:]))[:, None, None]
+        chord = (1 - share) * self.moments[:-2] + share * self.moments[2:]
+        bend = np.zeros(len(self.time))
+        bend[1:-1] = np.max(np.abs(self.moments[1:-1] - chord) / self.scale()[1:-1], axis=(1, 2))
+        bend *= free
+        error = np.maximum(bend[:-1], bend[1:]) / 4
+        return np.where(error > _INTERPOLATION_ERROR, np.minimum(np.ceil(np.sqrt(2 * error / _INTERPOLATION_ERROR)), 8), 1).astype(int)
+
+
+@dataclass(eq=False)
+class Refiner:
+    """Every step is halved until the means and sds move by under `plan.accuracy` sd, and the evidence likewise."""
+
+    plan: MeshPlan
+    change: float | None = None
+    warning: str = ""
+
+    def __post_init__(self) -> None:
+        self._coarse: tuple[list[_Answer], float] | None = None
+        self._is_settled, self._drawing_rounds = self.plan.is_exact, 0
+
+    def next_meshes(self, meshes: Sequence[Mesh], gridded: Gridded, summary: Summary) -> list[Mesh] | None:
+        """Finer meshes, given a converged answer on these; None if they are fine enough."""
+        if self.plan.accuracy is None or all(len(mesh.time) == 1 for mesh in meshes):
+            return None
+        moments = np.stack([summary.path.mean, summary.path.sd], axis=2)
+        answers = [
+            _Answer(mesh.time, moments[series, np.searchsorted(gridded.series.time[series], mesh.time)])
+            for series, mesh in enumerate(meshes)
+        ]
+        if not self._is_settled:
+            self._compare(answers, float(summary.log_evidence or 0.0), sum(len(mesh.anchors) for mesh in meshes))
+        nodes = max(len(mesh.time) for mesh in meshes) * len(meshes)
+        if not self._is_settled and 2 * nodes * moments.shape[-1] ** 2 > MAX_NUMBERS:
+            self._is_settled, self.warning = True, self._too_coarse()
+        parts: list[Any] = [1] * len(meshes)
+        if self._drawing_rounds < _DRAWING_ROUNDS:
+            wanted = [each.parts_to_interpolate(mesh.anchors) for each, mesh in zip(answers, meshes, strict=True)]
+            if max(each.sum() for each in wanted) * len(meshes) <= _DRAWING_NODES:
+                parts = wanted
+            self._drawing_rounds += 1
+        if not self._is_settled:
+            parts = [each + each % 2 for each in parts]
+        if all(np.all(each == 1) for each in parts):
+            return None
+        return [mesh.split(each) for mesh, each in zip(meshes, parts, strict=True)]
+
+    def _compare(self, answers: list[_Answer], evidence: float, anchors: int) -> None:
+        if self._coarse is not None:
+            coarse, coarse_evidence = self._coarse
+            changes = [fine.change_from(rough) for fine, rough in zip(answers, coarse, strict=True)]
+            self.change = max(*changes, abs(evidence - coarse_evidence) / max(1, anchors / _EVIDENCE_STRETCH))
+            self._is_settled = self.change <= (self.plan.accuracy or 0)
+        self._coarse = answers, evidence
+
+    def _too_coarse(self) -> str:
+        if self.change is None:
+            return "The time grid is too large to be halved, so its effect on the answer was not measured."
+        return (
+            f"The time grid reached its largest size, and its last halving still moved the answer by {self.change:.2g} "
+            f"(in posterior sd, or in log evidence), against an accuracy of {self.plan.accuracy:g}."
+        )

@@ -1,0 +1,180 @@
+"""The result: an xarray tree in the user's own time and units. `docs/results.md` describes its layout."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from engines.method import LEVELS, Bands, Estimates, Report, Summary
+from engines.model.problem import Problem
+from engines.model.table import Table
+from engines.timeline import Timeline
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Heading:
+    """What a result says of its study. `labels` gives axis labels for `time`, states and signals."""
+
+    study: str = ""
+    title: str = ""
+    labels: Mapping[str, str] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+    def label(self, names: Sequence[str]) -> np.ndarray:
+        return _text([self.labels.get(name, name) for name in names])
+
+
+def _text(words: Any) -> np.ndarray:
+    return np.array(list(words), dtype=str)
+
+
+def build_result(
+    problem: Problem,
+    heading: Heading,
+    attributes: Mapping[str, Any],
+    time: Float[np.ndarray, "series nodes"] | None,
+    summary: Summary | None,
+    trace: Sequence[Report] = (),
+    objective: str = "",
+    extra: Mapping[str, xr.Dataset] | None = None,
+) -> xr.DataTree:
+    root = {"format_version": FORMAT_VERSION, "study": heading.study, "title": heading.title, **attributes}
+    groups = {"/": xr.Dataset(attrs=root), **_observed(problem), **(extra or {})}
+    if time is not None and summary is not None:
+        groups |= _paths(problem, heading, Timeline(problem, time, heading.labels), summary)
+        if summary.parameters is not None:
+            groups |= _parameters(problem, summary.parameters)
+    if trace:
+        groups["trace"] = _trace(problem, trace, objective)
+    if problem.annotations:
+        groups["annotations"] = _annotations(problem)
+    if problem.truth is not None:
+        groups["truth"] = _truth(problem, heading)
+    return xr.DataTree.from_dict(groups)
+
+
+def _bands(timeline: Timeline, bands: Bands, dimension: str) -> xr.Dataset:
+    variables = {
+        "mean": timeline.variable(bands.mean, dimension),
+        "sd": timeline.variable(bands.sd, dimension),
+        "quantiles": timeline.variable(bands.quantiles, dimension, "quantile"),
+    }
+    return xr.Dataset(variables, {**timeline.coordinates(), "quantile": list(LEVELS)})
+
+
+def _paths(problem: Problem, heading: Heading, timeline: Timeline, summary: Summary) -> dict[str, xr.Dataset]:
+    states = problem.diffusion.states
+    path = _bands(timeline, summary.path, "state")
+    path = path.assign_coords(state=_text(states), label=("state", heading.label(states)))
+    if summary.samples is not None:
+        path["samples"] = timeline.variable(summary.samples, "state", "sample")
+    if not problem.signals:
+        return {"path": path}
+    names = [signal.name for signal in problem.signals]
+    about = {key: ("signal", _text(getattr(each, key) for each in problem.signals)) for key in ("role", "table", "mark")}
+    signals = _bands(timeline, summary.signals, "signal")
+    return {"path": path, "signals": signals.assign_coords(signal=_text(names), label=("signal", heading.label(names)), **about)}
+
+
+def _learned(problem: Problem) -> np.ndarray:
+    return np.array([parameter.learn for parameter in problem.parameters.values()], bool)
+
+
+def _parameters(problem: Problem, estimates: Estimates) -> dict[str, xr.Dataset]:
+    learned = _learned(problem)
+    fixed = {name: float(each.start) for name, each in problem.parameters.items() if not each.learn}
+    variables: dict[str, Any] = {
+        "estimate": ("parameter", estimates.estimate[learned]),
+        "sd": ("parameter", estimates.sd[learned]),
+        "value": (("parameter", "point"), estimates.axis[learned]),
+        "density": (("parameter", "point"), estimates.density[learned]),
+        "fixed": ("fixed_parameter", np.array(list(fixed.values()), float)),
+    }
+    draws = {name: (("chain", "draw"), estimates.draws[..., index]) for index, name in enumerate(problem.parameters)}
+    chains, length = estimates.draws.shape[:2]
+    numbering = {"chain": np.arange(chains), "draw": np.arange(length)} if problem.learned else {}
+    return {
+        "parameters": xr.Dataset(variables, {"parameter": _text(problem.learned), "fixed_parameter": _text(fixed)}),
+        "posterior": xr.Dataset({name: draws[name] for name in problem.learned}, numbering),
+    }
+
+
+def _trace(problem: Problem, trace: Sequence[Report], objective: str) -> xr.Dataset:
+    rows = jax.tree.map(lambda *chunks: np.concatenate(chunks), *trace)
+    variables = {name: ("iteration", column) for name, column in rows.diagnostics.items()}
+    return xr.Dataset(
+        {
+            "objective": ("iteration", rows.objective, {"long_name": objective}),
+            "estimate": (("iteration", "parameter"), rows.values[:, _learned(problem)]),
+            **variables,
+        },
+        {"iteration": np.arange(1, len(rows.objective) + 1), "parameter": _text(problem.learned)},
+    )
+
+
+def _observed(problem: Problem) -> dict[str, xr.Dataset]:
+    if len(problem.tables) == 1:
+        return {"observed_data": _table(problem, problem.tables[0])}
+    names = _storable([table.name for table in problem.tables], [])
+    return {"observed_data": xr.Dataset()} | {
+        f"observed_data/{name}": _table(problem, table) for name, table in zip(names, problem.tables, strict=True)
+    }
+
+
+def _storable(names: Sequence[str], taken: Sequence[str]) -> list[str]:
+    """Names that netCDF accepts, all different."""
+    chosen = list(taken)
+    for name in names:
+        name = "".join(letter if letter.isprintable() and letter != "/" else "_" for letter in name).strip()
+        while name in ("", ".", "..", *chosen):
+            name += "_"
+        chosen.append(name)
+    return chosen[len(taken) :]
+
+
+def _table(problem: Problem, table: Table) -> xr.Dataset:
+    coordinates: dict[str, Any] = {"time": ("row", table.time)}
+    coordinates |= {
+        name: ("row", labels.astype(str)) for name, labels in (("series", table.series), ("mark", table.marks)) if labels is not None
+    }
+    names = dict(zip(table.columns, _storable(list(table.columns), ["row", *coordinates]), strict=True))
+    data = xr.Dataset(
+        {names[header]: ("row", values, {"long_name": header}) for header, values in table.columns.items()},
+        coordinates,
+        {"kind": table.kind, "name": table.name},
+    )
+    banded = {signal.name for signal in problem.signals}
+    for signal in problem.observed_signals:
+        if signal.table == table.name and signal.column:
+            column = data[names[str(table.find(signal.column))]]
+            if signal.name in banded:
+                column.attrs["signal"] = signal.name
+            elif signal.formula.state:
+                column.attrs["state"] = signal.formula.state
+            if signal.exposure is not None and np.any(signal.exposure[~np.isnan(signal.exposure)] != 1):
+                column.attrs["exposure"] = _storable([f"{column.name} exposure"], list(map(str, data.variables)))[0]
+                data[column.attrs["exposure"]] = ("row", signal.exposure)
+    return data
+
+
+def _annotations(problem: Problem) -> xr.Dataset:
+    state, start, end, low, high = map(np.array, zip(*problem.annotations, strict=True))
+    columns = {"state": state, "start": problem.clock.stamps(start), "end": problem.clock.stamps(end)}
+    return xr.Dataset({name: ("annotation", values) for name, values in {**columns, "low": low, "high": high}.items()})
+
+
+def _truth(problem: Problem, heading: Heading) -> xr.Dataset:
+    truth, timeline = problem.truth, Timeline(problem, problem.truth.time, heading.labels)
+    variables = {
+        "path": timeline.variable(truth.path, "state"),
+        "signals": timeline.variable(truth.signals, "signal"),
+        "value": ("parameter", np.array(list(truth.values.values()), float)),
+    }
+    names = {"state": truth.states, "signal": truth.signal_names, "parameter": truth.values}
+    return xr.Dataset(variables, timeline.coordinates() | {key: _text(words) for key, words in names.items()})

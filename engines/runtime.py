@@ -1,0 +1,72 @@
+"""Compiling and running in float64, without touching the caller's JAX settings."""
+
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import jax
+
+_CACHED_PROGRAMS = 48
+_SMALL_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
+
+# Before JAX 0.12, XLA runs a scan over small matrices about fifteen times faster with this option. It is read
+# once, when the backend starts, and cannot be given to `jit`.
+if jax.__version_info__ < (0, 12) and "xla_backend_extra_options" not in os.environ.get("XLA_FLAGS", ""):
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_SMALL_LOOPS}".strip()
+
+
+def device_name() -> str:
+    device = jax.devices()[0]
+    return "CPU" if device.platform == "cpu" else str(device.device_kind)
+
+
+def on_device(tree: Any) -> Any:
+    with jax.enable_x64(True):
+        return jax.device_put(tree)
+
+
+class Program:
+    """A function of one hashable argument and some pytrees of arrays, compiled once for each signature.
+
+    Unlike `jax.jit` it can tell beforehand whether a call will compile, it makes concurrent callers wait for one
+    compilation, and it forgets the least recently used code, so that a long-lived server does not grow.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._lock = threading.Lock()
+        self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+
+    def _entry(self, static: Hashable, arguments: tuple[Any, ...]) -> "_Entry":
+        leaves, structure = jax.tree.flatten(arguments)
+        signature = (static, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        with self._lock:
+            entry = self._entries.setdefault(signature, _Entry())
+            self._entries.move_to_end(signature)
+            if len(self._entries) > _CACHED_PROGRAMS:
+                self._entries.popitem(last=False)
+        return entry
+
+    def is_ready(self, static: Hashable, *arguments: Any) -> bool:
+        return self._entry(static, arguments).executable is not None
+
+    def prepare(self, static: Hashable, *arguments: Any) -> Callable[..., Any]:
+        entry = self._entry(static, arguments)
+        with entry.lock, jax.enable_x64(True):
+            if entry.executable is None:
+                entry.executable = jax.jit(partial(self._function, static)).lower(*arguments).compile()
+        return entry.executable
+
+    def __call__(self, static: Hashable, *arguments: Any) -> Any:
+        executable = self.prepare(static, *arguments)
+        with jax.enable_x64(True):
+            return executable(*arguments)
+
+
+class _Entry:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.executable: Callable[..., Any] | None = None

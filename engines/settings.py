@@ -1,0 +1,204 @@
+"""Settings that describe themselves.
+
+A prior, likelihood or method is a frozen dataclass whose fields are made by `setting`. The study file, the
+Param builders and the page's controls are all derived from those fields, so a default is stated once.
+"""
+
+import copy
+import dataclasses
+import datetime
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import MISSING, dataclass
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from engines.errors import InputError, suggest, within
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What one setting holds. `form` is a key of `FORMS`."""
+
+    form: str
+    doc: str
+    default: Any = None
+    required: bool = False
+    example: Any = None
+    low: float = -math.inf
+    high: float = math.inf
+    choices: tuple[str, ...] = ()
+    expert: bool = False
+
+    def clean(self, value: Any) -> Any:
+        """`value` as plain Python data, or an `InputError` that says what is wrong with it."""
+        if value is None:
+            if self.required or self.default is not None:
+                raise InputError(f"A value is needed. {self.doc}")
+            return None
+        value = FORMS[self.form](value)
+        if self.choices and value not in self.choices:
+            raise InputError(f"{value!r} is not a choice.{suggest(value, self.choices)}")
+        if self.form in ("integer", "number") and not self.low <= value <= self.high:
+            bound = f"at least {self.low:g}" if value < self.low else f"at most {self.high:g}"
+            raise InputError(f"It must be {bound}, and is {value:g}.")
+        return value
+
+
+def setting(form: str, doc: str, default: Any = MISSING, *, compiled: bool = True, **details: Any) -> Any:
+    """A dataclass field with a `Spec`. With no default it is required, and `example` fills a new control.
+
+    A setting that compiled code never reads has `compiled=False`, so that changing it compiles nothing.
+    """
+    required = default is MISSING
+    return _field(Spec(form, doc, None if required else default, required, **details), compiled)
+
+
+def revised(base: Any, name: str, **changes: Any) -> Any:
+    """A setting of `base` again, for a subclass, with parts of its `Spec` changed."""
+    field = base.__dataclass_fields__[name]
+    return _field(dataclasses.replace(field.metadata[""], **changes), field.compare)
+
+
+def _field(spec: Spec, compiled: bool) -> Any:
+    return dataclasses.field(default_factory=lambda: copy.deepcopy(spec.default), compare=compiled, metadata={"": spec})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The base of everything that is one table of a study file."""
+
+    title: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        for name, spec in self.specs().items():
+            with within(name):
+                object.__setattr__(self, name, spec.clean(getattr(self, name)))
+
+    @classmethod
+    def specs(cls) -> dict[str, Spec]:
+        return {field.name: field.metadata[""] for field in dataclasses.fields(cls)}
+
+    @classmethod
+    def from_table(cls, table: Any) -> Self:
+        return cls(**known_keys(table, list(cls.specs())))
+
+
+def known_keys(table: Any, keys: Sequence[str]) -> dict[str, Any]:
+    """`table` as a dict, provided that it has no key outside `keys`."""
+    for key in as_mapping(table):
+        if key not in keys:
+            raise InputError(f"Unknown key {key!r}.{suggest(key, keys)}")
+    return dict(table)
+
+
+def _refuse(wanted: str, value: Any) -> InputError:
+    return InputError(f"Expected {wanted}, not {repr(value)[:80]}.")
+
+
+def as_mapping(value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise _refuse("a table of names and values", value)
+    return value
+
+
+def _bound(value: Any) -> int | float:
+    if isinstance(value, bool) or not isinstance(value, Real) or value != value:
+        raise _refuse("a number", value)
+    return int(value) if isinstance(value, Integral) and abs(int(value)) < 2**63 else _as_float(value)
+
+
+def _as_float(value: Real) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        raise InputError("The number is too large.") from None
+
+
+def _number(value: Any) -> int | float:
+    if math.isinf(number := _bound(value)):
+        raise _refuse("a finite number", value)
+    return number
+
+
+def _integer(value: Any) -> int:
+    if (number := _number(value)) != int(number):
+        raise _refuse("a whole number", value)
+    return int(number)
+
+
+def _instance(kind: type, wanted: str) -> Callable[[Any], Any]:
+    def check(value: Any) -> Any:
+        if not isinstance(value, kind):
+            raise _refuse(wanted, value)
+        return value
+
+    return check
+
+
+_text = _instance(str, "text")
+
+
+def _formula(value: Any) -> str | int | float:
+    return value if isinstance(value, str) else _number(value)
+
+
+def _time(value: Any) -> Any:
+    return value if isinstance(value, str | datetime.date) else _number(value)
+
+
+def _list(item: Callable[[Any], Any], length: int | None = None) -> Callable[[Any], list[Any]]:
+    def check(value: Any) -> list[Any]:
+        if not isinstance(value, list | tuple | np.ndarray) or length not in (None, len(value)):
+            raise _refuse(f"a list of {length}" if length else "a list", value)
+        return [item(entry) for entry in value]
+
+    return check
+
+
+def _table(item: Callable[[Any], Any]) -> Callable[[Any], dict[str, Any]]:
+    def check(value: Any) -> dict[str, Any]:
+        cleaned = {}
+        for key, entry in as_mapping(value).items():
+            with within(key):
+                cleaned[key] = item(entry)
+        return cleaned
+
+    return check
+
+
+def _law(value: Any) -> dict[str, Any]:
+    if missing := {"mean", "sd"} - set(known_keys(value, ["mean", "sd"])):
+        raise InputError(f"The initial law needs its {' and '.join(sorted(missing))}.")
+    return _table(_formula)(value)
+
+
+def _formula_or(other: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda value: _formula(value) if isinstance(value, str | Real) else other(value)
+
+
+FORMS: dict[str, Callable[[Any], Any]] = {
+    "boolean": _instance(bool, "true or false"),
+    "integer": _integer,
+    "number": _number,
+    "range": _list(_bound, 2),
+    "text": _text,
+    "column": _text,
+    "table": _text,
+    "names": _list(_text),
+    "times": _list(_time),
+    "span": _list(_time, 2),
+    "spans": _table(_list(_time, 2)),
+    "numbers": _table(_number),
+    "labels": _table(_text),
+    "formula": _formula,
+    "limit": lambda value: value if isinstance(value, str) else _bound(value),
+    "formulas": _table(_formula),
+    "formula or formulas": _formula_or(_table(_formula)),
+    "rows": _table(_formula_or(_list(_formula))),
+    "vector": _list(_formula),
+    "matrix": _list(_list(_formula)),
+    "laws": _table(_law),
+}

@@ -1,0 +1,155 @@
+"""Data simulated from a model. The paths obey its gates and its losses, and the other likelihoods observe them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from engines.bands import signal_values
+from engines.errors import InputError, suggest, within
+from engines.model.clock import Clock
+from engines.model.dataset import Draw
+from engines.model.dynamics import advance, draw_initial
+from engines.model.formula import Scope
+from engines.model.gridded import Gridded, Series, lay_out, lay_out_prior, log_weight, scope_at
+from engines.model.likelihood import Likelihood
+from engines.model.mesh import MeshPlan, initial_meshes
+from engines.model.parameters import Parameter
+from engines.model.problem import Model, Problem
+from engines.model.table import Table
+from engines.numerics.resampling import systematic
+from engines.runtime import Program
+from engines.settings import Settings, setting
+
+_PLAN = MeshPlan(steps=3000, per_gap=4)
+_CANDIDATES = 2000  # Paths from which one that obeys the gates and losses is chosen.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulation(Settings):
+    """Draw the data from the model. A table with a file keeps its times and covariates, and gets new values."""
+
+    title = "Simulation"
+
+    points: int = setting("integer", "The rows in each series of a table with no file.", 50, low=1, high=10**6)
+    spacing: str = setting("text", "How those rows are placed in time.", "even", choices=("even", "random"))
+    series: int = setting("integer", "How many independent series, where no file says.", 1, low=1, high=1000)
+    parameters: dict[str, float] = setting("numbers", "The true values; by default the starting ones.", {})
+    seed: int | None = setting("integer", "By default the study's.", None, low=0, high=2**63 - 1)
+
+
+class Truth(NamedTuple):
+    time: Float[np.ndarray, "series nodes"]
+    path: Float[np.ndarray, "series nodes d"]
+    signals: Float[np.ndarray, "series nodes signals"]
+    states: Sequence[str]
+    signal_names: Sequence[str]
+    values: Mapping[str, float]
+
+
+def prior_paths(
+    model: Model, series: Series, parameters: Scope, key: PRNGKeyArray, count: int
+) -> Float[Array, "count nodes d"]:
+    """Paths of the prior, reweighted by whatever terms `model` has through resampling at every node."""
+    first_key, key = jax.random.split(key)
+    is_weighted = bool(model.points or model.losses)
+
+    def visit(states: Array, node: Array) -> tuple[Array, tuple[Array, Array]]:
+        choice_key, noise_key = jax.random.split(jax.random.fold_in(key, node))
+        ancestors = jnp.arange(count)
+        if is_weighted:
+            log_weights = jax.vmap(lambda state: log_weight(model, series, parameters, node, state))(states)
+            weights = jax.nn.softmax(jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights))
+            ancestors = systematic(choice_key, weights)
+            states = jnp.where(jnp.isnan(weights[0]), jnp.nan, states[ancestors])
+        return advance(model.diffusion, series, parameters, node, states, noise_key), (states, ancestors)
+
+    def trace_back(lineage: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
+        return node[1][lineage].astype(lineage.dtype), node[0][lineage]
+
+    initial = draw_initial(model.diffusion, scope_at(series.data, 0, parameters), first_key, count)
+    _, history = jax.lax.scan(visit, initial, jnp.arange(len(series.time)))
+    paths = jax.lax.scan(trace_back, jnp.arange(count), history, reverse=True)[1] if is_weighted else history[0]
+    return jnp.swapaxes(paths, 0, 1)
+
+
+@Program
+def _draw(_: None, gridded: Gridded, seed: Int[Array, ""]) -> Float[Array, "series nodes d"]:
+    model, parameters = gridded.model, gridded.model.space.named(gridded.values)
+    count = _CANDIDATES if model.points or model.losses else 1
+
+    def one_path(arguments: tuple[Series, PRNGKeyArray]) -> Array:
+        path_key, choice_key = jax.random.split(arguments[1])
+        return prior_paths(model, arguments[0], parameters, path_key, count)[jax.random.randint(choice_key, (), 0, count)]
+
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), 2**20), len(gridded.series.time))
+    return jax.lax.map(one_path, (gridded.series, keys))
+
+
+@Program
+def _signals(_: None, gridded: Gridded, paths: Float[Array, "series nodes d"]) -> Float[Array, "series nodes signals"]:
+    parameters = gridded.model.space.named(gridded.values)
+    return jax.vmap(lambda series, path: signal_values(gridded, series, parameters, path))(gridded.series, paths)
+
+
+def _blank_table(
+    simulation: Simulation, name: str, kind: str, clock: Clock, labels: Sequence[str], spans: Any, generator: np.random.Generator
+) -> Table:
+    shape = (len(spans), 0 if kind == "events" else simulation.points)
+    even = np.broadcast_to((np.arange(shape[1]) + 0.5) / max(shape[1], 1), shape)
+    fractions = even if simulation.spacing == "even" else np.sort(generator.random(shape))
+    time = clock.stamps((spans[:, :1] + fractions * np.diff(spans)).ravel())
+    return Table(time, kind=kind, name=name, series=np.repeat(labels, shape[1]) if labels else None)
+
+
+def simulate(
+    simulation: Simulation,
+    seed: int,
+    blanks: Mapping[str, str],
+    *,
+    likelihoods: Sequence[Likelihood],
+    parameters: Mapping[str, Parameter],
+    **parts: Any,
+) -> Problem:
+    """A problem whose data are drawn from its own model. `blanks` gives the kind of each table with no file."""
+    for name in simulation.parameters:
+        if name not in parameters:
+            raise InputError(f"{name!r} is not a parameter.{suggest(name, parameters)}", ("simulate", "parameters"))
+    values = {name: float(simulation.parameters.get(name, each.start)) for name, each in parameters.items()}
+    seed = seed if simulation.seed is None else simulation.seed
+    generator = np.random.default_rng(seed)
+    true = {name: Parameter(start=value, learn=False) for name, value in values.items()}
+    bare = Problem(likelihoods=(), parameters=true, **parts)
+    labels = bare.dataset.labels or tuple(str(number + 1) for number in range(simulation.series) if simulation.series > 1)
+    bare = replace(bare, series=labels)  # Naming the series keeps one that draws no event.
+    spans = bare.dataset.spans
+    added = [_blank_table(simulation, *blank, bare.clock, labels, spans, generator) for blank in blanks.items()]
+    bare = replace(bare, tables=[*bare.tables, *added])
+
+    observers = {}
+    for index, likelihood in enumerate(likelihoods):
+        with within("likelihood", index):
+            observers[index] = likelihood.reads_data(bare.dataset)
+    conditions = replace(bare, likelihoods=[Likelihood() if observers[index] else each for index, each in enumerate(likelihoods)])
+    gridded = lay_out(conditions, initial_meshes(conditions, _PLAN))
+    time, paths = np.asarray(gridded.series.time), np.asarray(_draw(None, gridded, np.int64(seed)))
+    if not np.isfinite(paths).all():
+        series, node, _ = np.argwhere(~np.isfinite(paths))[0]
+        cause = "overflowed or became undefined" + ", or no path could pass the gates" * bool(conditions.points)
+        place = "" if conditions.points or conditions.accruals else f" {bare.describe(series, time[series, node])}"
+        raise InputError(f"The simulated path {cause}{place}. Check the prior, or shorten the window.", ("simulate",))
+
+    dataset, draw = bare.dataset, Draw(list(time), list(paths), generator)
+    for index in filter(observers.get, observers):
+        with within("likelihood", index):
+            table = likelihoods[index].simulate(dataset, draw)
+        dataset = replace(dataset, tables=[table if each.name == table.name else each for each in dataset.tables])
+    problem = replace(bare, likelihoods=likelihoods, tables=dataset.tables)
+    signals = np.asarray(_signals(None, lay_out_prior(problem, list(time)), paths))
+    names = [signal.name for signal in problem.signals]
+    truth = Truth(time, paths, signals, problem.diffusion.states, names, values)
+    return replace(problem, parameters=parameters, truth=truth)

@@ -1,0 +1,67 @@
+"""The state of a run at one moment, in NumPy arrays that are safe to hand to another thread."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from engines.method import Method, Report, Summary
+from engines.model.problem import Problem
+from engines.result import Heading, build_result
+
+FINISHED = ("converged", "unconverged", "failed", "stopped")
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """`status` is "compiling", "running", "refining", or one of `FINISHED`.
+
+    `summary` is the last good one, on the nodes `time`; there is none before the first step.
+    """
+
+    problem: Problem
+    method: Method
+    heading: Heading
+    status: str
+    device: str
+    iteration: int = 0
+    seconds: float = 0.0
+    reason: str = ""  # Why `auto` chose the method.
+    failure: str = ""
+    warnings: Sequence[str] = ()
+    time: Float[np.ndarray, "series nodes"] | None = None
+    summary: Summary | None = None
+    trace: Sequence[Report] = ()
+    groups: Mapping[str, xr.Dataset] = field(default_factory=dict)
+
+    @property
+    def is_finished(self) -> bool:
+        return self.status in FINISHED
+
+    @cached_property
+    def result(self) -> xr.DataTree:
+        attributes: dict[str, str | int | float] = {
+            "method": self.method.kind,
+            "status": self.status,
+            "converged": int(self.status == "converged"),
+            "iterations": self.iteration,
+            "device": self.device,
+            "reason": self.reason,
+            "failure": self.failure,
+            "warnings": "\n".join(self.warnings),
+        }
+        if self.summary is not None and self.summary.log_evidence is not None:
+            attributes["log_evidence"] = float(self.summary.log_evidence)
+            attributes["evidence_kind"] = str(self.method.evidence_kind)
+            attributes["evidence_parameters"] = self.method.evidence_parameters if self.problem.learned else "fixed"
+            if self.summary.evidence_error is not None:
+                attributes["evidence_error"] = float(self.summary.evidence_error)
+        has_prior = any(self.problem.parameters[name].prior for name in self.problem.learned)
+        maximises = has_prior and self.method.evidence_parameters == "maximised"
+        objective = self.method.objective + (" + log prior" if maximises else "")
+        return build_result(
+            self.problem, self.heading, attributes, self.time, self.summary, self.trace, objective, self.groups
+        )

@@ -1,0 +1,121 @@
+"""One method on one grid, stepped in compiled chunks."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from engines.method import Method, Report, State, Status, Summary
+from engines.model.gridded import Gridded
+from engines.runtime import Program, on_device
+
+CHUNK_SECONDS = 0.1
+_LONGEST_CHUNK = 256
+
+
+def _key(seed: Int[Array, ""], purpose: int) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.key(seed), purpose)
+
+
+@Program
+def _init(method: Method, gridded: Gridded, seed: Int[Array, ""]) -> State:
+    return method.init(gridded, _key(seed, 0))
+
+
+@Program
+def _advance(
+    method: Method, gridded: Gridded, state: State, seed: Int[Array, ""], first: Int[Array, ""], count: Int[Array, ""]
+) -> tuple[State, Report, Int[Array, ""]]:
+    """Up to `count` steps. A step's key depends on its number alone, so chunking cannot change the result."""
+
+    @jax.jit  # Traced once, for its shapes and for the loop.
+    def step(state: State, number: Int[Array, ""]) -> tuple[State, Report]:
+        return method.step(gridded, state, jax.random.fold_in(_key(seed, 1), number))
+
+    def proceed(carry: tuple[State, Report, Array]) -> tuple[State, Report, Array]:
+        state, reports, taken = carry
+        state, report = step(state, first + taken)
+        return state, jax.tree.map(lambda column, entry: column.at[taken].set(entry), reports, report), taken + 1
+
+    def goes_on(carry: tuple[State, Report, Array]) -> Array:
+        _, reports, taken = carry
+        return (taken < count) & (reports.status[taken - 1] == Status.RUNNING)
+
+    _, row = jax.eval_shape(step, state, first)
+    reports = jax.tree.map(lambda entry: jnp.zeros((_LONGEST_CHUNK, *entry.shape), entry.dtype), row)
+    return jax.lax.while_loop(goes_on, proceed, (state, reports, jnp.zeros_like(count)))
+
+
+@Program
+def _summarise(method: Method, gridded: Gridded, state: State, seed: Int[Array, ""]) -> Summary:
+    return method.summarise(gridded, state, _key(seed, 2))
+
+
+@dataclass(eq=False)
+class Stepper:
+    """`gridded` holds NumPy arrays. `start` must come first."""
+
+    method: Method
+    gridded: Gridded
+    seed: int
+    state: State = None
+    status: Status = Status.RUNNING
+    taken: int = 0
+
+    def __post_init__(self) -> None:
+        self._on_device, self._seed, self._chunk = on_device(self.gridded), np.int64(self.seed), 1
+
+    @property
+    def is_done(self) -> bool:
+        return self.status >= Status.CONVERGED
+
+    @property
+    def must_compile(self) -> bool:
+        if not _init.is_ready(self.method, self._on_device, self._seed):
+            return True
+        self.state = self.state or _init(self.method, self._on_device, self._seed)
+        return not _advance.is_ready(*self._arguments(1))
+
+    def start(self, previous: "Stepper | None" = None) -> None:
+        """Begin afresh, or from what is still of use in a `previous` fit of the same model."""
+        self.state = _init(self.method, self._on_device, self._seed)
+        if previous is not None:
+            pairs = zip(previous.gridded.series.time, self.gridded.series.time, strict=True)
+            nodes = np.stack([_matching_nodes(old, new) for old, new in pairs])
+            self.state = on_device(self.method.resume(self.gridded, self.host_state(), previous.host_state(), nodes))
+        _advance.prepare(*self._arguments(1))
+
+    def _arguments(self, count: int) -> tuple[Any, ...]:
+        return self.method, self._on_device, self.state, self._seed, np.int64(self.taken), np.int64(count)
+
+    def advance(self, at_most: int | None = None) -> Report:
+        """Step for about `CHUNK_SECONDS`. The report has a row for each step."""
+        count = min(self._chunk, at_most or self._chunk, self.method.iterations - self.taken)
+        began = time.perf_counter()
+        self.state, reports, taken = _advance(*self._arguments(count))
+        reports, taken = jax.device_get((reports, taken))
+        pace = (time.perf_counter() - began) / taken
+        self.taken += int(taken)
+        self.status = Status(reports.status[taken - 1])
+        self._chunk = int(np.clip(CHUNK_SECONDS / pace, 1, min(4 * count, _LONGEST_CHUNK)))
+        if self.status == Status.NEW_PHASE:
+            self._chunk = 1
+        if not self.is_done and self.taken >= self.method.iterations:
+            self.status = Status.STALLED
+        return jax.tree.map(lambda column: column[:taken].copy(), reports)
+
+    def summary(self) -> Summary:
+        return jax.device_get(_summarise(self.method, self._on_device, self.state, self._seed))
+
+    def host_state(self) -> State:
+        return jax.device_get(self.state)
+
+
+def _matching_nodes(old: Any, new: Any) -> Int[np.ndarray, " nodes"]:
+    """For each new node, the old one at its time and with its rank among ties, or else the one before it."""
+    first, last = np.searchsorted(old, new), np.searchsorted(old, new, "right") - 1
+    return np.minimum(first + np.arange(len(new)) - np.searchsorted(new, new), last)

@@ -1,0 +1,57 @@
+"""From the nodes of each series to one shared axis in the user's time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from engines.model.problem import Problem
+
+_MOST_POINTS = 400_000  # Times by series.
+
+
+class Timeline:
+    """The axis is every node of every series while that stays small, and else an even choice among them.
+
+    The observation times come first in that choice, and appear exactly as the user wrote them.
+    """
+
+    def __init__(self, problem: Problem, nodes: Float[np.ndarray, "series nodes"], labels: Mapping[str, str]) -> None:
+        clock, tables = problem.clock, [table for table in problem.tables if len(table)]
+        written = np.concatenate([[clock.start, clock.end], *(table.time for table in tables)])
+        observed = np.concatenate([[0.0, clock.length], *(problem.dataset.rows(table)[0] for table in tables)])
+        elapsed = np.unique(nodes)
+        if len(elapsed) > (room := max(_MOST_POINTS // len(nodes), nodes.shape[1])):
+            kept = np.intersect1d(observed, elapsed)
+            kept = kept if len(kept) <= room // 2 else kept[[0, -1]]
+            elapsed = np.union1d(kept, elapsed[np.linspace(0, len(elapsed) - 1, room - len(kept)).astype(int)])
+        stamps = np.minimum(clock.stamps(elapsed), clock.end)
+        places = np.minimum(np.searchsorted(elapsed, observed), len(elapsed) - 1)
+        stamps[places[elapsed[places] == observed]] = written[elapsed[places] == observed]
+        self.stamps, first = np.unique(stamps, return_index=True)
+        self._elapsed, self._nodes, self._labels = elapsed[first], nodes, problem.dataset.labels
+        self._time_label = labels.get("time", "time")
+
+    def coordinates(self) -> dict[str, Any]:
+        series = {"series": np.array(self._labels, str)} if len(self._labels) > 1 else {}
+        return {**series, "time": ("time", self.stamps, {"long_name": self._time_label})}
+
+    def variable(self, values: Any, *dimensions: str) -> xr.Variable:
+        """`values`, over series, nodes and then `dimensions`, interpolated to the shared axis."""
+        every = np.stack([self._interpolate(nodes, each) for nodes, each in zip(self._nodes, values, strict=True)])
+        if len(self._labels) > 1:
+            return xr.Variable(("series", "time", *dimensions), every)
+        return xr.Variable(("time", *dimensions), every[0])
+
+    def _interpolate(self, nodes: Float[np.ndarray, " nodes"], values: Float[np.ndarray, "nodes ..."]) -> np.ndarray:
+        before = np.searchsorted(nodes, self._elapsed, "right") - 1
+        found = values[before]
+        between = np.flatnonzero(nodes[before] < self._elapsed)
+        left = before[between]
+        share = (self._elapsed[between] - nodes[left]) / (nodes[left + 1] - nodes[left])
+        share = share.reshape(-1, *[1] * (values.ndim - 1))
+        with np.errstate(invalid="ignore"):
+            found[between] = (1 - share) * values[left] + share * values[left + 1]
+        return found

@@ -1,0 +1,37 @@
+"""Driftscope from Python: studies, fits, plots and the page. Only the names in `__all__` are public."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from engines.errors import InputError
+    from explorer import plots
+    from explorer.builders.study import Study
+    from explorer.fitting import FitWarning, fit, save
+    from explorer.panels.explorer import Explorer
+    from explorer.samples import examples
+
+__all__ = ["Explorer", "FitWarning", "InputError", "Study", "examples", "fit", "plots", "save"]
+
+# Imported on first use: the command line needs no Panel, and a server must fork before JAX starts.
+_HOMES = {
+    "Explorer": "explorer.panels.explorer",
+    "FitWarning": "explorer.fitting",
+    "InputError": "engines.errors",
+    "Study": "explorer.builders.study",
+    "examples": "explorer.samples",
+    "fit": "explorer.fitting",
+    "save": "explorer.fitting",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("explorer.plots")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'explorer' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

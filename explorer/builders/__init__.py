@@ -1,0 +1,1 @@
+"""Param classes that hold a study while it is edited. They import no Panel."""

@@ -1,0 +1,179 @@
+"""The study: the builders of a whole analysis, joined."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import param
+import xarray as xr
+
+from engines.driver import Run
+from engines.errors import InputError, Where, suggest, within
+from engines.model.problem import Problem
+from engines.model.table import Table
+from engines.preview import preview
+from engines.result import Heading
+from engines.simulation import Simulation, simulate
+from explorer.builders import study_file
+from explorer.builders.builder import Builder
+from explorer.data.files import Files
+from explorer.data.observations import Source, common_clock
+from explorer.samples import study_files
+
+
+class Study(param.Parameterized):
+    """Data, prior, parameters, likelihoods and method: what one study file states.
+
+    Each part is a builder whose attributes are the keys of its table, as in `study.prior.sigma = 2` or
+    `study.parameters["tau"].learn = False`. `revision` rises at every change to any of them.
+    """
+
+    title = param.String("", doc=study_file.Preamble.specs()["title"].doc)
+    description = param.String("", doc=study_file.Preamble.specs()["description"].doc)
+    seed = param.Integer(0, doc=study_file.Preamble.specs()["seed"].doc)
+    labels = param.Dict({}, doc=study_file.Preamble.specs()["labels"].doc)
+    data = param.List(item_type=Builder)
+    simulate = param.ClassSelector(class_=Builder, default=None)
+    prior = param.ClassSelector(class_=Builder, default=None)
+    parameters = param.Dict({})
+    likelihoods = param.List(item_type=Builder)
+    method = param.ClassSelector(class_=Builder, default=None)
+    projections = param.ClassSelector(class_=Builder, default=None)
+    revision = param.Integer(0)
+
+    def __init__(self, files: Files | None = None, **values: Any) -> None:
+        super().__init__(**values)
+        self.files = files or Files()
+        self._watchers: list[Any] = []
+        self._simulated: tuple[Any, Problem] | None = None
+        self.param.watch(self._rewatch, [key for key in self.param if key not in ("name", "revision")])
+        self._watch_builders()
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any], folder: str | os.PathLike[str] | None = None) -> "Study":
+        """From the tables of a study file, as Python dicts. Without a `folder`, it can name only sample data."""
+        return cls(Files(None if folder is None else Path(folder)), **study_file.read_document(document))
+
+    @classmethod
+    def from_toml(cls, text: str, folder: str | os.PathLike[str] | None = None) -> "Study":
+        return cls.from_dict(study_file.parse_toml(text), folder)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], method: str | None = None) -> "Study":
+        """From a study file. `method` replaces the file's own, whose settings then apply only if it is the same."""
+        try:
+            document = study_file.parse_toml(Path(path).read_text("utf-8"))
+        except (OSError, UnicodeDecodeError) as error:
+            raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', 'it is not UTF-8 text')}.") from None
+        own = document.get("method")
+        if method is not None and not (isinstance(own, dict) and own.get("kind") == method):
+            document["method"] = {"kind": method}
+        return cls.from_dict(document, Path(path).resolve().parent)
+
+    @classmethod
+    def example(cls, name: str) -> "Study":
+        """One of the gallery, by a name that `explorer.examples()` lists."""
+        if name not in (files := study_files()):
+            raise InputError(f"There is no example {name!r}.{suggest(name, files)}")
+        return cls.from_toml(files[name].read_text("utf-8"))
+
+    def to_dict(self) -> dict[str, Any]:
+        head = {key: getattr(self._preamble(), key) for key in ("format_version", "title", "description", "seed", "labels")}
+        document = {key: value for key, value in head.items() if value not in ("", {})}
+        for where, builder in self._builders():
+            with within(*where):
+                if where[0] == "parameters":
+                    document.setdefault("parameters", {})[where[1]] = study_file.parameter_entry(builder)
+                elif len(where) == 2:
+                    document.setdefault(str(where[0]), []).append(builder.table())
+                else:
+                    document[str(where[0])] = builder.table()
+        return document
+
+    def to_toml(self) -> str:
+        return study_file.write_document(self.to_dict())
+
+    def check(self) -> None:
+        """Raise an `InputError` if the study cannot be run."""
+        self.run()
+
+    def preview(self) -> xr.DataTree:
+        """The data, and the bands of the prior, laid out as a result."""
+        return preview(*self.prepare())
+
+    def run(self, previous: Run | None = None) -> Run:
+        """A run of the study as it now stands, which does its work as it is iterated over."""
+        problem, heading = self.prepare()
+        with within("method"):
+            method = self.method.build()
+        with within("projections"):
+            projections = self.projections.build() if self.projections else None
+        return Run(problem, method, self.seed, heading=heading, projections=projections, previous=previous)
+
+    def prepare(self) -> tuple[Problem, Heading]:
+        """The checked problem, which later edits do not reach, and what its results say of the study."""
+        built = {}
+        for where, builder in self._builders():
+            with within(*where):
+                built[where] = builder.build()
+        sources, likelihoods = ([each for where, each in built.items() if where[0] == key] for key in ("data", "likelihood"))
+        parameters = {str(where[1]): each for where, each in built.items() if where[0] == "parameters"}
+        tables, notes = self._tables(sources)
+        with within("data"):
+            clock = common_clock(sources, tables)
+        recorded = {label: span for source in sources for label, span in source.recorded.items()}
+        parts: dict[str, Any] = {"prior": built["prior",], "likelihoods": likelihoods, "clock": clock}
+        parts |= {"tables": tables, "parameters": parameters, "recorded": recorded}
+        problem = self._simulate(built["simulate",], sources, parts) if self.simulate else Problem(**parts)
+        labels = {"time": sources[0].time or "time", **self.labels}
+        return problem, Heading(self.to_toml(), self.title, labels, notes)
+
+    def _preamble(self) -> study_file.Preamble:
+        return study_file.Preamble(title=self.title, description=self.description, seed=self.seed, labels=self.labels)
+
+    def _tables(self, sources: list[Source]) -> tuple[list[Table], list[str]]:
+        tables, notes = [], []
+        for index, source in enumerate(sources):
+            with within(*self._data_place(index)):
+                if source.name in [other.name for other in sources[:index]]:
+                    raise InputError(f"Two tables are named {source.name!r}; give each a name of its own.", ("name",))
+                if source.file:
+                    table, found = self.files.table(source)
+                    tables.append(table)
+                    notes += found
+        return tables, notes
+
+    def _simulate(self, simulation: Simulation, sources: list[Source], parts: dict[str, Any]) -> Problem:
+        """Simulated again only if the model or the truth changed, so that fitting never moves the data."""
+        truth = {name: simulation.parameters.get(name, each.start) for name, each in parts["parameters"].items()}
+        key = (repr((simulation, truth, sources, parts["prior"], parts["likelihoods"], self.seed)), *parts["tables"])
+        if self._simulated is None or self._simulated[0] != key:
+            blanks = {source.name: source.kind for source in sources if not source.file}
+            self._simulated = key, simulate(simulation, self.seed, blanks, **parts)
+        return replace(self._simulated[1], parameters=parts["parameters"])
+
+    def _data_place(self, index: int) -> Where:
+        return ("data", index) if len(self.data) > 1 else ("data",)
+
+    def _builders(self) -> Iterator[tuple[Where, Builder]]:
+        """Every builder, with the path of its table: the start of the `where` of its errors."""
+        yield from ((self._data_place(index), builder) for index, builder in enumerate(self.data))
+        yield from ((("parameters", name), builder) for name, builder in self.parameters.items())
+        yield from ((("likelihood", index), builder) for index, builder in enumerate(self.likelihoods))
+        for section in ("simulate", "prior", "method", "projections"):
+            if (builder := getattr(self, section)) is not None:
+                yield (section,), builder
+
+    def _watch_builders(self) -> None:
+        for watcher in self._watchers:
+            watcher.inst.param.unwatch(watcher)
+        self._watchers = [each.param.watch(self._revise, list(each.param)) for _, each in self._builders()]
+
+    def _rewatch(self, *events: Any) -> None:
+        self._watch_builders()
+        self._revise()
+
+    def _revise(self, *events: Any) -> None:
+        self.revision += 1

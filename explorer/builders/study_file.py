@@ -1,0 +1,104 @@
+"""The study file: TOML text to builders, and back."""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import tomli_w
+
+from engines.errors import InputError, within
+from engines.model.parameters import Parameter
+from engines.projections import Projections
+from engines.settings import Settings, as_mapping, known_keys, setting
+from engines.simulation import Simulation
+from explorer.builders.builder import Builder, from_table, of_kind
+from explorer.data.observations import Source
+
+FORMAT_VERSION = 1
+SECTIONS = ("data", "simulate", "prior", "parameters", "likelihood", "method", "projections")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preamble(Settings):
+    """The keys at the top of a study file."""
+
+    format_version: int = setting("integer", "The version of the study format.", FORMAT_VERSION, low=1)
+    title: str = setting("text", "A name for the study.", "")  # type: ignore[misc]
+    description: str = setting("text", "What it shows, in a few sentences.", "")
+    seed: int = setting("integer", "The same study and seed give the same result.", 0, low=0, high=2**63 - 1)
+    labels: dict[str, str] = setting("labels", "Axis labels, with units, for time, states and signals.", {})
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text.removeprefix("\N{ZERO WIDTH NO-BREAK SPACE}"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"The study is not valid TOML: {error}.") from None
+
+
+def parameter_builder(entry: Any) -> Builder:
+    """A number is a fixed parameter, and a table a learned one."""
+    return from_table(Parameter, entry if isinstance(entry, Mapping) else {"start": entry, "learn": False})
+
+
+def _entries(document: Mapping[str, Any], key: str) -> list[Any]:
+    entries = document.get(key, [])
+    return list(entries) if isinstance(entries, list | tuple) else [entries]
+
+
+def read_document(document: Mapping[str, Any]) -> dict[str, Any]:
+    """The values of a `Study`'s parameters."""
+    version = as_mapping(document).get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(f"This study has format {version}, from a newer Driftscope. Upgrade to open it.")
+    known_keys(document, [*Preamble.specs(), *SECTIONS])
+    preamble = Preamble(**{key: value for key, value in document.items() if key not in SECTIONS})
+    values: dict[str, Any] = {key: getattr(preamble, key) for key in ("title", "description", "seed", "labels")}
+    values |= {"data": [], "likelihoods": [], "parameters": {}}
+    for index, table in enumerate(_entries(document, "data") or [{}]):
+        with within("data", *[index] * (len(_entries(document, "data")) > 1)):
+            values["data"].append(from_table(Source, table))
+    for index, table in enumerate(_entries(document, "likelihood")):
+        with within("likelihood", index):
+            values["likelihoods"].append(of_kind("likelihood", table))
+    with within("parameters"):
+        for name, entry in as_mapping(document.get("parameters", {})).items():
+            with within(name):
+                values["parameters"][name] = parameter_builder(entry)
+    for section in ("prior", "method"):
+        with within(section):
+            values[section] = of_kind(section, document.get(section, {}))
+    for section, settings in (("simulate", Simulation), ("projections", Projections)):
+        with within(section):
+            values[section] = from_table(settings, document[section]) if section in document else None
+    return values
+
+
+def parameter_entry(builder: Builder) -> Any:
+    table = builder.table()
+    return table["start"] if table.keys() == {"start", "learn"} else table
+
+
+def write_document(document: Mapping[str, Any]) -> str:
+    """TOML with one heading for each section, and anything deeper inline."""
+    lines = [f"{key} = {inline(value)}" for key, value in document.items() if key not in SECTIONS]
+    for section in (section for section in SECTIONS if section in document):
+        is_list = isinstance(document[section], list)
+        for table in document[section] if is_list else [document[section]]:
+            lines += ["", f"[[{section}]]" if is_list else f"[{section}]"]
+            lines += [f"{_key(key)} = {inline(value)}" for key, value in table.items()]
+    return "\n".join(lines).lstrip() + "\n"
+
+
+def _key(key: str) -> str:
+    return tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
+
+
+def inline(value: Any) -> str:
+    """A value as TOML on one line."""
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(f'{_key(key)} = {inline(entry)}' for key, entry in value.items())} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(inline, value))}]"
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")

@@ -1,0 +1,145 @@
+"""The `driftscope` command."""
+
+import argparse
+import os
+import signal
+import sys
+import tempfile
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+from tqdm import tqdm
+
+from explorer import samples
+
+if TYPE_CHECKING:
+    from engines.driver import Run
+    from engines.snapshot import Snapshot
+
+_INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}. See {self.prog} --help.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="driftscope", description="Infer a hidden continuous-time process from noisy data.")
+    parser.add_argument("--version", action="version", version=version("driftscope"))
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    run = commands.add_parser("run", help="fit a study and write its result")
+    run.add_argument("study", metavar="STUDY", help="a study file, or the name of an example")
+    run.add_argument("--out", required=True, type=Path, metavar="FILE", help="the netCDF file to write")
+    run.add_argument("--method", metavar="KIND", help="in place of the study's method")
+    run.add_argument("--seed", type=int, metavar="N", help="in place of the study's seed")
+    run.set_defaults(command=_run)
+    serve = commands.add_parser("serve", help="serve the page")
+    serve.add_argument("--port", type=int, default=5006, help="by default %(default)s")
+    serve.add_argument("--address", default="localhost", help="where to listen; by default this machine alone")
+    serve.add_argument("--allow-websocket-origin", action="append", metavar="HOST[:PORT]", help="as visitors type it")
+    serve.add_argument("--no-show", action="store_true", help="do not open a browser")
+    serve.set_defaults(command=_serve)
+    commands.add_parser("examples", help="list the gallery").set_defaults(command=_examples)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        return int(options.command(options))
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", _INTERRUPTED)
+
+
+def _fail(cause: object, code: int = 1) -> int:
+    print(f"driftscope: {' '.join(str(cause).split())}", file=sys.stderr)
+    return code
+
+
+def _examples(options: argparse.Namespace) -> int:
+    for name, title in samples.examples().items():
+        print(f"{name:24}{title}")
+    return 0
+
+
+def _serve(options: argparse.Namespace) -> int:
+    from panel.command import main as panel
+
+    origins = options.allow_websocket_origin or [f"{host}:{options.port}" for host in ("localhost", "127.0.0.1")]
+    arguments = ["panel", "serve", str(samples.bundled("apps")), f"--port={options.port}", f"--address={options.address}"]
+    sys.argv = arguments + [f"--allow-websocket-origin={origin}" for origin in origins] + ["--show"] * (not options.no_show)
+    panel()
+    return 0
+
+
+def _run(options: argparse.Namespace) -> int:
+    from engines.errors import InputError
+    from explorer.builders.study import Study
+    from explorer.fitting import save
+
+    path = options.study if os.path.isfile(options.study) else samples.study_files().get(options.study, options.study)
+    try:
+        study = Study.load(path, options.method)
+        if options.seed is not None:
+            study.seed = options.seed
+        inputs = [Path(path), *(Path(path).parent / source.file for source in study.data if source.file)]
+        if options.out.is_dir() or options.out.resolve() in [each.resolve() for each in inputs]:
+            raise InputError(f"Cannot write {options.out}: it is a folder, or one of the study's own files.")
+        tempfile.TemporaryFile(dir=options.out.parent).close()  # Better to find out now than after the fit.
+        snapshot, was_interrupted = _follow(study.run())
+        save(snapshot.result, options.out)
+    except InputError as error:
+        return _fail(error)
+    except OSError as error:
+        return _fail(f"Cannot write {options.out}: {error.strerror or error}.")
+    for warning in snapshot.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    if was_interrupted:
+        return _fail(f"Interrupted at iteration {snapshot.iteration}; {options.out} holds the result so far.", _INTERRUPTED)
+    if snapshot.failure:
+        return _fail(snapshot.failure)
+    print(_account(snapshot), f"Wrote {options.out}", sep="\n")
+    return 0
+
+
+def _follow(run: "Run") -> tuple["Snapshot", bool]:
+    """Run with a progress bar. The first Ctrl-C stops after the chunk in hand; a second stops at once."""
+    interrupts: list[int] = []
+
+    def interrupt(number: int, frame: object) -> None:
+        interrupts.append(number)
+        if len(interrupts) > 1:
+            raise KeyboardInterrupt
+
+    handlers = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
+    layout = "{desc} |{bar:20}| {n_fmt} of at most {total_fmt} iterations, {elapsed}"
+    try:
+        with tqdm(total=run.method.iterations, desc=run.method.kind, bar_format=layout) as bar:
+            for snapshot in run:
+                bar.total = snapshot.iteration if snapshot.is_finished else max(bar.total, snapshot.iteration)
+                bar.n = snapshot.iteration
+                description = f"{run.method.kind} on {snapshot.device}, {snapshot.status}"
+                bar.set_description_str(description, refresh=description != bar.desc)
+                bar.update(0)
+                if interrupts:
+                    break
+    except KeyboardInterrupt:
+        pass
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    return run.stop(), bool(interrupts)
+
+
+def _account(snapshot: "Snapshot") -> str:
+    result = snapshot.result
+    lines = [snapshot.reason] if snapshot.reason else []
+    if "log_evidence" in result.attrs:
+        lines.append(f"log evidence {result.attrs['log_evidence']:.4f} ({result.attrs['evidence_kind']})")
+    estimates = result["parameters"]
+    for name, estimate, sd in zip(*(estimates[key].values for key in ("parameter", "estimate", "sd")), strict=True):
+        lines.append(f"{name} = {estimate:.6g}, sd {sd:.3g}")
+    return "\n".join(lines)

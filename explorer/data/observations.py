@@ -1,0 +1,91 @@
+"""A study's `[data]` table: which file, how to read it, and what its columns mean."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from engines.errors import InputError, within
+from engines.model.clock import NANOSECONDS, Clock, describe, is_dated, stamps
+from engines.model.table import KINDS, Table
+from engines.settings import Settings, setting
+from explorer.data.tables import RawTable, read_table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source(Settings):
+    """A table of observations, and the window of time that they cover."""
+
+    title = "Data"
+
+    file: str | None = setting("text", "A text table. None where only gates and losses are observed.", None)
+    kind: str = setting("text", "What a row is.", "measurements", choices=KINDS)
+    time: str | None = setting("column", "The column of times: numbers or dates.", None)
+    window: list[Any] | None = setting("span", "By default, from the first observation to the last.", None)
+    unit: str | None = setting("text", "With dates: one unit of model time.", None, choices=tuple(NANOSECONDS))
+    series: str | None = setting("column", "A column that separates independent series.", None, expert=True)
+    mark: str | None = setting("column", "A column of event types.", None, expert=True)
+    recorded: dict[str, Any] = setting("spans", "For a series watched for part of the window: when.", {}, expert=True)
+    name: str = setting("text", "The name that likelihoods pick this table by.", "data", expert=True)
+    encoding: str | None = setting("text", "The file's encoding, such as cp1252.", None, expert=True)
+    separator: str | None = setting("text", "What separates the columns.", None, expert=True)
+    decimal: str | None = setting("text", "The decimal mark.", None, choices=(".", ","), expert=True)
+    date_order: str | None = setting("text", "The order within dates.", None, choices=("ymd", "dmy", "mdy"), expert=True)
+    header: int | None = setting("integer", "The line of the header, or 0 for none.", None, low=0, expert=True)
+    missing: list[str] = setting("names", "Further markers of a missing value.", [], expert=True)
+
+    def read(self, content: bytes) -> RawTable:
+        keys = ("encoding", "separator", "decimal", "date_order", "header", "missing")
+        try:
+            return read_table(content, str(self.file), **{key: getattr(self, key) for key in keys})
+        except InputError as error:
+            raise InputError(error.message, error.where or ("file",)) from None
+
+    def observations(self, raw: RawTable) -> Table:
+        """Every column that holds numbers is kept. Another is an error only if the model names it."""
+        if self.time is None:
+            raise InputError(f"Name the column of times: one of {', '.join(raw.columns)}.", ("time",))
+        time = _column(raw.times, self.time, "time")
+        series, marks = (
+            _column(raw.labels, name, key) if (name := getattr(self, key)) else None for key in ("series", "mark")
+        )
+        columns, unreadable = {}, {}
+        for header in raw.columns:
+            try:
+                if header != raw.find(self.time):
+                    columns[header] = raw.numbers(header)
+            except InputError as error:
+                unreadable[header] = error.message
+        for name in (self.series, self.mark):
+            columns.pop(str(name and raw.find(name)), None)
+        return Table(time, columns, self.kind, self.name, series, marks, unreadable)
+
+
+def _column(read: Any, name: str, key: str) -> np.ndarray:
+    try:
+        return np.asarray(read(name))
+    except InputError as error:
+        raise InputError(error.message, error.where or (key,)) from None
+
+
+def common_clock(sources: Sequence[Source], tables: Sequence[Table]) -> Clock:
+    """The one window and unit that all the tables share."""
+    windows = []
+    for source in sources:
+        with within("window"):
+            windows += [stamps(source.window)] if source.window else []
+    times = [table.time for table in tables if len(table)]
+    if len({is_dated(each) for each in (*windows, *times)}) > 1:
+        raise InputError("The window and the times must be all numbers or all dates.", ("window",))
+    if not windows and not times:
+        raise InputError("There are no observation times, so give the window: [start, end].", ("window",))
+    start, end = windows[0] if windows else (min(each.min() for each in times), max(each.max() for each in times))
+    if any(tuple(window) != (start, end) for window in windows):
+        raise InputError(f"The tables share one window, which is already [{describe(start)}, {describe(end)}].", ("window",))
+    if windows and start == end:
+        raise InputError("The window is empty.", ("window",))
+    units = {source.unit for source in sources} - {None}
+    if len(units) > 1:
+        raise InputError("The tables share one unit of time.", ("unit",))
+    return Clock(start, end, next(iter(units), None))
