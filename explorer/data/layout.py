@@ -19,7 +19,8 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _RULER = re.compile(r"[-=_+:| ]+")
-_FIGURE = re.compile(r"(?:^|[\s<>~≈$€£(=])[-+\u2212]?[.,]?(?!10\^|1/[a-z])\d|^#[A-Z/0#]+[!?#]$")  # or #DIV/0!
+# A number among other text, or what a failed calculation leaves in place of one.
+_FIGURE = re.compile(r"(?:^|[\s<>~≈$€£(=])[-+\u2212]?[.,]?(?!10\^|1/[a-z])\d|^#[A-Z/0#]+[!?#]$|^[-+]?[Ii]nf(?:inity)?$")
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|summe|gesamt):?", re.IGNORECASE)
 _CREDIT = re.compile(r"(?:source|note|credit)s?:", re.IGNORECASE)
 _PROSE = re.compile(r"[^\W\d][^:\d]*:.*|\W*(?:[^\W\d]+\W+){3}.*|©.*|\(?\d+ (?:rows?|records?)\b.*")

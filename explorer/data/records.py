@@ -68,7 +68,7 @@ def split(line: str, separator: str) -> list[str]:
 def read_records(lines: list[str], separator: str, header: int | None) -> tuple[Records, Records]:
     """The records that are not blank, and the comments without their `#`. The `header` line is no comment."""
     records, comments = Records([], [], separator), Records([], [], separator)
-    padding = separator + ' \t\f\u00a0"'
+    padding = separator + ' \t"'
     consumed = 0
     for number, line in enumerate(lines, 1):
         if number <= consumed:
@@ -82,7 +82,9 @@ def read_records(lines: list[str], separator: str, header: int | None) -> tuple[
         if '"' in line and line.count('"') % 2:
             consumed = _end_of_quotation(lines, number, separator)
             line = " ".join(lines[number - 1 : consumed])
-        if line.strip(padding) or line == '""':  # the latter is how a missing value is written in a single column
+        if (
+            line.strip().strip(padding) or line == '""'
+        ):  # the latter is how a missing value is written in a single column
             records.lines.append(number)
             records.texts.append(line)
     return records, comments

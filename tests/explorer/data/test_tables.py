@@ -64,6 +64,7 @@ SAME_TABLE = {
     "trailing separators": CLEAN.replace("\n", ",\n") + ",,\n,,\n",
     "trailing separators in the rows alone": "year,hare\n" + ROWS.replace("\n", ",\n"),
     "blank rows": "\n" + CLEAN.replace("\n", "\n \n"),
+    "rows of other white space": CLEAN.replace(",", " ") + "\N{EM SPACE}\n\f\n",
     "commented header": "# year hare\n" + ROWS.replace(",", " "),
     "row names": ",year,hare\n0,1900,30.5\n1,1901,-47.25\n2,1902,1070\n",
     "remarks": 'year,hare,note\n1900,30.5,"wet, then\ndry; cold"\n1901,-47.25,a 5" gap\n1902,1070,\n',
@@ -115,7 +116,7 @@ def test_a_damaged_row_is_never_dropped(row, line):
 
 
 @pytest.mark.parametrize("line", [2, 3, 5])
-@pytest.mark.parametrize("cell", ["about 5", "5s", "NA", '""', "#DIV/0!", "-", "5%"])
+@pytest.mark.parametrize("cell", ["about 5", "5s", "NA", '""', "#DIV/0!", "inf", "-", "5%"])
 def test_a_damaged_event_is_never_dropped(cell, line):
     lines = ["time", "0.5", "1.5", "2.5"]
     lines.insert(line - 1, cell)
