@@ -1,0 +1,1 @@
+"""The page: Panel components over a study, its background runner and its plots."""

@@ -1,0 +1,214 @@
+"""The page's edits to a study, each with what must follow from it for the study to go on working."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from engines.errors import InputError
+from engines.model.clock import describe, is_dated
+from engines.model.syntax import check_name
+from engines.model.table import Table
+from engines.simulation import Simulation
+from explorer.builders.builder import KINDS, Builder, attribute, builder_class
+from explorer.builders.study import Study
+from explorer.builders.study_file import parameter_builder
+from explorer.data.observations import Source, common_clock
+from explorer.panels import formulas
+
+_SCALES = ("sd", "sigma", "noise", "rate")  # A parameter made for one of these settings is kept positive.
+_READING = ("file", "encoding", "separator", "decimal", "date_order", "header")
+
+
+class Edits:
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self._spare: dict[str, Builder] = {}  # Learned parameters that nothing names at present.
+        self._headers = lru_cache(8)(self._read_headers)
+
+    def _read_headers(self, reading: tuple[Any, ...], upload: int) -> tuple[str, ...]:
+        with suppress(InputError):
+            return self.study.files.headers(Source(**dict(zip(_READING, reading, strict=True))))
+        return ()
+
+    def headers(self, source: Builder) -> tuple[str, ...]:
+        reading = tuple(getattr(source, key) for key in _READING)
+        return self._headers(reading, hash(self.study.files.uploads.get(source.file)))
+
+    def table(self, source: Builder) -> Table | None:
+        with suppress(InputError):
+            return self.study.files.table(source.build())[0] if source.file else None
+        return None
+
+    def tables(self, likelihood: Builder) -> list[Table]:
+        """Those that a likelihood might read."""
+        wanted = getattr(likelihood, "data", None)
+        found = (self.table(source) for source in self.study.data if wanted in (None, source.table_name))
+        return [table for table in found if table is not None]
+
+    def set(self, builder: Builder, key: str, value: Any) -> None:
+        study, states = self.study, formulas.states(builder) if builder is self.study.prior else []
+        before = getattr(builder, attribute(key))
+        setattr(builder, attribute(key), value)
+        if builder is study.prior and formulas.states(builder) != states:
+            formulas.align(builder, states)
+            for each in (builder, *study.likelihoods):
+                formulas.rename(each, formulas.renamed(states, formulas.states(builder)))
+        if builder is study.prior or builder in study.likelihoods:
+            self._settle()
+        elif builder in study.data and key == "file":
+            self._adopt_file(builder)
+        elif builder in study.data and key == "name":
+            for likelihood in study.likelihoods:
+                if getattr(likelihood, "data", None) == before:
+                    likelihood.data = value
+
+    def choose_prior(self, kind: str) -> None:
+        old, new = self.study.prior, builder_class(KINDS["prior"][kind])()
+        ours, example = formulas.states(old), formulas.states(new)
+        if (key := formulas.states_key(new)) and ours and example and ours[0] not in example:
+            names, declared = {example[0]: ours[0]}, getattr(new, key)
+            if isinstance(declared, dict):
+                setattr(new, key, {names.get(state, state): entry for state, entry in declared.items()})
+            else:
+                setattr(new, key, ours[0] if isinstance(declared, str) else [ours[0], *example[1:]])
+            formulas.align(new, example)
+            formulas.rename(new, names)
+        specs = old.settings.specs()
+        for key, spec in new.settings.specs().items():
+            if key in specs and specs[key].form == spec.form and (kept := getattr(old, key)) is not None:
+                if formulas.states(new) == ours:
+                    setattr(new, key, kept)
+                elif spec.form == "laws" and (laws := getattr(new, key)):
+                    setattr(new, key, {state: kept.get(state, law) for state, law in laws.items()})
+        self.study.prior = new
+        self._settle(new)
+
+    def put_likelihood(self, kind: str, replaces: Builder | None = None) -> None:
+        study, new = self.study, builder_class(KINDS["likelihood"][kind])()
+        if (states := formulas.states(study.prior)) and "x" not in states:
+            formulas.rename(new, {"x": states[0]})
+        for key, spec in new.settings.specs().items():
+            if spec.form == "times" and not getattr(new, key):
+                setattr(new, key, self._middle())
+            elif spec.form == "column":
+                setattr(new, key, getattr(replaces, key, getattr(new, key)))
+        self._pick_columns(new)
+        others = [new if each is replaces else each for each in study.likelihoods]
+        study.likelihoods = others if replaces else [*others, new]
+        self._settle(new)
+
+    def remove_likelihood(self, likelihood: Builder) -> None:
+        self.study.likelihoods = [each for each in self.study.likelihoods if each is not likelihood]
+        self._settle()
+
+    def _middle(self) -> list[Any]:
+        with suppress(InputError):
+            tables = [table for source in self.study.data if (table := self.table(source)) is not None]
+            clock = common_clock([source.build() for source in self.study.data], tables)
+            middle = clock.stamps(np.array([clock.length / 2]))[0]
+            return [describe(middle) if clock.dated else float(middle)]
+        return []
+
+    def _pick_columns(self, likelihood: Builder) -> None:
+        tables, specs = self.tables(likelihood), likelihood.settings.specs()
+        taken = [getattr(each, "column", None) for each in self.study.likelihoods if each is not likelihood]
+        columns = [(table, column) for table in tables for column in table.columns]
+        columns.sort(key=lambda pair: (pair[1] in taken, pair[0].kind == "events"))
+        for key in (key for key, spec in specs.items() if spec.form == "column" and columns):
+            table, column = next((pair for pair in columns if pair[1] == getattr(likelihood, key)), columns[0])
+            setattr(likelihood, key, column)
+            if len(self.study.data) > 1 and "data" in specs:
+                likelihood.data = table.name
+
+    def _adopt_file(self, source: Builder) -> None:
+        """What was said of the old file does not hold for the new one."""
+        study, specs = self.study, Source.specs()
+        source.param.update(
+            **{key: specs[key].default for key in specs if key not in ("file", "kind", "name", "window")}
+        )
+        if headers := self.headers(source):
+            timely = [each for each in headers if any(word in each.lower() for word in ("time", "date", "year"))]
+            source.param.update(time=(timely or headers)[0], window=None)
+        if (table := self.table(source)) is not None and is_dated(table.time):
+            source.unit = next((each.unit for each in study.data if each.unit), "day")
+        if len(study.data) == 1:
+            study.param.update(title="", description="", labels={})
+        for likelihood in study.likelihoods:
+            self._pick_columns(likelihood)
+
+    def upload(self, source: Builder, name: str, content: bytes) -> None:
+        self.study.files.uploads[name] = content
+        if source.file == name:
+            self.study.revision += 1
+        else:
+            self.set(source, "file", name)
+
+    def add_table(self) -> None:
+        taken = [source.table_name for source in self.study.data]
+        name = next(name for number in range(2, len(taken) + 3) if (name := f"table{number}") not in taken)
+        if len(taken) == 1:
+            for likelihood in self.study.likelihoods:
+                if "data" in likelihood.param:
+                    likelihood.data = taken[0]
+        self.study.data = [*self.study.data, builder_class(Source)(table_name=name)]
+
+    def remove_table(self, source: Builder) -> None:
+        self.study.data = [each for each in self.study.data if each is not source]
+
+    def simulate(self, is_on: bool) -> None:
+        """The truth is pinned to the present values, so that moving a parameter moves the fit and not the data."""
+        truth = {name: each.start for name, each in self.study.parameters.items()}
+        self.study.simulate = builder_class(Simulation)(parameters=truth) if is_on else None
+
+    def unknown_name(self, error: InputError) -> str | None:
+        """The name that `error` complains of, if it could be a parameter's."""
+        for builder in (self.study.prior, *self.study.likelihoods):
+            with suppress(InputError):
+                for name in formulas.names_used(builder):
+                    if error.message.startswith(f"Unknown name {name!r}"):
+                        check_name(name, "parameter")
+                        return name
+        return None
+
+    def make_parameter(self, name: str, where: Sequence[Any]) -> None:
+        """A learned parameter, for the formula at `where` that names it."""
+        bounds = {"range": [0, np.inf]} if any(key in _SCALES for key in where) else {}
+        self._set_parameters({**self.study.parameters, name: parameter_builder({"start": 1, **bounds})})
+
+    def add_parameter(self, name: str) -> None:
+        check_name(name, "parameter")
+        if name in self.study.parameters:
+            raise InputError(f"There is already a parameter {name!r}.")
+        self._set_parameters({**self.study.parameters, name: parameter_builder(1)})
+
+    def remove_parameter(self, name: str) -> None:
+        self._set_parameters({key: each for key, each in self.study.parameters.items() if key != name})
+
+    def _set_parameters(self, parameters: dict[str, Builder]) -> None:
+        if list(parameters) != list(self.study.parameters):
+            self.study.parameters = parameters
+            if simulation := self.study.simulate:
+                pinned = simulation.parameters
+                simulation.parameters = {name: pinned.get(name, each.start) for name, each in parameters.items()}
+
+    def _settle(self, fresh: Builder | None = None) -> None:
+        """Set aside learned parameters that fell out of use, bring back those named again, and make `fresh`'s."""
+        study = self.study
+        try:
+            used = [name for builder in (study.prior, *study.likelihoods) for name in formulas.names_used(builder)]
+        except InputError:
+            return
+        self._spare |= {name: each for name, each in study.parameters.items() if each.learn and name not in used}
+        parameters = {name: each for name, each in study.parameters.items() if name in used or not each.learn}
+        parameters = {
+            **parameters,
+            **{name: self._spare.pop(name) for name in used if name in self._spare},
+        } | parameters
+        known = {"t", *formulas.states(study.prior), *(name for source in study.data for name in self.headers(source))}
+        for name in formulas.names_used(fresh) if fresh else ():
+            if name not in known and name not in parameters:
+                parameters[name] = parameter_builder({"start": 1, "range": [0, np.inf]})
+        self._set_parameters(parameters)

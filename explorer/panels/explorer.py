@@ -1,0 +1,152 @@
+"""The page: its parts joined, and the loop that keeps them up to date."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import panel as pn
+import xarray as xr
+from panel.viewable import Viewable, Viewer
+
+from explorer.builders.study import Study
+from explorer.panels import look
+from explorer.panels.board import Board
+from explorer.panels.controls import Controls
+from explorer.panels.header import Header
+from explorer.panels.session import Session
+from explorer.panels.transport import Transport
+from explorer.samples import OPENING_EXAMPLE, study_files
+
+_FRAME_MILLISECONDS = 50
+_NOTEBOOK_HEIGHT = "820px"
+
+StudyLike = Study | str | os.PathLike[str]
+
+
+def _as_study(study: StudyLike) -> Study:
+    if isinstance(study, Study):
+        return study
+    is_name = isinstance(study, str) and (study in study_files() or not os.path.splitext(study)[1])
+    return Study.example(str(study)) if is_name and not os.path.isfile(study) else Study.load(study)
+
+
+class Explorer(Viewer):
+    """The whole page, in a notebook or served. It opens on a `Study`, a study file, or the name of an example.
+
+    The page and `study` follow each other. In a notebook, `close` ends any work in the background.
+    """
+
+    def __init__(self, study: StudyLike | None = None) -> None:
+        super().__init__()
+        pn.extension("katex", "filedropper")
+        self._ticker = pn.io.PeriodicCallback(callback=self._tick, period=_FRAME_MILLISECONDS, log=False)
+        self._is_closed, self._drawn = False, list[Any]()
+        self._header = Header(
+            lambda: self.study, lambda: self.result, lambda name: setattr(self, "study", Study.example(name))
+        )
+        self._transport, self._board = Transport(self._command), Board()
+        self._board.series.param.watch(self._touch, "value")
+        self._board.tabs.param.watch(self._touch, "active")
+        self._side = pn.Column(width=372, margin=0, styles=_scrolling(background=look.PAPER, flex="0 0 372px"))
+        self._attach(Session(_as_study(OPENING_EXAMPLE if study is None else study), preview_now=True))
+        self._refresh()
+        is_served = pn.state.curdoc is not None and pn.state.curdoc.session_context is not None
+        if is_served:
+            pn.state.on_session_destroyed(self._session_destroyed)
+        self._view = self._lay_out("100vh" if is_served else _NOTEBOOK_HEIGHT)
+
+    @property
+    def study(self) -> Study:
+        """What the controls state. Edit it, or assign another, and the page follows."""
+        return self._session.study
+
+    @study.setter
+    def study(self, study: StudyLike) -> None:
+        study = _as_study(study)
+        study.files.uploads = self.study.files.uploads | study.files.uploads
+        self._detach()
+        self._attach(Session(study))
+        self._touch()
+
+    @property
+    def result(self) -> xr.DataTree | None:
+        """The result of the latest snapshot, or None before a run has any."""
+        snapshot = self._session.runner.latest.drawable
+        return None if snapshot is None else snapshot.result
+
+    def close(self) -> None:
+        """Stop the work in the background. `study` and `result` can still be read."""
+        self._is_closed = True
+        self._detach()
+        self._ticker.stop()
+
+    def __panel__(self) -> Viewable:
+        return self._view
+
+    def _lay_out(self, height: str) -> Viewable:
+        plots = pn.Column(
+            self._header.description, self._board.view, **look.WIDE, styles=_scrolling(gap="4px", padding="0 14px 14px")
+        )
+        self._transport.view.margin = (6, 14)
+        main = pn.Column(self._transport.view, plots, **look.WIDE, styles={"height": "100%", "min-width": "0"})
+        body = pn.Row(self._side, main, **look.WIDE, styles={"flex": "1 1 0", "min-height": "0"})
+        styles = {"height": height, "background": "white", "color": look.INK, "overflow": "hidden"}
+        return pn.Column(self._header.view, body, **look.WIDE, styles=styles)
+
+    def _attach(self, session: Session) -> None:
+        self._session, self._is_touched = session, True
+        self._controls = Controls(session, self._touch)
+        self._watcher: Any = session.study.param.watch(self._touch, "revision")
+
+    def _detach(self) -> None:
+        self._session.close()
+        if self._watcher is not None:
+            self.study.param.unwatch(self._watcher)
+        self._watcher = None
+
+    def _session_destroyed(self, context: Any) -> None:
+        self._is_closed = True  # The document has taken the ticker with it.
+        self._detach()
+
+    def _command(self, action: Callable[[Session], None]) -> None:
+        if self._controls.unread is None or self._session.is_fitting:
+            action(self._session)
+        self._touch()
+
+    def _touch(self, *events: Any) -> None:
+        """Have the page catch up at its next frame, once for any number of changes."""
+        self._is_touched = True
+        if not self._ticker.running and not self._is_closed:
+            self._ticker.start()
+
+    async def _tick(self) -> None:
+        was_busy = self._session.is_busy  # Read first: what a worker published before it ended is then drawn.
+        self._refresh()
+        if not (was_busy or self._session.is_busy or self._is_touched):
+            self._ticker.stop()
+
+    def _refresh(self) -> None:
+        """Draw the newest of everything. Snapshots that came and went since the last frame are dropped."""
+        session, was_touched, self._is_touched = self._session, self._is_touched, False
+        if was_touched:
+            session.follow_study()
+        newest = [session.inspector.latest, session.runner.latest]
+        if not was_touched and newest == self._drawn:
+            return
+        self._drawn, inspection = newest, session.inspector.latest
+        with pn.io.hold():
+            if was_touched:
+                self._controls.sync()
+                look.fill(self._side, [self._controls.view])
+            prior, result = session.shown()
+            error, start = self._controls.unread or session.error, inspection.start
+            self._controls.show_error(session.error)
+            self._controls.method.show_reasons(inspection.refusals, start.reason if start else "")
+            self._controls.prior.parameters.show_estimates(None if session.is_stale else result)
+            self._header.show(is_valid=error is None)
+            self._transport.show(session, error, has_result=result is not None)
+            self._board.show(prior, result, start.method.kind if start else None)
+
+
+def _scrolling(**styles: str) -> dict[str, str]:
+    return {"height": "100%", "min-height": "0", "overflow-y": "auto", "overflow-x": "hidden", **styles}

@@ -1,0 +1,138 @@
+"""The controls of one builder, generated from the specs of its settings."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from panel.viewable import Viewable
+
+from engines.errors import InputError, Where
+from engines.settings import Spec
+from explorer.builders.builder import Builder, attribute
+from explorer.panels import cells, formulas, look
+from explorer.panels.editors import Slot, editor
+from explorer.panels.edits import Edits
+
+_MOST_TYPES = 20
+
+
+class Message:
+    """The place for an error beside a control. `unread` is its complaint about text that never reached the study."""
+
+    def __init__(self, reveal: Callable[[], None] = lambda: None) -> None:
+        self._reveal, self.unread = reveal, ""
+        self._shown = ("", "")
+        self.view = look.stack(gap=2, visible=False)
+
+    def show(self, words: str = "", remedy: str = "", action: Callable[[], None] = lambda: None) -> None:
+        if (shown := (self.unread, "") if self.unread else (words, remedy)) == self._shown:
+            return
+        words, remedy = self._shown = shown
+        parts: list[Viewable] = [look.Text(words, "error")] if words else []
+        self.view.param.update(objects=parts + ([look.link(remedy, action)] if remedy else []), visible=bool(words))
+        if words:
+            self._reveal()
+
+
+class Place(NamedTuple):
+    """A message, with the `where` of the errors that belong to it."""
+
+    where: Where
+    message: Message
+
+
+class Field:
+    """One setting's editor. It is made again only when the value or the options change behind its back."""
+
+    def __init__(
+        self,
+        label: str,
+        spec: Spec,
+        get: Callable[[], Any],
+        put: Callable[[Any], None],
+        touched: Callable[[], None],
+        options: Callable[[], Sequence[str]] = tuple,
+    ) -> None:
+        self._label, self._spec, self._options = label, spec, options
+        self._get, self._put, self._touched = get, put, touched
+        self._shown: tuple[Any, list[str]] | None = None
+        self.fold: look.Fold | None = None
+        self.message = Message(lambda: self.fold.show() if self.fold else None)
+        self.view = look.stack(gap=3)
+
+    def _state(self) -> tuple[Any, list[str]]:
+        return copy.deepcopy(self._get()), list(self._spec.choices or self._options())
+
+    def sync(self) -> None:
+        if (state := self._state()) != self._shown:
+            self._shown, self.message.unread = state, ""
+            self.view.objects = [editor(Slot(self._label, self._spec, *state, self._commit)), self.message.view]
+
+    def _commit(self, read: Callable[[], Any]) -> None:
+        try:
+            value = read()
+        except InputError as error:
+            self.message.unread = error.message
+        else:
+            self.message.unread = ""
+            self._put(value)
+            self._shown = self._state() if self._get() == value else None
+        self._touched()
+
+
+class Form:
+    """`keys` picks and orders the settings. Expert ones go behind a fold, and with a `fold` title all of them do."""
+
+    def __init__(
+        self,
+        builder: Builder,
+        edits: Edits,
+        touched: Callable[[], None],
+        keys: Sequence[str] | None = None,
+        fold: str = "",
+        extra: Sequence[Field] = (),
+    ) -> None:
+        self.builder, self._edits, specs = builder, edits, builder.settings.specs()
+        self.fields = {key: self._field(key, specs[key], touched) for key in keys or specs}
+        folded = [field for key, field in self.fields.items() if fold or specs[key].expert] + list(extra)
+        self.fold = look.Fold(fold or "more", [field.view for field in folded])
+        for field in folded:
+            field.fold = self.fold
+        self.message = Message()
+        shown = [field.view for field in self.fields.values() if field not in folded]
+        self.view = look.stack(*shown, *([self.fold.switch, self.fold.body] if folded else []), self.message.view)
+
+    def _field(self, key: str, spec: Spec, touched: Callable[[], None]) -> Field:
+        return Field(
+            key.replace("_", " "),
+            spec,
+            lambda: getattr(self.builder, attribute(key)),
+            lambda value: self._edits.set(self.builder, key, value),
+            touched,
+            lambda: self._options(key, spec),
+        )
+
+    def _options(self, key: str, spec: Spec) -> Sequence[str]:
+        edits, study, builder = self._edits, self._edits.study, self.builder
+        if builder in study.data:
+            return study.files.names() if key == "file" else edits.headers(builder) if spec.form == "column" else ()
+        if spec.form == "column":
+            return [column for table in edits.tables(builder) for column in table.columns]
+        if spec.form == "table":
+            return [source.table_name for source in study.data]
+        if spec.form == "formula or formulas":
+            marks = (table.marks for table in edits.tables(builder) if table.marks is not None)
+            return [str(mark) for each in marks for mark in np.unique(each)][:_MOST_TYPES]
+        if spec.form == "numbers":
+            return list(study.parameters)
+        is_by_state = builder is study.prior and spec.form in cells.GRIDS and key != formulas.states_key(builder)
+        return formulas.states(builder) if is_by_state else ()
+
+    def sync(self) -> None:
+        for field in self.fields.values():
+            field.sync()
+
+    def places(self, *where: str | int) -> Iterator[Place]:
+        yield Place(where, self.message)
+        yield from (Place((*where, key), field.message) for key, field in self.fields.items())

@@ -1,0 +1,91 @@
+"""The names in a builder's formulas, and keeping a prior's settings in step with its states."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+from engines.model.syntax import names_in, parse
+from explorer.builders.builder import Builder, attribute
+
+_FORMULA_FORMS = ("formula", "limit", "formulas", "formula or formulas", "rows", "vector", "matrix", "laws")
+_NEW_ENTRIES = {"formulas": 0, "rows": 1, "laws": {"mean": 0, "sd": 1}}
+
+
+def _formula_settings(builder: Builder) -> dict[str, Any]:
+    specs = builder.settings.specs()
+    return {key: value for key, value in builder.values().items() if specs[key].form in _FORMULA_FORMS}
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for entry in value.values() if isinstance(value, dict) else value:
+            yield from _texts(entry)
+
+
+def _mapped(value: Any, change: Callable[[str], str]) -> Any:
+    if isinstance(value, dict):
+        return {key: _mapped(entry, change) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_mapped(entry, change) for entry in value]
+    return change(value) if isinstance(value, str) else value
+
+
+def names_used(builder: Builder) -> list[str]:
+    """Raises `InputError` if a formula cannot be read."""
+    return list(dict.fromkeys(name for text in _texts(_formula_settings(builder)) for name in names_in(parse(text))))
+
+
+def rename(builder: Builder, names: Mapping[str, str]) -> None:
+    def change(text: str) -> str:
+        return re.sub(r"`[^`]*`|[\w.]+", lambda word: names.get(word[0], word[0]), text)
+
+    builder.param.update(
+        **{attribute(key): _mapped(value, change) for key, value in _formula_settings(builder).items()}
+    )
+
+
+def states_key(prior: Builder) -> str | None:
+    """The setting that declares a prior's states: `state`, `states`, or the first with a formula for each."""
+    specs = prior.settings.specs()
+    return next((key for key, spec in specs.items() if key in ("state", "states") or spec.form == "formulas"), None)
+
+
+def states(prior: Builder) -> list[str]:
+    if (key := states_key(prior)) is None:
+        return list(prior.build().build().states)
+    declared = getattr(prior, key) or []
+    return [declared] if isinstance(declared, str) else list(declared)
+
+
+def renamed(before: Sequence[str], after: Sequence[str]) -> dict[str, str]:
+    """The states that changed their name but not their place."""
+    pairs = zip(before, after, strict=True) if len(before) == len(after) else ()
+    return {old: new for old, new in pairs if old not in after and new not in before}
+
+
+def align(prior: Builder, before: Sequence[str]) -> None:
+    """Give each setting that has an entry for each of the states `before` one for each of the present states."""
+    after, own = states(prior), states_key(prior)
+    origin = {new: old for old, new in renamed(before, after).items()}
+    places = [before.index(old) if (old := origin.get(state, state)) in before else None for state in after]
+
+    def rearranged(entries: Sequence[Any], new: Any) -> list[Any]:
+        return [new if place is None else entries[place] for place in places]
+
+    for key, spec in prior.settings.specs().items():
+        value = getattr(prior, key)
+        if key == own or not value or not after:
+            continue
+        if spec.form in _NEW_ENTRIES:
+            value = {state: value.get(origin.get(state, state), _NEW_ENTRIES[spec.form]) for state in after}
+        elif spec.form == "names":
+            value = [state for state in after if origin.get(state, state) in value]
+        elif spec.form == "vector" and len(value) == len(before):
+            value = rearranged(value, 0)
+        elif spec.form == "matrix" and len(value) == len(before):
+            is_square = all(len(row) == len(before) for row in value)
+            value = [rearranged(row, 0) for row in value] if is_square else value
+            value = rearranged(value, [0] * len(value[0]))
+        setattr(prior, key, value)

@@ -1,0 +1,227 @@
+"""The four sections of controls. Each follows the study through `sync`, and lists the `places` for its errors."""
+
+import html
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import panel as pn
+from panel.viewable import Viewable
+
+from engines.errors import InputError
+from explorer.builders.builder import KINDS, Builder, builder_class
+from explorer.builders.study_file import Preamble
+from explorer.panels import look
+from explorer.panels.edits import Edits
+from explorer.panels.form import Field, Form, Message, Place
+from explorer.panels.parameters import Parameters
+
+_UPLOAD_CHUNK = 2_000_000  # Bytes. A websocket message of 10 MB or more can drop the connection.
+_RULED = {"border-left": f"3px solid {look.RULE}", "padding-left": "8px"}
+_MATH = """
+math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaVu Math TeX Gyre", math; }
+mtd { padding: 2px; }
+mtd + mtd { text-align: -webkit-left; }
+"""
+_DROPPER = """
+.filepond--root { margin: 0; font-size: 14px; }
+.filepond--credits { display: none; }
+"""
+
+
+def _kind_selector(section: str, label: str, choose: Callable[[str], None], prompt: str = "") -> pn.widgets.Select:
+    options = ({prompt: ""} if prompt else {}) | {each.title or kind: kind for kind, each in KINDS[section].items()}
+    widget = pn.widgets.Select(label=label, options=options, stylesheets=look.UNLABELLED, **look.WIDE)
+    return look.on_value(widget, choose)
+
+
+def _kind(builder: Builder) -> str:
+    return str(builder.settings.kind)  # type: ignore[attr-defined]
+
+
+class Section:
+    title = ""
+
+    def __init__(self, edits: Edits, touched: Callable[[], None]) -> None:
+        self._edits, self._study, self._touched = edits, edits.study, touched
+        self._forms: dict[Builder, Form] = {}
+        self._cards: dict[Builder, Viewable] = {}
+        self.view = look.stack(gap=8)
+
+    def form(self, builder: Builder, **options: Any) -> Form:
+        if builder not in self._forms:
+            self._forms[builder] = Form(builder, self._edits, self._touched, **options)
+        return self._forms[builder]
+
+    def _show(self, *parts: Viewable | Builder | None) -> None:
+        """Lay out `parts`, with a card in place of each builder."""
+        builders = [part for part in parts if isinstance(part, Builder)]
+        self._cards = {each: self._cards.get(each) or self._card(each) for each in builders}
+        self._forms = {each: self.form(each) for each in builders}
+        for form in self._forms.values():
+            form.sync()
+        look.fill(
+            self.view, [self._cards[part] if isinstance(part, Builder) else part for part in parts if part is not None]
+        )
+
+    def _card(self, builder: Builder) -> Viewable:
+        return self.form(builder).view
+
+    def sync(self) -> None:
+        raise NotImplementedError
+
+    def places(self) -> Iterator[Place]:
+        raise NotImplementedError
+
+
+class DataSection(Section):
+    title = "Data"
+
+    def __init__(self, edits: Edits, touched: Callable[[], None]) -> None:
+        super().__init__(edits, touched)
+        self.simulate = pn.widgets.Checkbox(label="Simulate data", stylesheets=look.TICKED, margin=0)
+        look.on_value(self.simulate, lambda is_on: is_on == bool(self._study.simulate) or edits.simulate(is_on))
+        self._footer = look.line(self.simulate, pn.layout.HSpacer(), look.link("+ table", edits.add_table))
+        self._titles: dict[Builder, tuple[pn.Row, look.Text]] = {}
+        self._message = Message()
+
+    def _card(self, builder: Builder) -> Viewable:
+        if builder is self._study.simulate:
+            return look.stack(self.form(builder, fold="simulation and true values").view)
+        name, form = look.Text(tone="heading", styles={"font-size": "14px"}), self.form(builder)
+        title = look.line(name, look.link("remove table", lambda: self._edits.remove_table(builder)))
+        self._titles[builder] = title, name
+        dropper = pn.widgets.FileDropper(
+            chunk_size=_UPLOAD_CHUNK,
+            max_file_size="200MB",
+            previews=[],
+            stylesheets=[_DROPPER],
+            width=None,
+            **look.WIDE,
+        )
+        upload = look.Fold("upload a file", [look.on_value(dropper, lambda files: self._receive(builder, files))])
+        upload.switch.margin = (0, 0, 0, 93)
+        form.view[1:1] = [upload.switch, upload.body]
+        return look.stack(title, form.view)
+
+    def _receive(self, source: Builder, files: Mapping[str, bytes | str]) -> None:
+        for name, content in list(files.items())[-1:]:
+            self._edits.upload(source, name, content.encode() if isinstance(content, str) else content)
+
+    def sync(self) -> None:
+        study = self._study
+        self.simulate.value = study.simulate is not None
+        self._show(*study.data, self._message.view, self._footer, study.simulate)
+        self._titles = {source: self._titles[source] for source in study.data}
+        for source, (title, name) in self._titles.items():
+            title.visible = len(study.data) > 1
+            name.say(str(source.table_name))
+
+    def places(self) -> Iterator[Place]:
+        yield Place(("data",), self._message)
+        for index, source in enumerate(self._study.data):
+            yield from self.form(source).places("data", index)
+        # An error that concerns all the tables names none.
+        windowed = next((source for source in self._study.data if source.window), self._study.data[0])
+        yield from self.form(windowed).places("data")
+        if self._study.simulate:
+            yield from self.form(self._study.simulate).places("simulate")
+
+
+class PriorSection(Section):
+    title = "Prior"
+
+    def __init__(self, edits: Edits, touched: Callable[[], None], refits: Callable[[], bool]) -> None:
+        super().__init__(edits, touched)
+        self.kind = _kind_selector("prior", "kind of prior", self._choose)
+        styles = {
+            "font-size": "17px",
+            "color": look.INK,
+            "overflow-x": "auto",
+            "overflow-y": "hidden",
+            "padding": "4px 0",
+        }
+        self.equation = pn.pane.LaTeX("", renderer="katex", styles=styles, stylesheets=[_MATH], **look.WIDE)
+        self.parameters = Parameters(edits, touched, refits)
+
+    def _choose(self, kind: str) -> None:
+        if kind != _kind(self._study.prior):
+            self._edits.choose_prior(kind)
+
+    def sync(self) -> None:
+        self.kind.value = _kind(self._study.prior)
+        try:
+            self.equation.object = f"${html.escape(self._study.prior.build().build().latex())}$"
+        except InputError:
+            self.equation.object = ""
+        self.parameters.sync()
+        self._show(self.kind, self.equation, self._study.prior, self.parameters.view)
+
+    def places(self) -> Iterator[Place]:
+        yield from self.form(self._study.prior).places("prior")
+        yield from self.parameters.places()
+
+
+class LikelihoodSection(Section):
+    title = "Likelihoods"
+
+    def __init__(self, edits: Edits, touched: Callable[[], None]) -> None:
+        super().__init__(edits, touched)
+        self.add = _kind_selector("likelihood", "add a likelihood", self._add, prompt="+ add a likelihood")
+
+    def _add(self, kind: str) -> None:
+        if kind:
+            self._edits.put_likelihood(kind)
+            self.add.value = ""
+
+    def _card(self, builder: Builder) -> Viewable:
+        def choose(kind: str) -> None:
+            if kind != _kind(builder) and builder in self._study.likelihoods:
+                self._edits.put_likelihood(kind, replaces=builder)
+
+        selector = _kind_selector("likelihood", "kind of likelihood", choose)
+        selector.value = _kind(builder)
+        remove = look.link("remove", lambda: self._edits.remove_likelihood(builder))
+        return look.stack(look.line(selector, remove), self.form(builder).view, styles=_RULED)
+
+    def sync(self) -> None:
+        self._show(*self._study.likelihoods, self.add)
+
+    def places(self) -> Iterator[Place]:
+        for index, likelihood in enumerate(self._study.likelihoods):
+            yield from self.form(likelihood).places("likelihood", index)
+
+
+class MethodSection(Section):
+    title = "Method"
+
+    def __init__(self, edits: Edits, touched: Callable[[], None]) -> None:
+        super().__init__(edits, touched)
+        self.kind = _kind_selector("method", "method", self._choose)
+        self.reasons, self._message, study = look.Text(tone="muted"), Message(), edits.study
+        spec = Preamble.specs()["seed"]
+        self._seed = Field("seed", spec, lambda: study.seed, lambda seed: setattr(study, "seed", seed), touched)
+
+    def _choose(self, kind: str) -> None:
+        if kind != _kind(self._study.method):
+            self._study.method = builder_class(KINDS["method"][kind])()
+
+    def _card(self, builder: Builder) -> Viewable:
+        return self.form(builder, fold="settings").view
+
+    def sync(self) -> None:
+        kind = _kind(self._study.method)
+        if kind != self.kind.value:
+            self.kind.param.update(disabled_options=[], value=kind)
+        self._seed.sync()
+        self._show(self.kind, self._message.view, self.reasons, self._seed.view, self._study.method)
+
+    def show_reasons(self, refusals: Mapping[str, str | None], choice: str) -> None:
+        """The chosen method stays enabled even if it declines, and its reason is then an error."""
+        refused = {kind: reason for kind, reason in refusals.items() if reason and kind != self.kind.value}
+        self.kind.disabled_options = list(refused)
+        lines = [f"Not {kind}: {reason}." for kind, reason in refused.items()]
+        self.reasons.say("\n".join(filter(None, [choice, *(line for line in lines if line not in choice)])))
+
+    def places(self) -> Iterator[Place]:
+        yield from self.form(self._study.method).places("method")
+        yield from (Place(("method", "kind"), self._message), Place(("seed",), self._seed.message))

@@ -1,0 +1,122 @@
+"""One visitor's study with its preview and its run: all that the page shows, with no Panel in it."""
+
+from typing import NamedTuple
+
+import xarray as xr
+
+from engines.errors import InputError
+from explorer.builders.study import Study
+from explorer.runner import Inspector, Runner, inspect
+
+
+class Fingerprint(NamedTuple):
+    """A study's content in two parts: the `values` that a refit may change, and the rest."""
+
+    rest: str
+    values: str
+
+    @classmethod
+    def of(cls, study: Study) -> "Fingerprint":
+        builders = [*study.data, study.simulate, study.prior, *study.likelihoods, study.method, study.projections]
+        tables = [each and (each.settings.__name__, each.values()) for each in builders]
+        domains = {name: (each.range, each.prior) for name, each in study.parameters.items()}
+        uploads = [hash(study.files.uploads.get(source.file)) for source in study.data]
+        values = [(each.start, each.learn) for each in study.parameters.values()]
+        return cls(repr((tables, domains, uploads, study.seed, study.labels)), repr(values))
+
+
+class Session:
+    def __init__(self, study: Study, preview_now: bool = False) -> None:
+        self.study, self.inspector, self.runner = study, Inspector(), Runner()
+        self.current = Fingerprint.of(study)
+        self._submitted: Fingerprint | None = None
+        self._prior: xr.DataTree | None = None
+        if preview_now:
+            self.inspector.latest = inspect(study, self.current)
+        else:
+            self.inspector.submit(study, self.current)
+
+    def follow_study(self) -> None:
+        """After edits: preview the study again, and refit it if only the parameters' values moved."""
+        before, self.current = self.current, Fingerprint.of(self.study)
+        if self.current == before:
+            return
+        self.inspector.submit(self.study, self.current)
+        if self.refits and self.current != self._submitted:
+            self._submitted = self.current
+            self.runner.refit(self.study, self.current)
+
+    @property
+    def refits(self) -> bool:
+        """Whether a change to a parameter's value is refitted at once."""
+        return self.runner.can_refit and self._submitted is not None and self._submitted.rest == self.current.rest
+
+    @property
+    def is_busy(self) -> bool:
+        return self.inspector.is_busy or self.runner.is_busy
+
+    @property
+    def is_fitting(self) -> bool:
+        return self.runner.latest.activity in ("preparing", "fitting", "paused")
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the latest run was of another study than the one that the controls state."""
+        return self._submitted not in (None, self.current)
+
+    @property
+    def error(self) -> InputError | None:
+        inspection = self.inspector.latest
+        return inspection.error or (None if self.is_stale else self.runner.latest.error)
+
+    def run(self, paced: bool) -> None:
+        """Go on with a paused run of this very study, or else start one."""
+        self.follow_study()
+        if self.runner.latest.activity == "paused" and not self.is_stale:
+            self.runner.resume()
+        else:
+            self._submitted = self.current
+            self.runner.start(self.study, self.current, paced=paced)
+
+    def step(self) -> None:
+        self.follow_study()
+        if self.is_fitting and not self.is_stale:
+            self.runner.step()
+        else:
+            self._submitted = self.current
+            self.runner.start(self.study, self.current, steps=1)
+
+    def shown(self) -> tuple[xr.DataTree | None, xr.DataTree | None]:
+        """The last prior that could be drawn, and the latest result unless it is of other data or other states."""
+        if (newest := self.inspector.latest.prior) is not None:
+            self._prior = newest
+        prior, progress = self._prior, self.runner.latest
+        if progress.drawable is None:
+            return prior, None
+        result = progress.drawable.result
+        if prior is None or _are_alike(prior, result, compare_data=self.is_stale):
+            return prior, result
+        return (prior, None) if self.is_stale else (None, result)
+
+    def close(self) -> None:
+        self.inspector.close()
+        self.runner.close()
+
+
+def _are_alike(prior: xr.DataTree, result: xr.DataTree, compare_data: bool) -> bool:
+    def axes(tree: xr.DataTree) -> list[list[object]]:
+        groups = [tree[name] for name in ("path", "signals") if name in tree.children]
+        names = [
+            list(each[key].values) for each in groups for key in ("state", "signal", "series") if key in each.coords
+        ]
+        return [*names, list(map(str, tree["path"]["time"].values[[0, -1]]))]
+
+    def data(tree: xr.DataTree) -> list[xr.Dataset]:
+        return [node.to_dataset() for node in tree["observed_data"].subtree]
+
+    if axes(prior) != axes(result):
+        return False
+    if not compare_data:
+        return True
+    ours, theirs = data(prior), data(result)
+    return len(ours) == len(theirs) and all(map(xr.Dataset.equals, ours, theirs))

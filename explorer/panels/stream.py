@@ -1,0 +1,85 @@
+"""Charts that change many times a second.
+
+HoloViews draws them once. After that only the arrays that changed go to the Bokeh sources, which costs far less
+than a redraw and leaves the user's zoom alone.
+"""
+
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import panel as pn
+from bokeh.models import DataRange1d
+
+from explorer.panels import look
+from explorer.plots.chart import SHAPES, Chart, Columns, plain
+from explorer.plots.styles import STYLES
+
+
+class _Live:
+    def __init__(self, chart: Chart) -> None:
+        self.chart = chart
+        self._figures: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
+        self.pane = pn.pane.HoloViews(chart.plot(self._adopt), sizing_mode="stretch_both", margin=0)
+
+    def _adopt(self, plot: Any, element: Any) -> None:
+        """Called at each rendering, of which a notebook may have several."""
+        figure = plot.state
+        renderers = dict(zip(self.chart.framed_layers, figure.renderers, strict=True))
+        for name, renderer in renderers.items():
+            renderer.name = name
+        # Such a range follows its renderers until the user zooms, and again after a reset.
+        figure.y_range = DataRange1d(renderers=[renderers["frame"]], range_padding=0)
+        if not self.chart.over_time:
+            figure.x_range = DataRange1d(renderers=[renderers["frame"]], range_padding=0)
+        figure.name = self.chart.y_label if self.chart.over_time else self.chart.x_label
+        self._figures[figure] = {name: renderer.data_source for name, renderer in renderers.items()}
+        self._send(figure, self.chart.framed_layers)
+
+    def show(self, chart: Chart) -> None:
+        before, self.chart = self.chart.framed_layers, chart
+        changed = {name: data for name, data in chart.framed_layers.items() if not _are_equal(data, before[name])}
+        for figure in list(self._figures):
+            self._send(figure, changed)
+
+    def _send(self, figure: Any, layers: dict[str, Columns]) -> None:
+        for name, columns in layers.items():
+            self._figures[figure][name].data = SHAPES[STYLES[name].shape].source(*columns)
+        next(each for each in figure.center if each.name == "note").text = plain(self.chart.note)
+
+
+def _are_equal(ours: Columns, theirs: Columns) -> bool:
+    return all(map(np.array_equal, ours, theirs))
+
+
+def _cell(live: _Live, index: int, count: int) -> pn.Column:
+    if not live.chart.over_time:
+        styles = {"flex": "1 1 200px", "height": "clamp(160px, 20vh, 260px)"}
+    elif index == 0:
+        styles = {"flex": "1 1 100%", "height": f"clamp(240px, {48 if count == 1 else 36}vh, 520px)"}
+    else:
+        styles = {"flex": "1 1 100%", "height": "clamp(150px, 20vh, 280px)"}
+    # The height in pixels, which the style overrides, keeps Panel from stretching the layouts around this one.
+    return pn.Column(live.pane, height=150, styles=styles, **look.WIDE)
+
+
+class Stream:
+    """Charts over time one above another, the first tallest, and others side by side."""
+
+    def __init__(self) -> None:
+        self._live: list[_Live] = []
+        self.view = pn.Row(styles={"flex-wrap": "wrap", "gap": "4px 12px"}, **look.WIDE)
+
+    @property
+    def charts(self) -> list[Chart]:
+        return [live.chart for live in self._live]
+
+    def show(self, charts: Sequence[Chart]) -> None:
+        if [chart.structure for chart in charts] != [chart.structure for chart in self.charts]:
+            self._live = [_Live(chart) for chart in charts]
+            self.view.objects = [_cell(live, index, len(charts)) for index, live in enumerate(self._live)]
+            return
+        for live, chart in zip(self._live, charts, strict=True):
+            live.show(chart)
+        pn.io.push_notebook(self.view)

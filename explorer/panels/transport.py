@@ -1,0 +1,83 @@
+"""Run, Pause, Step and Stop, and the words that say how the run stands."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+import panel as pn
+
+from engines.errors import InputError
+from engines.snapshot import Snapshot
+from explorer.panels import look
+from explorer.panels.session import Session
+
+# Panel holds back a widget's new value for 50 ms, but not a click: an edit made just before must arrive first.
+_EDIT_SECONDS = 0.08
+_STANDINGS = {"unconverged": "did not converge", "refining": "refining the time grid"}
+
+
+def status(session: Session) -> str:
+    progress, start = session.runner.latest, session.inspector.latest.start
+    if progress.snapshot is None:
+        if progress.activity or (session.inspector.is_busy and start is None):
+            return "Preparing the model…"
+        return f"Ready: {start.method.title} on {start.device}" if start and not session.error else ""
+    snapshot = progress.snapshot
+    method = f"{snapshot.method.title} on {snapshot.device}"
+    if snapshot.status == "compiling" and progress.activity != "paused":
+        return f"{method}: compiling…"
+    standing = "paused" if progress.activity == "paused" else _STANDINGS.get(snapshot.status, snapshot.status)
+    return f"{method}: iteration {snapshot.iteration}, {standing}{' (refit)' * progress.is_refit}"
+
+
+def evidence(snapshot: Snapshot | None) -> str:
+    if snapshot is None or "log_evidence" not in (said := snapshot.result.attrs):
+        return ""
+    error = f" ± {said['evidence_error']:.2g}" if "evidence_error" in said else ""
+    value = f"{said['log_evidence']:{'.2f' if abs(said['log_evidence']) < 1e9 else '.4g'}}"
+    return f"log evidence {value}{error} ({said['evidence_kind']}, parameters {said['evidence_parameters']})"
+
+
+class Transport:
+    def __init__(self, command: Callable[[Callable[[Session], None]], None]) -> None:
+        """`command` carries out an action on the session in hand."""
+
+        def button(
+            label: str, action: Callable[[Session], None], waits: bool = False, **options: Any
+        ) -> pn.widgets.Button:
+            async def click(event: Any) -> None:
+                await asyncio.sleep(_EDIT_SECONDS * waits)
+                command(action)
+
+            options = {"width": 68, "height": 36, "margin": 0, "stylesheets": look.BUTTON, **options}
+            return pn.widgets.Button(label=label, on_click=click, **options)
+
+        self.paced = pn.widgets.Checkbox(label="Slow start", value=True, stylesheets=look.TICKED, margin=(0, 0, 0, 6))
+        self.run = button("Run", lambda session: session.run(self.paced.value), True, color="primary", width=88)
+        self.pause = button("Pause", lambda session: session.runner.pause())
+        self.step = button("Step", Session.step, True)
+        self.stop = button("Stop", lambda session: session.runner.stop())
+        self.status = look.Text(styles={"font-weight": "600"})
+        self.evidence = look.Text(tone="muted", styles={"font-size": "14px"})
+        self.failure, self.warning = look.Text(tone="error"), look.Text(tone="warning")
+        words = look.stack(self.status, self.evidence, gap=0, margin=(0, 0, 0, 12))
+        buttons = look.line(self.run, self.pause, self.step, self.stop, self.paced, words, min_height=42)
+        self.view = look.stack(buttons, self.failure, self.warning)
+
+    def show(self, session: Session, error: InputError | None, has_result: bool) -> None:
+        progress = session.runner.latest
+        self.pause.disabled = progress.activity not in ("preparing", "fitting")
+        self.stop.disabled = not progress.activity
+        self.status.say(status(session))
+        self.evidence.say(evidence(progress.drawable) if has_result else "")
+        snapshot = progress.snapshot or session.inspector.latest.start
+        warnings = list(snapshot.warnings) if snapshot else []
+        if error is not None:
+            self.failure.say(
+                f"{error}\nThe plots do not match the controls until this is mended." if error.where else str(error)
+            )
+        else:
+            self.failure.say(snapshot.failure if snapshot else "")
+            if session.is_stale:
+                warnings.insert(0, "The controls have changed since this fit. Press Run to fit again.")
+        self.warning.say("\n".join(warnings))

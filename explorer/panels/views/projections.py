@@ -1,0 +1,20 @@
+"""The objective along each parameter."""
+
+import xarray as xr
+
+from explorer.builders.builder import KINDS
+from explorer.panels.views.view import View
+from explorer.plots.chart import Chart
+from explorer.plots.learning import projection_charts
+
+
+def _applies(result: xr.DataTree) -> bool:
+    method = KINDS["method"].get(result.attrs["method"])
+    return method is not None and method.evidence_kind is not None
+
+
+def _draw(result: xr.DataTree) -> list[Chart] | str:
+    return projection_charts(result) or "After a fit: the objective along each parameter, with the others held."
+
+
+VIEW = View("Projections", _applies, _draw)

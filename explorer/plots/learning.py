@@ -1,0 +1,81 @@
+"""Charts of what a run learns: its objective, the parameters' densities, and the projections."""
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from explorer.plots.chart import Chart, Columns, Limits, limits, thin, uprights, within_reach
+
+_MOST_DOTS = 60
+
+
+def objective_charts(result: xr.DataTree) -> list[Chart]:
+    if "trace" not in result.children:
+        return []
+    objective = result["trace"]["objective"]
+    iteration, values = objective["iteration"].values.astype(float), objective.values
+    shown = _objective_limits(values[np.isfinite(values)])
+    curve = thin(iteration, within_reach(values, shown))
+    layers = {"curve": curve, "dots": curve if len(values) <= _MOST_DOTS else [column[-1:] for column in curve]}
+    is_cut = bool((values < shown[0]).any())
+    note = "Lowest values cut off." if is_cut else ""
+    return [Chart("iteration", objective.attrs["long_name"], (0, max(len(values), 5) + 1), shown, layers, note)]
+
+
+def _objective_limits(values: Float[np.ndarray, " n"]) -> Limits:
+    """A bad start can lie so far down that the rest would look flat."""
+    if not len(values):
+        return limits()
+    later = values[len(values) // 2 :]
+    floor = later.min() - max(10 * np.ptp(later), 50.0)
+    return limits(np.maximum(values, floor), margin=0.1)
+
+
+def _true_value(result: xr.DataTree, name: str) -> Float[np.ndarray, " at_most_one"]:
+    if "truth" not in result.children:
+        return np.zeros(0)
+    return result["truth"]["value"].values[result["truth"]["parameter"].values == name]
+
+
+def density_charts(result: xr.DataTree) -> list[Chart]:
+    if "parameters" not in result.children:
+        return []
+    charts, group = [], result["parameters"]
+    columns = (group[key].values for key in ("parameter", "estimate", "value", "density"))
+    for name, estimate, value, density in zip(*columns, strict=True):
+        known = np.isfinite(value) & np.isfinite(density)
+        value, density, truth = value[known], density[known], _true_value(result, name)
+        top = 1.1 * density.max() if density.any() else 1.0
+        layers: dict[str, Columns] = {
+            "density": (value, np.zeros(len(value)), density),
+            "curve": (value, density),
+            "estimate": uprights(np.array([estimate]), 0, top),
+            "true value": uprights(truth, 0, top),
+        }
+        shown = limits(value[density > 0.002 * top], truth, np.array([estimate]))
+        is_running = result.attrs.get("status") in ("compiling", "running", "refining")
+        note = "No density yet." if is_running else "No density: sd not finite."
+        charts.append(Chart(f"density of {name}", "", shown, (0, top), layers, "" if density.any() else note))
+    return charts
+
+
+def projection_charts(result: xr.DataTree) -> list[Chart]:
+    if "projections" not in result.children:
+        return []
+    charts, group = [], result["projections"]
+    label = result["trace"]["objective"].attrs["long_name"]
+    columns = (group[key].values for key in ("parameter", "estimate", "value", "objective", "error", "tried"))
+    for name, estimate, value, objective, error, tried in zip(*columns, strict=True):
+        known, truth = np.isfinite(objective) & np.isfinite(value), _true_value(result, name)
+        shown, found = limits(objective - error, objective + error, margin=0.1), (value[known], objective[known])
+        layers: dict[str, Columns] = {
+            "estimate": uprights(np.array([estimate]), *shown),
+            "true value": uprights(truth, *shown),
+            "errors": uprights(value[known], (objective - error)[known], (objective + error)[known]),
+            "curve": found,
+            "dots": found,
+        }
+        failed = int((tried.astype(bool) & ~known).sum())
+        note = f"No fit at {failed} of the values." if failed else ""
+        charts.append(Chart(str(name), label, limits(value, truth, np.array([estimate])), shown, layers, note))
+    return charts

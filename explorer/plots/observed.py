@@ -1,0 +1,72 @@
+"""The data of a result, as they are drawn beside one band."""
+
+import tomllib
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Bool, Float, Shaped
+
+from engines.model.clock import NANOSECONDS, is_dated
+
+_MOST_MARKS = 4000
+
+
+def _tables(result: xr.DataTree) -> Iterator[xr.Dataset]:
+    if "observed_data" in result.children:
+        for node in result["observed_data"].subtree:
+            if "time" in node.coords:
+                yield node.dataset
+
+
+def _rows(table: xr.Dataset, **wanted: str | None) -> Bool[np.ndarray, " rows"]:
+    rows = np.ones(table.sizes["row"], bool)
+    for name, label in wanted.items():
+        if label and name in table.coords:
+            rows &= table[name].values == label
+    return rows
+
+
+def measurements(
+    result: xr.DataTree, dimension: str, name: str, series: str | None
+) -> tuple[Shaped[np.ndarray, " n"], Float[np.ndarray, " n"]] | None:
+    """The times and values that observe one "state" or "signal". Counts are divided by their exposure."""
+    found = []
+    for table in _tables(result):
+        for column in table.data_vars.values():
+            if column.attrs.get(dimension) == name:
+                exposure = table[column.attrs["exposure"]].values if "exposure" in column.attrs else 1.0
+                with np.errstate(all="ignore"):
+                    values = column.values / exposure
+                rows = _rows(table, series=series) & np.isfinite(values)
+                found.append((table["time"].values[rows], values[rows]))
+    if not found:
+        return None
+    time, values = map(np.concatenate, zip(*found, strict=True))
+    return time, values
+
+
+def events(result: xr.DataTree, table_name: str, mark: str, series: str | None) -> Shaped[np.ndarray, " n"]:
+    table = next(table for table in _tables(result) if table.attrs["name"] == table_name)
+    return np.sort(table["time"].values[_rows(table, series=series, mark=mark)])
+
+
+def sparse(*columns: Shaped[np.ndarray, " n"]) -> list[Shaped[np.ndarray, " m"]]:
+    """An even choice of rows, where there are more than can be told apart."""
+    return [column[:: 1 + len(column) // _MOST_MARKS] for column in columns]
+
+
+def binned_rate(
+    result: xr.DataTree, times: Shaped[np.ndarray, " n"], window: Shaped[np.ndarray, " 2"]
+) -> tuple[Shaped[np.ndarray, " corners"], Float[np.ndarray, " corners"]]:
+    """The outline of a histogram of events, in events for each unit of model time."""
+    length = window[1] - window[0]
+    bins = int(np.clip(1.5 * np.sqrt(len(times)), 4, 80))
+    counts, edges = np.histogram((times - window[0]) / length, bins, (0, 1))
+    if is_dated(window):
+        tables = tomllib.loads(result.attrs["study"])["data"]
+        unit = next(table["unit"] for table in tables if "unit" in table)
+        units = length / np.timedelta64(NANOSECONDS[unit], "ns")
+    else:
+        units = length
+    return np.repeat(window[0] + edges * length, 2)[1:-1], np.repeat(counts * bins / units, 2)

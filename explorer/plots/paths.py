@@ -1,0 +1,141 @@
+"""Charts of the bands over time: one for each signal and each state."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float, Shaped
+
+from engines.errors import InputError, suggest
+from explorer.plots import observed
+from explorer.plots.chart import Chart, Columns, Limits, limits, thin, uprights, within_reach
+from explorer.plots.styles import STYLES
+
+_GROUPS = {"signal": "signals", "state": "path"}
+_DENSE = 300  # More points than this are drawn small.
+
+
+class _Band(NamedTuple):
+    time: Shaped[np.ndarray, " time"]
+    mean: Float[np.ndarray, " time"]
+    at: dict[float, Float[np.ndarray, " time"]]  # By level.
+
+
+def series_names(result: xr.DataTree) -> list[str]:
+    """Empty where the data are one series."""
+    return list(map(str, result["path"]["series"].values)) if "series" in result["path"].coords else []
+
+
+def band_charts(result: xr.DataTree, prior: xr.DataTree | None = None, series: str | None = None) -> list[Chart]:
+    """The signals come first, since that is where events and counts are seen."""
+    if "path" not in result.children:
+        return []
+    if names := series_names(result):
+        series = names[0] if series is None else str(series)
+        if series not in names:
+            raise InputError(f"There is no series {series!r}.{suggest(series, names)}")
+    posterior, prior = (None, result) if result.attrs["method"] == "prior" else (result, prior)
+    charts, listed = [], set()
+    for dimension, group in _GROUPS.items():
+        for name in map(str, result[group][dimension].values if group in result.children else ()):
+            bands = (_band(tree, dimension, name, series) for tree in (posterior, prior))
+            chart = _chart(result, dimension, name, series, *bands)
+            legend = tuple(style for style in chart.layers if STYLES[style].legend and style not in listed)
+            charts.append(replace(chart, legend=legend))
+            listed |= set(legend)
+    return charts
+
+
+def _pick(variable: xr.DataArray | xr.DataTree, dimension: str, name: str, series: str | None) -> np.ndarray:
+    """By NumPy, which takes a fraction of the time of `sel`."""
+    values = np.asarray(variable.values)
+    if "series" in variable.dims:
+        values = values[list(variable["series"].values).index(series)]
+    return values[:, list(variable[dimension].values).index(name)]
+
+
+def _band(tree: xr.DataTree | None, dimension: str, name: str, series: str | None) -> _Band | None:
+    if tree is None:
+        return None
+    group = tree[_GROUPS[dimension]]
+    mean, quantiles = (_pick(group[key], dimension, name, series) for key in ("mean", "quantiles"))
+    return _Band(group["time"].values, mean, dict(zip(group["quantile"].values, quantiles.T, strict=True)))
+
+
+def _chart(
+    result: xr.DataTree, dimension: str, name: str, series: str | None, posterior: _Band | None, prior: _Band | None
+) -> Chart:
+    group = result[_GROUPS[dimension]]
+    index, window = list(group[dimension].values).index(name), group["time"].values[[0, -1]]
+    about = {key: str(group[key].values[index]) for key in ("label", "role", "table", "mark") if key in group.coords}
+    marks: dict[str, Columns] = {}
+    if "truth" in result.children and name in result["truth"][dimension].values:
+        truth = result["truth"]
+        marks["truth"] = thin(truth["time"].values, _pick(truth[_GROUPS[dimension]], dimension, name, series))
+    if (points := observed.measurements(result, dimension, name, series)) is not None:
+        marks["dense data" if len(points[0]) > _DENSE else "data"] = points
+    has_events = about.get("role") == "intensity" and window[0] < window[1]
+    if has_events:
+        events = observed.events(result, about["table"], about["mark"], series)
+        marks["binned"] = observed.binned_rate(result, events, window)
+    annotations = _annotations(result, name if dimension == "state" else None)
+    seen = np.concatenate([np.zeros(0), *(columns[1] for columns in marks.values())])
+    shown = _y_limits(seen, np.concatenate(annotations[2:]), posterior, prior)
+    if has_events:
+        shown = (-0.1 * shown[1], shown[1])
+        marks["events"] = uprights(*observed.sparse(events), 0.8 * shown[0], 0.2 * shown[0])
+    if "dense data" in marks:
+        marks["dense data"] = observed.sparse(*marks["dense data"])
+
+    def layer(band: _Band, *values: Float[np.ndarray, " time"]) -> Columns:
+        return thin(band.time, *(within_reach(each, shown) for each in values))
+
+    layers: dict[str, Columns] = {}
+    if prior is not None:
+        layers |= {"prior": layer(prior, prior.at[0.05], prior.at[0.95]), "prior median": layer(prior, prior.at[0.5])}
+    layers |= _annotation_layers(annotations, shown)
+    if posterior is not None:
+        layers["outer"] = layer(posterior, posterior.at[0.05], posterior.at[0.95])
+        layers["inner"] = layer(posterior, posterior.at[0.25], posterior.at[0.75])
+        layers["mean"] = layer(posterior, posterior.mean)
+    x_limits = tuple(window) if window[0] < window[1] else (window[0] - 1, window[0] + 1)
+    return Chart(group["time"].attrs["long_name"], about["label"], x_limits, shown, layers | marks, over_time=True)
+
+
+def _y_limits(
+    seen: Float[np.ndarray, " n"], gates: Float[np.ndarray, " m"], posterior: _Band | None, prior: _Band | None
+) -> Limits:
+    """By the data and the posterior. The prior, which may be vastly wider, counts only where it is all there is."""
+    band = posterior or prior
+    assert band is not None
+    edges = np.concatenate([band.at[0.05], band.at[0.95]])
+    if len(seen) < 2 or not np.ptp(seen) > 0:
+        return limits(seen, gates, edges)
+    if posterior is None:
+        return limits(seen, gates, margin=0.12)
+    low, high = limits(seen, band.at[0.5], margin=1)
+    return limits(seen, gates, np.clip(edges, low, high))
+
+
+def _annotations(result: xr.DataTree, state: str | None) -> Columns:
+    """The start, end, low and high of each annotation of a state."""
+    if "annotations" not in result.children:
+        return [np.zeros(0)] * 4
+    table = result["annotations"]
+    return [table[key].values[table["state"].values == state] for key in ("start", "end", "low", "high")]
+
+
+def _annotation_layers(annotations: Columns, shown: Limits) -> dict[str, Columns]:
+    """A gate is a wall with an opening between its limits."""
+    start, end, low, high = annotations
+    bottom, top = within_reach(np.array([-np.inf, np.inf]), shown)
+    is_gate, layers = start == end, {}
+    if (~is_gate).any():
+        left, lower, _, upper = uprights(start[~is_gate], bottom, top)
+        layers["loss"] = [left, lower, end[~is_gate], upper]
+    if is_gate.any():
+        below = uprights(start[is_gate], bottom, within_reach(low[is_gate], shown))
+        above = uprights(start[is_gate], within_reach(high[is_gate], shown), top)
+        layers["gates"] = [np.concatenate(pair) for pair in zip(below, above, strict=True)]
+    return dict(layers)

@@ -1,0 +1,42 @@
+"""How each kind of mark looks. A colour means one thing everywhere; the hues are Okabe and Ito's."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+POSTERIOR, TRUTH, GATE, LOSS = "#0072b2", "#d55e00", "#009e73", "#e69f00"
+DATA, PRIOR = "#1c2430", "#8b939e"
+
+
+class Style(NamedTuple):
+    """`shape` is a key of `chart.SHAPES`. A style with a `legend` is listed there under those words."""
+
+    shape: str
+    options: Mapping[str, Any]
+    legend: str = ""
+
+
+def _fill(colour: str, alpha: float) -> dict[str, Any]:
+    return {"fill_color": colour, "fill_alpha": alpha, "line_alpha": 0}
+
+
+STYLES = {
+    "prior": Style("band", _fill(PRIOR, 0.17), "prior 90%"),
+    "prior median": Style("line", {"color": PRIOR, "line_width": 1.5, "line_dash": "dotted"}),
+    "loss": Style("boxes", _fill(LOSS, 0.16), "loss"),
+    "outer": Style("band", _fill(POSTERIOR, 0.22), "posterior 90%"),
+    "inner": Style("band", _fill(POSTERIOR, 0.38), "50%"),
+    "mean": Style("line", {"color": "#004f7c", "line_width": 2.5}, "mean"),
+    "truth": Style("line", {"color": TRUTH, "line_width": 1.5}, "truth"),
+    "binned": Style("line", {"color": DATA, "line_width": 1, "alpha": 0.45}, "binned rate"),
+    "events": Style("segments", {"color": DATA, "line_width": 1, "alpha": 0.7}, "events"),
+    "data": Style("points", {"color": DATA, "size": 5, "alpha": 0.85}, "data"),
+    "dense data": Style("points", {"color": DATA, "size": 2.5, "line_alpha": 0, "fill_alpha": 0.45}, "data"),
+    "gates": Style("segments", {"color": GATE, "line_width": 5}, "gates"),
+    "curve": Style("line", {"color": POSTERIOR, "line_width": 2.5}),
+    "dots": Style("points", {"color": POSTERIOR, "size": 6}),
+    "errors": Style("segments", {"color": POSTERIOR, "line_width": 1.5}),
+    "density": Style("band", _fill(POSTERIOR, 0.22)),
+    "estimate": Style("segments", {"color": "#004f7c", "line_width": 1.5, "line_dash": "dashed"}),
+    "true value": Style("segments", {"color": TRUTH, "line_width": 2}),
+    "frame": Style("points", {"alpha": 0}),
+}
