@@ -21,7 +21,7 @@ from engines.runtime import device_name
 from engines.snapshot import Snapshot
 from engines.stepping import Stepper
 
-_SPARE_NUMBERS = 2048  # Small problems get room to refine in, since padding costs less than compiling again.
+_SPARE_NUMBERS = 4096  # Small problems get room to refine in, since padding costs less than compiling again.
 _ENDINGS = {Status.CONVERGED: "converged", Status.STALLED: "unconverged", Status.FAILED: "failed"}
 
 
@@ -118,7 +118,7 @@ class Run:
     def _lay_out(self, before: Stepper | None) -> Gridded:
         if before is None:
             room = _SPARE_NUMBERS // (len(self._meshes) * self.problem.diffusion.dimension)
-            wanted = 8 * node_count(self.problem, self._meshes) if self._plan.accuracy else 0
+            wanted = (4 if self._plan.is_exact else 16) * node_count(self.problem, self._meshes) if self._plan.accuracy else 0
             return lay_out(self.problem, self._meshes, min(room, wanted))
         gridded = lay_out(self.problem, self._meshes, before.gridded.capacity, before.gridded.learns)
         reached = before.summary().parameters

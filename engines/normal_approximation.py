@@ -15,7 +15,7 @@ from engines.numerics.newton import normalised
 
 DRAWS = 2000
 AXIS_POINTS = 121
-_FLAT = 1e-5  # An eigenvalue of the curvature, scaled to a unit diagonal, that counts as zero,
+_FLAT = 2e-5  # An eigenvalue of the curvature, scaled to a unit diagonal, that counts as zero,
 _NEARLY_FLAT = 1e-3  # and one that earns a warning.
 _VAGUE = 5.0  # An sd on a log or logit scale past which a normal law there says nothing.
 

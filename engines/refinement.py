@@ -1,5 +1,6 @@
 """Refining the meshes until the answer no longer depends on them, and can be interpolated linearly."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,8 +12,9 @@ from engines.method import Summary
 from engines.model.gridded import Gridded
 from engines.model.mesh import Mesh, MeshPlan
 
-MAX_NUMBERS = 2**21  # Nodes times series times states squared, past which no mesh is halved.
+MAX_NUMBERS = 2**21  # Nodes times series times states squared, past which no mesh is refined.
 _DRAWING_NODES = 2**14  # Nodes times series, past which none are added for interpolation alone.
+_LARGEST_FACTOR = 24
 _DRAWING_ROUNDS = 4
 _INTERPOLATION_ERROR = 0.01  # In posterior sd.
 _EVIDENCE_STRETCH = 1000  # The evidence's tolerance is for this many observation times, and grows beyond.
@@ -49,15 +51,19 @@ class _Answer(NamedTuple):
 
 @dataclass(eq=False)
 class Refiner:
-    """Every step is halved until the means and sds move by under `plan.accuracy` sd, and the evidence likewise."""
+    """Every step is divided until the error in the means, the sds and the evidence is under `plan.accuracy`.
+
+    The error is taken to fall as the square of the step. So two meshes give an estimate of it, and of how many
+    parts are needed next, which saves compiling for each size on the way.
+    """
 
     plan: MeshPlan
-    change: float | None = None
+    error: float | None = None
     warning: str = ""
 
     def __post_init__(self) -> None:
         self._coarse: tuple[list[_Answer], float] | None = None
-        self._is_settled, self._drawing_rounds = self.plan.is_exact, 0
+        self._factor, self._drawing_rounds = 1 if self.plan.is_exact else 2, 0
 
     def next_meshes(self, meshes: Sequence[Mesh], gridded: Gridded, summary: Summary) -> list[Mesh] | None:
         """Finer meshes, given a converged answer on these; None if they are fine enough."""
@@ -68,35 +74,36 @@ class Refiner:
             _Answer(mesh.time, moments[series, np.searchsorted(gridded.series.time[series], mesh.time)])
             for series, mesh in enumerate(meshes)
         ]
-        if not self._is_settled:
-            self._compare(answers, float(summary.log_evidence or 0.0), sum(len(mesh.anchors) for mesh in meshes))
-        nodes = max(len(mesh.time) for mesh in meshes) * len(meshes)
-        if not self._is_settled and 2 * nodes * moments.shape[-1] ** 2 > MAX_NUMBERS:
-            self._is_settled, self.warning = True, self._too_coarse()
+        if self._factor > 1:
+            wanted = self._wanted_factor(answers, float(summary.log_evidence or 0), sum(len(each.anchors) for each in meshes))
+            numbers = max(len(mesh.time) for mesh in meshes) * len(meshes) * moments.shape[-1] ** 2
+            self._factor = max(min(wanted, _LARGEST_FACTOR, MAX_NUMBERS // numbers), 1)
+            self.warning = self._too_coarse() if wanted > 1 and self._factor == 1 else ""
         parts: list[Any] = [1] * len(meshes)
         if self._drawing_rounds < _DRAWING_ROUNDS:
-            wanted = [each.parts_to_interpolate(mesh.anchors) for each, mesh in zip(answers, meshes, strict=True)]
-            if max(each.sum() for each in wanted) * len(meshes) <= _DRAWING_NODES:
-                parts = wanted
+            needed = [each.parts_to_interpolate(mesh.anchors) for each, mesh in zip(answers, meshes, strict=True)]
+            if max(each.sum() for each in needed) * len(meshes) <= _DRAWING_NODES:
+                parts = needed
             self._drawing_rounds += 1
-        if not self._is_settled:
-            parts = [each + each % 2 for each in parts]
+        parts = [np.maximum(each, self._factor) for each in parts]
         if all(np.all(each == 1) for each in parts):
             return None
         return [mesh.split(each) for mesh, each in zip(meshes, parts, strict=True)]
 
-    def _compare(self, answers: list[_Answer], evidence: float, anchors: int) -> None:
-        if self._coarse is not None:
-            coarse, coarse_evidence = self._coarse
-            changes = [fine.change_from(rough) for fine, rough in zip(answers, coarse, strict=True)]
-            self.change = max(*changes, abs(evidence - coarse_evidence) / max(1, anchors / _EVIDENCE_STRETCH))
-            self._is_settled = self.change <= (self.plan.accuracy or 0)
-        self._coarse = answers, evidence
+    def _wanted_factor(self, answers: list[_Answer], evidence: float, anchors: int) -> int:
+        coarse, self._coarse = self._coarse, (answers, evidence)
+        if coarse is None:
+            return 2
+        changes = [fine.change_from(rough) for fine, rough in zip(answers, coarse[0], strict=True)]
+        change = max(*changes, abs(evidence - coarse[1]) / max(1, anchors / _EVIDENCE_STRETCH))
+        self.error = change / (self._factor**2 - 1)
+        excess = self.error / (self.plan.accuracy or 1)
+        return 1 if excess <= 1 else math.ceil(1.2 * math.sqrt(excess))
 
     def _too_coarse(self) -> str:
-        if self.change is None:
-            return "The time grid is too large to be halved, so its effect on the answer was not measured."
+        if self.error is None:
+            return "The time grid is too large to be refined, so its effect on the answer was not measured."
         return (
-            f"The time grid reached its largest size, and its last halving still moved the answer by {self.change:.2g} "
-            f"(in posterior sd, or in log evidence), against an accuracy of {self.plan.accuracy:g}."
+            f"The time grid reached its largest size. Its error is about {self.error:.2g}, in posterior sd or in log "
+            f"evidence, against an accuracy of {self.plan.accuracy:g}."
         )

@@ -17,6 +17,9 @@ _SMALL_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_thresh
 if jax.__version_info__ < (0, 12) and "xla_backend_extra_options" not in os.environ.get("XLA_FLAGS", ""):
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_SMALL_LOOPS}".strip()
 
+# In JAX 0.10 the older code generator compiles these programs in half the time, and they run as fast.
+_COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+
 
 def device_name() -> str:
     device = jax.devices()[0]
@@ -57,7 +60,8 @@ class Program:
         entry = self._entry(static, arguments)
         with entry.lock, jax.enable_x64(True):
             if entry.executable is None:
-                entry.executable = jax.jit(partial(self._function, static)).lower(*arguments).compile()
+                lowered = jax.jit(partial(self._function, static)).lower(*arguments)
+                entry.executable = lowered.compile(dict(_COMPILER_OPTIONS))
         return entry.executable
 
     def __call__(self, static: Hashable, *arguments: Any) -> Any:

@@ -1,7 +1,8 @@
 """Newton's method for a maximum over a few parameters, one iteration at a time.
 
-The curvature comes from central differences of the exact gradient. So the search does not depend on the
-parameters' units, the objective may hold an inner fixed point, and every iteration has a normal approximation.
+The slope and the curvature come from central differences, a small share of an sd wide. So the search does not
+depend on the parameters' units, the objective may hold an inner fixed point, and every iteration has a normal
+approximation. It costs p (p + 1) evaluations, but compiles in a third of the time that differentiation does.
 """
 
 from collections.abc import Callable
@@ -9,17 +10,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-_PROBE = 0.02  # In units of `scale`.
-_GAIN_TOLERANCE = 1e-8
+_PROBE = 0.01  # In units of `scale`.
+_GAIN_TOLERANCE = 1e-7
 _ROUND_OFF_GAIN = 1e-3  # A search that cannot collect a gain under this has met the objective's own noise.
 _LONGEST_MOVE = 1.5  # Along a log or logit scale.
 _BACKTRACKS = 16
 _IDLE_ITERATIONS = 25
 
-Evaluate = Callable[[Array, Any], tuple[Array, Array, Any]]
-"""From a point and some inner state to the value, the gradient and the new inner state."""
+Evaluate = Callable[[Array, Any], tuple[Array, Any]]
+"""From a point and some inner state to the value and the new inner state."""
 
 
 class Search(NamedTuple):
@@ -49,41 +51,53 @@ class _Round(NamedTuple):
     backtracks: Int[Array, ""]
     point: Float[Array, " p"]
     value: Float[Array, ""]
-    gradient: Float[Array, " p"]
     inner: Any
-    probes: Float[Array, "p 2 p"]
+    rises: Float[Array, "2 p p"]  # A step forward, and one back, along one axis (the diagonal) or two.
 
 
 def iterate(
     search: Search, inner: Any, evaluate: Evaluate, free: Bool[Array, " p"], bounded: Bool[Array, " p"]
 ) -> tuple[Search, Any]:
-    """Backtrack along the last move to a better point, and probe the curvature there.
+    """Backtrack along the last move to a better point, and probe around it.
 
     One loop does both, so that `evaluate` is compiled once. `free` picks the parameters at run time.
     """
-    size, order = len(free), jnp.argsort(~free, stable=True)
-    backtracks = jnp.where(search.gain < _ROUND_OFF_GAIN, 3, _BACKTRACKS)
+    size = len(free)
+    pairs = np.transpose(np.tril_indices(size))
+    is_probed = free[pairs].all(axis=1)
+    pairs = jnp.asarray(pairs)[jnp.argsort(~is_probed, stable=True)]
+    at_limit = search.gain < _ROUND_OFF_GAIN
+    backtracks = jnp.where(jnp.isfinite(search.value), jnp.where(at_limit, 3, _BACKTRACKS), 1)
 
     def visit(now: _Round) -> _Round:
-        is_trial, axis, side = now.probes_done < 0, order[now.probes_done // 2], now.probes_done % 2
-        probe = (jnp.arange(size) == axis) * (2 * side - 1) * _PROBE * search.scale
+        is_trial, pair, side = now.probes_done < 0, pairs[now.probes_done // 2], now.probes_done % 2
+        probe = jnp.any(jnp.arange(size) == pair[:, None], axis=0) * (1 - 2 * side) * _PROBE * search.scale
         point = now.point + jnp.where(is_trial, search.move * 0.25**now.backtracks, probe)
-        value, gradient, settled = evaluate(point, now.inner)
-        gradient = jnp.where(free, gradient, 0.0)
-        is_finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
-        accepts = is_trial & is_finite & (value >= search.value - 1e-13 * jnp.abs(search.value))
-        kept = choose(accepts, (point, value, gradient, settled), (now.point, now.value, now.gradient, now.inner))
-        probes = jnp.where(is_trial, now.probes, now.probes.at[axis, side].set(jnp.where(is_finite, gradient, jnp.nan)))
+        value, settled = evaluate(point, now.inner)
+        accepts = is_trial & jnp.isfinite(value) & (value >= search.value - 1e-13 * jnp.abs(search.value))
+        kept = choose(accepts, (point, value, settled), (now.point, now.value, now.inner))
+        rises = now.rises.at[side, pair[0], pair[1]].set(jnp.where(is_trial, 0.0, value - now.value))
         rejects = is_trial & ~accepts
-        tries = jnp.where(jnp.isfinite(search.value), 1, _BACKTRACKS)
-        return _Round(now.probes_done + ~rejects, now.backtracks + rejects * tries, *kept, probes)
+        return _Round(now.probes_done + ~rejects, now.backtracks + rejects, *kept, rises)
+
+    def goes_on(now: _Round) -> Array:
+        return (now.probes_done < 2 * is_probed.sum()) & (now.backtracks < backtracks)
 
     zero = jnp.zeros((), int)
-    start = _Round(zero - 1, zero, search.point, search.value, jnp.zeros(size), inner, jnp.zeros((size, 2, size)))
-    end = jax.lax.while_loop(lambda now: (now.probes_done < 2 * free.sum()) & (now.backtracks < backtracks), visit, start)
-    at_limit = search.gain < _ROUND_OFF_GAIN
+    start = _Round(zero - 1, zero, search.point, search.value, inner, jnp.zeros((2, size, size)))
+    end = jax.lax.while_loop(goes_on, visit, start)
     stopped = search._replace(has_converged=at_limit, is_stuck=~at_limit)
     return choose(end.probes_done < 0, stopped, _plan(search, end, free, bounded)), end.inner
+
+
+def _differences(rises: Float[Array, "2 p p"], steps: Float[Array, " p"], noise: Float[Array, ""]) -> tuple[Array, Array]:
+    """The gradient and the curvature. A parameter whose probes are lost in the `noise` has neither."""
+    is_felt = jnp.any(jnp.abs(jnp.diagonal(rises, axis1=1, axis2=2)) > noise, axis=0)
+    bends = rises[0] + rises[1]
+    own = jnp.diagonal(bends)
+    mixed = jnp.tril(bends - own - own[:, None], -1) / 2
+    curvature = -(mixed + mixed.T + jnp.diag(own)) * jnp.outer(is_felt / steps, is_felt / steps)
+    return is_felt * jnp.diagonal(rises[0] - rises[1]) / (2 * steps), curvature
 
 
 def normalised(curvature: Float[Array, "p p"], free: Bool[Array, " p"]) -> tuple[Array, Array, Array]:
@@ -95,10 +109,11 @@ def normalised(curvature: Float[Array, "p p"], free: Bool[Array, " p"]) -> tuple
 
 
 def _plan(search: Search, end: _Round, free: Bool[Array, " p"], bounded: Bool[Array, " p"]) -> Search:
-    overshot = jnp.any(jnp.isnan(end.probes), axis=(1, 2))
-    probes = jnp.where(jnp.isnan(end.probes), end.gradient, end.probes)
-    curvature = (probes[:, 0] - probes[:, 1]) / (2 * _PROBE * search.scale[:, None])
-    curvature = (curvature + curvature.T) / 2
+    is_finite = jnp.isfinite(end.rises)
+    overshot = ~(is_finite.all(axis=(0, 1)) & is_finite.all(axis=(0, 2)))
+    rises = jnp.where(is_finite & jnp.outer(free, free), end.rises, 0.0)
+    gradient, curvature = _differences(rises, _PROBE * search.scale, 1e-14 * (jnp.abs(end.value) + 10))
+    curvature *= jnp.outer(free, free)
     widest = jnp.where(bounded, 1.0, jnp.maximum(search.scale, 1e3 * jnp.maximum(jnp.abs(end.point), 1.0)))
     scale = jnp.minimum(1 / jnp.sqrt(jnp.abs(jnp.diagonal(curvature))), widest)
     scale = jnp.where(free, jnp.where(overshot, search.scale / 30, scale), search.scale)
@@ -106,7 +121,7 @@ def _plan(search: Search, end: _Round, free: Bool[Array, " p"], bounded: Bool[Ar
     # Away from a maximum the curvature is made positive, and a push leaves a saddle whose gradient is zero.
     values, vectors, scales = normalised(curvature, free)
     positive = (vectors * jnp.maximum(jnp.abs(values), 1e-9)) @ vectors.T
-    is_saddle, slope = values[0] < -1e-2, end.gradient * scales
+    is_saddle, slope = values[0] < -1e-2, gradient * scales
     push = is_saddle * (slope @ vectors[:, 0] == 0) * vectors[:, 0] * scale * free
 
     def damped(damping: Array) -> Array:
@@ -115,9 +130,9 @@ def _plan(search: Search, end: _Round, free: Bool[Array, " p"], bounded: Bool[Ar
     moves = jax.vmap(damped)(jnp.append(0.0, 2.0 ** jnp.arange(-30, 60)))
     is_short = jnp.all(~bounded | (jnp.abs(moves) <= _LONGEST_MOVE), axis=1).at[-1].set(True)
     move = moves[jnp.argmax(is_short)]
-    gain = end.gradient @ move / 2
+    gain = gradient @ move / 2
     idle = jnp.where(end.value - search.value < 10 * _GAIN_TOLERANCE, search.idle + 1, 0)
-    was_probed_well = jnp.all(scale > search.scale / 5)
+    was_probed_well = jnp.all((scale > search.scale / 3) & (scale < search.scale * 30))
     has_converged = ((gain < _GAIN_TOLERANCE) & was_probed_well & ~is_saddle) | (
         (idle > _IDLE_ITERATIONS) & (gain < _ROUND_OFF_GAIN)
     )

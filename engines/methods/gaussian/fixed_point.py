@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from engines.methods.gaussian.sweep import Sites, Sweep, approximated, approximated_terms, exact_part, filtered, flat, sweep
+from engines.methods.gaussian.sweep import Sites, Sweep, approximated, approximated_terms, exact_part, flat, sweep
 from engines.model.formula import Scope
 from engines.model.gridded import Gridded, Series
 from engines.model.terms import RunningLoss
@@ -83,7 +83,7 @@ def _movement(old: Moments, new: Moments) -> tuple[Float[Array, ""], Float[Array
     return moved.max(), jnp.max(before / after)
 
 
-def settle(gridded: Gridded, parameters: Scope, fit: Fit, steps: int, tolerance: float) -> Fit:
+def settle(gridded: Gridded, parameters: Scope, fit: Fit, steps: Int[Array, ""], tolerance: float) -> Fit:
     """Up to `steps` accepted steps. A fresh fit's first step only brings its sweep up to date."""
     model = gridded.model
     exact = jax.vmap(partial(exact_part, model, parameters))(gridded.series)
@@ -128,15 +128,3 @@ def settle(gridded: Gridded, parameters: Scope, fit: Fit, steps: int, tolerance:
         return (taken < steps) & ~fit.is_stuck & (fit.is_fresh | (fit.change > tolerance))
 
     return jax.lax.while_loop(goes_on, attempt, (fit, jnp.zeros((), int)))[0]
-
-
-def log_evidence(gridded: Gridded, parameters: Scope, sites: Sites) -> Float[Array, ""]:
-    """The evidence with the sites held, to be differentiated in the parameters."""
-
-    def of_series(series: Series, sites: Sites) -> Array:
-        exact = exact_part(gridded.model, parameters, series)
-        if not sites:
-            return filtered(gridded.model, series, exact, sites)[1].sum()
-        return sweep(gridded.model, parameters, series, exact, sites).log_evidence
-
-    return jax.vmap(of_series)(gridded.series, sites).sum()

@@ -1,13 +1,12 @@
 """The method behind `kalman` and `ep`: settle the sites, and then climb the evidence with the sites kept settled."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from engines.bands import gaussian_bands
 from engines.method import Method, Report, Review, Status, Summary
@@ -42,7 +41,7 @@ class GaussianMethod(Method):
     steps: int = setting("integer", "The time steps to begin with.", 256, low=1, high=10**6, expert=True, compiled=False)
     accuracy: float = setting(
         "number",
-        "Halve the time steps until the answer moves by less than this, in sd and in log evidence. 0: never.",
+        "Refine the time steps until their error is under this, in sd and in log evidence. 0: never.",
         0.005,
         low=0,
         expert=True,
@@ -64,14 +63,35 @@ class GaussianMethod(Method):
         return State(fixed_point.begin(gridded, self.first_share), search, spread, jnp.zeros((), bool))
 
     def step(self, gridded: Gridded, state: State, key: PRNGKeyArray) -> tuple[State, Report]:
+        def evaluate(point: Array, fit: Fit) -> tuple[Array, Fit]:
+            fit = fit._replace(is_fresh=fit.is_fresh | state.is_learning)
+            steps = jnp.where(state.is_learning, _SETTLING_STEPS, 1)
+            fit = fixed_point.settle(gridded, gridded.parameters(point), fit, steps, _TOLERANCE)
+            value = jnp.where(_is_settled(fit), _objective(gridded, point, fit), jnp.nan)
+            return jnp.where(state.is_learning, value, 0.0), fit
+
+        search, spread = state.search, state.spread
         if gridded.learns:
-            state, status = jax.lax.cond(state.is_learning, partial(_learn, gridded), partial(_settle, gridded), state)
+            # Until the sites settle no parameter is free, and a search is one evaluation: so that is compiled once.
+            free, bounded = gridded.learned & state.is_learning, jnp.asarray(gridded.model.space.bounded)
+            moved, fit = newton.iterate(search, state.fit, evaluate, free, bounded)
+            moved_spread = Spread.of(moved.curvature, gridded.learned)
+            search, spread = newton.choose(state.is_learning, (moved, moved_spread), (search, spread))
         else:
-            state, status = _settle(gridded, state)
-        fit, point = state.fit, state.search.point
+            _, fit = evaluate(search.point, state.fit)
+        starts_learning = ~state.is_learning & _is_settled(fit) & jnp.any(gridded.learned)
+        status = _first_of(
+            (state.is_learning & search.has_converged, Status.CONVERGED),
+            (state.is_learning & search.is_stuck, Status.STALLED),
+            (state.is_learning, Status.RUNNING),
+            (fit.is_fresh, Status.FAILED),
+            (starts_learning, Status.NEW_PHASE),
+            (_is_settled(fit), Status.CONVERGED),
+            (fit.is_stuck | (fit.change <= _TOLERANCE), Status.STALLED),
+        )
         diagnostics = {"change": fit.change, "damping": fit.share} if fit.sites else {}
-        objective = fit.sweep.log_evidence.sum() + gridded.log_prior(point)
-        return state, Report(status, objective, gridded.natural(point), diagnostics)
+        report = Report(status, _objective(gridded, search.point, fit), gridded.natural(search.point), diagnostics)
+        return State(fit, search, spread, state.is_learning | starts_learning), report
 
     def summarise(self, gridded: Gridded, state: State, key: PRNGKeyArray) -> Summary:
         point, sweep = state.search.point, state.fit.sweep
@@ -95,54 +115,21 @@ class GaussianMethod(Method):
         return Review(cautions(gridded, state.spread) if np.isfinite(state.search.value) else [])
 
 
-def _status(*cases: tuple[Any, Status]) -> Int[Array, ""]:
-    """That of the first case that holds."""
-    return jnp.select([holds for holds, _ in cases], [jnp.int32(status) for _, status in cases], jnp.int32(Status.RUNNING))
-
-
-def _settle(gridded: Gridded, state: State) -> tuple[State, Int[Array, ""]]:
-    fit = fixed_point.settle(gridded, gridded.parameters(state.search.point), state.fit, 1, _TOLERANCE)
-    is_settled = _is_settled(fit)
-    is_learning = is_settled & jnp.any(gridded.learned)
-    status = _status(
-        (fit.is_fresh, Status.FAILED),
-        (is_learning, Status.NEW_PHASE),
-        (is_settled, Status.CONVERGED),
-        (fit.is_stuck | (fit.change <= _TOLERANCE), Status.STALLED),
-    )
-    return state._replace(fit=fit, is_learning=is_learning), status
+def _first_of(*cases: tuple[Any, Status]) -> Int[Array, ""]:
+    return jnp.select([holds for holds, _ in cases], [np.int32(status) for _, status in cases], np.int32(Status.RUNNING))
 
 
 def _is_settled(fit: Fit) -> Bool[Array, ""]:
-    return ~fit.is_fresh & (fit.change <= _TOLERANCE) & (fit.sweep.log_evidence.sum() > -jnp.sqrt(LARGEST_LOSS))
+    return ~fit.is_fresh & (fit.change <= _TOLERANCE) & (fit.sweep.log_evidence.sum() > -(LARGEST_LOSS**0.5))
 
 
-def _learn(gridded: Gridded, state: State) -> tuple[State, Int[Array, ""]]:
-    def objective(point: Array, fit: Fit) -> Array:
-        return fixed_point.log_evidence(gridded, gridded.parameters(point), fit.sites) + gridded.log_prior(point)
-
-    def evaluate(point: Array, fit: Fit) -> tuple[Array, Array, Fit]:
-        if fit.sites:
-            stale = fit._replace(is_fresh=jnp.ones((), bool))
-            fit = fixed_point.settle(gridded, gridded.parameters(point), stale, _SETTLING_STEPS, _TOLERANCE)
-        value, gradient = jax.value_and_grad(objective)(point, fit)
-        return jnp.where(_is_settled(fit), value, jnp.nan), gradient, fit
-
-    bounded = jnp.asarray(gridded.model.space.bounded)
-    search, fit = newton.iterate(state.search, state.fit, evaluate, gridded.learned, bounded)
-    if not fit.sites:  # The evidence needed the filter alone.
-        fit = fixed_point.settle(gridded, gridded.parameters(search.point), fit, 1, _TOLERANCE)
-    status = _status(
-        (~jnp.isfinite(search.value), Status.FAILED), (search.has_converged, Status.CONVERGED), (search.is_stuck, Status.STALLED)
-    )
-    return State(fit, search, Spread.of(search.curvature, gridded.learned), state.is_learning), status
+def _objective(gridded: Gridded, point: Float[Array, " p"], fit: Fit) -> Float[Array, ""]:
+    return fit.sweep.log_evidence.sum() + gridded.log_prior(point)
 
 
 def _failure(problem: Problem, gridded: Gridded, state: State) -> str:
     faults = np.asarray(state.fit.sweep.faults)
     if not (faults >= 0).any():
-        if state.is_learning:
-            return "The evidence has no finite gradient at the starting values of the parameters. Start them elsewhere."
         return "The likelihood overflows under the prior. Bring the prior, or the starting values, nearer the data."
     part, series = np.argwhere(faults.T >= 0)[0]
     place = problem.describe(int(series), float(gridded.series.time[series, faults[series, part]]))

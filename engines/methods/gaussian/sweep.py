@@ -149,7 +149,7 @@ class Sweep(NamedTuple):
 def sweep(model: Model, parameters: Scope, series: Series, exact: Exact, sites: Sites) -> Sweep:
     """The evidence is the Gaussian model's, plus what each term adds beyond its site.
 
-    At the fixed point it is stationary in the sites, so its gradient with the sites held is the total one.
+    At the fixed point it is stationary in the sites, so their error enters it only at second order.
     """
     forward, shares = filtered(model, series, exact, sites)
     marginals = smooth(backward_kernels(forward, exact.transitions))
