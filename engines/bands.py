@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from engines.method import LEVELS, Bands
 from engines.model.formula import Directions, Formula, Scope
@@ -22,6 +21,8 @@ _BATCH = 512
 @cache
 def _spread(rank: int) -> Float[np.ndarray, "points rank"]:
     """Points that stand evenly for a standard normal."""
+    from scipy.stats import qmc  # It takes a second to import, and few signals need it.
+
     return ndtri(qmc.Sobol(rank, scramble=False).random(_SPREAD_POINTS) + 0.5 / _SPREAD_POINTS)
 
 

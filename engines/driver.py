@@ -50,7 +50,9 @@ class Run:
             message = f"{self.method.kind} cannot take this model: {refusal}.{alternatives(problem, self.method.kind)}"
             raise InputError(message, ("method", "kind"))
         heading = heading or Heading()
-        self.latest = Snapshot(problem, self.method, heading, "running", device_name(), reason=reason, warnings=heading.notes)
+        self.latest = Snapshot(
+            problem, self.method, heading, "running", device_name(), reason=reason, warnings=heading.notes
+        )
         self._projections, self._plan = projections, self.method.plan(problem)
         self._meshes: Sequence[Mesh] = initial_meshes(problem, self._plan)
         self._previous = previous if previous and previous._can_start(self) else None
@@ -118,14 +120,20 @@ class Run:
     def _lay_out(self, before: Stepper | None) -> Gridded:
         if before is None:
             room = _SPARE_NUMBERS // (len(self._meshes) * self.problem.diffusion.dimension)
-            wanted = (4 if self._plan.is_exact else 16) * node_count(self.problem, self._meshes) if self._plan.accuracy else 0
+            wanted = (
+                (4 if self._plan.is_exact else 16) * node_count(self.problem, self._meshes)
+                if self._plan.accuracy
+                else 0
+            )
             return lay_out(self.problem, self._meshes, min(room, wanted))
         gridded = lay_out(self.problem, self._meshes, before.gridded.capacity, before.gridded.learns)
         reached = before.summary().parameters
         if reached is None:
             return gridded
         domains, was_learned = self.problem.model.space.domains, before.gridded.learned
-        inside = np.array([each.low < value < each.high for each, value in zip(domains, reached.estimate, strict=True)], bool)
+        inside = np.array(
+            [each.low < value < each.high for each, value in zip(domains, reached.estimate, strict=True)], bool
+        )
         values = np.where(gridded.learned & was_learned & inside, reached.estimate, gridded.values)
         return eqx.tree_at(lambda each: each.values, gridded, values)
 

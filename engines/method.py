@@ -87,7 +87,9 @@ class Method(Settings):
     preference: ClassVar[int] = 0  # `auto` takes the highest that applies, and never one with 0.
     merit: ClassVar[str] = ""  # Why it suits a problem that it accepts.
 
-    iterations: int = setting("integer", "The most iterations on one time grid.", 500, low=1, expert=True, compiled=False)
+    iterations: int = setting(
+        "integer", "The most iterations on one time grid.", 500, low=1, expert=True, compiled=False
+    )
 
     def declines(self, problem: Problem) -> str | None:
         """Why it cannot take `problem`, as a clause in lower case; None if it can."""

@@ -69,7 +69,9 @@ def cautions(gridded: Gridded, spread: Spread) -> list[str]:
     groups: list[set[int]] = []
     for column in np.asarray(spread.weak).T[np.any(spread.weak, axis=0)]:
         group = set(map(int, np.flatnonzero(column)))
-        groups = [each for each in groups if not each & group] + [group.union(*(each for each in groups if each & group))]
+        groups = [each for each in groups if not each & group] + [
+            group.union(*(each for each in groups if each & group))
+        ]
     for members in groups:
         words = listing(names[index] for index in sorted(members))
         if len(members) > 1:
@@ -77,7 +79,7 @@ def cautions(gridded: Gridded, spread: Spread) -> list[str]:
         else:
             found.append(f"The data do not determine {words}, so it has no sd or draws. Fix it, or give it a prior.")
     is_vague = gridded.model.space.bounded & (np.linalg.norm(spread.factor, axis=1) > _VAGUE) & gridded.learned
-    for index in np.flatnonzero(is_vague & ~np.asarray(spread.is_flat)):
+    for index in np.flatnonzero(is_vague & ~np.asarray(spread.is_flat)).tolist():
         found.append(
             f"{names[index]} is at an end of its range, or the data say little of it. A normal approximation does "
             "not hold there, so it has no draws. Fix it, or give it a prior."

@@ -41,7 +41,8 @@ def _simulated(_: None, gridded: Gridded) -> Summary:
         thinned = jax.tree.map(lambda values: values[::_EULER_STEPS], series)
         return paths, jax.vmap(partial(signal_values, gridded, thinned, parameters))(paths)
 
-    return Summary(*(bands_of_draws(jnp.swapaxes(each, 0, 1)) for each in jax.lax.map(draws, gridded.series)))
+    path, signals = (bands_of_draws(jnp.swapaxes(each, 0, 1)) for each in jax.lax.map(draws, gridded.series))
+    return Summary(path, signals)
 
 
 def preview(problem: Problem, heading: Heading) -> xr.DataTree:

@@ -41,7 +41,9 @@ def project(problem: Problem, fitted: Stepper, summary: Summary, settings: Proje
     steps = np.linspace(-1, 1, settings.points)
     axes = np.stack(
         [
-            _around_estimate(np.asarray(estimates.axis[index]), steps) if learned[index] else _around(domain, centre[index], steps)
+            _around_estimate(np.asarray(estimates.axis[index]), steps)
+            if learned[index]
+            else _around(domain, centre[index], steps)
             for index, domain in enumerate(space.domains)
         ]
     )
@@ -54,7 +56,9 @@ def project(problem: Problem, fitted: Stepper, summary: Summary, settings: Proje
             held = _fit_held(fitted, values, neighbours.get(side, fitted))
             if held.status == Status.CONVERGED:
                 neighbours[side], found = held, held.summary()
-                objective[index, point] = np.asarray(found.log_evidence) + np.asarray(_log_prior(space, values, learned))
+                objective[index, point] = np.asarray(found.log_evidence) + np.asarray(
+                    _log_prior(space, values, learned)
+                )
                 error[index, point] = 0.0 if found.evidence_error is None else found.evidence_error
             tried[index, point] = 1
             variables: dict[str, Any] = {"value": axes, "objective": objective, "error": error, "tried": tried}
@@ -73,7 +77,9 @@ def _fit_held(fitted: Stepper, values: Float[np.ndarray, " p"], neighbour: Stepp
     return stepper
 
 
-def _around_estimate(axis: Float[np.ndarray, " n"], steps: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
+def _around_estimate(
+    axis: Float[np.ndarray, " n"], steps: Float[np.ndarray, " points"]
+) -> Float[np.ndarray, " points"]:
     """The middle three quarters of the axis of a density: three sd each way."""
     return np.interp(0.75 * steps, np.linspace(-1, 1, len(axis)), axis)
 

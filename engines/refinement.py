@@ -16,7 +16,7 @@ MAX_NUMBERS = 2**21  # Nodes times series times states squared, past which no me
 _DRAWING_NODES = 2**14  # Nodes times series, past which none are added for interpolation alone.
 _LARGEST_FACTOR = 24
 _DRAWING_ROUNDS = 4
-_INTERPOLATION_ERROR = 0.01  # In posterior sd.
+_INTERPOLATION_ERROR = 0.003  # In posterior sd.
 _EVIDENCE_STRETCH = 1000  # The evidence's tolerance is for this many observation times, and grows beyond.
 
 
@@ -46,7 +46,9 @@ class _Answer(NamedTuple):
         bend[1:-1] = np.max(np.abs(self.moments[1:-1] - chord) / self.scale()[1:-1], axis=(1, 2))
         bend *= free
         error = np.maximum(bend[:-1], bend[1:]) / 4
-        return np.where(error > _INTERPOLATION_ERROR, np.minimum(np.ceil(np.sqrt(2 * error / _INTERPOLATION_ERROR)), 8), 1).astype(int)
+        return np.where(
+            error > _INTERPOLATION_ERROR, np.minimum(np.ceil(np.sqrt(2 * error / _INTERPOLATION_ERROR)), 8), 1
+        ).astype(int)
 
 
 @dataclass(eq=False)
@@ -75,7 +77,9 @@ class Refiner:
             for series, mesh in enumerate(meshes)
         ]
         if self._factor > 1:
-            wanted = self._wanted_factor(answers, float(summary.log_evidence or 0), sum(len(each.anchors) for each in meshes))
+            wanted = self._wanted_factor(
+                answers, float(summary.log_evidence or 0), sum(len(each.anchors) for each in meshes)
+            )
             numbers = max(len(mesh.time) for mesh in meshes) * len(meshes) * moments.shape[-1] ** 2
             self._factor = max(min(wanted, _LARGEST_FACTOR, MAX_NUMBERS // numbers), 1)
             self.warning = self._too_coarse() if wanted > 1 and self._factor == 1 else ""

@@ -77,9 +77,14 @@ def _paths(problem: Problem, heading: Heading, timeline: Timeline, summary: Summ
     if not problem.signals:
         return {"path": path}
     names = [signal.name for signal in problem.signals]
-    about = {key: ("signal", _text(getattr(each, key) for each in problem.signals)) for key in ("role", "table", "mark")}
+    about: dict[str, Any] = {
+        key: ("signal", _text(getattr(each, key) for each in problem.signals)) for key in ("role", "table", "mark")
+    }
     signals = _bands(timeline, summary.signals, "signal")
-    return {"path": path, "signals": signals.assign_coords(signal=_text(names), label=("signal", heading.label(names)), **about)}
+    return {
+        "path": path,
+        "signals": signals.assign_coords(signal=_text(names), label=("signal", heading.label(names)), **about),
+    }
 
 
 def _learned(problem: Problem) -> np.ndarray:
@@ -141,7 +146,9 @@ def _storable(names: Sequence[str], taken: Sequence[str]) -> list[str]:
 def _table(problem: Problem, table: Table) -> xr.Dataset:
     coordinates: dict[str, Any] = {"time": ("row", table.time)}
     coordinates |= {
-        name: ("row", labels.astype(str)) for name, labels in (("series", table.series), ("mark", table.marks)) if labels is not None
+        name: ("row", labels.astype(str))
+        for name, labels in (("series", table.series), ("mark", table.marks))
+        if labels is not None
     }
     names = dict(zip(table.columns, _storable(list(table.columns), ["row", *coordinates]), strict=True))
     data = xr.Dataset(

@@ -84,7 +84,9 @@ def _draw(_: None, gridded: Gridded, seed: Int[Array, ""]) -> Float[Array, "seri
 
     def one_path(arguments: tuple[Series, PRNGKeyArray]) -> Array:
         path_key, choice_key = jax.random.split(arguments[1])
-        return prior_paths(model, arguments[0], parameters, path_key, count)[jax.random.randint(choice_key, (), 0, count)]
+        return prior_paths(model, arguments[0], parameters, path_key, count)[
+            jax.random.randint(choice_key, (), 0, count)
+        ]
 
     keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), 2**20), len(gridded.series.time))
     return jax.lax.map(one_path, (gridded.series, keys))
@@ -97,7 +99,13 @@ def _signals(_: None, gridded: Gridded, paths: Float[Array, "series nodes d"]) -
 
 
 def _blank_table(
-    simulation: Simulation, name: str, kind: str, clock: Clock, labels: Sequence[str], spans: Any, generator: np.random.Generator
+    simulation: Simulation,
+    name: str,
+    kind: str,
+    clock: Clock,
+    labels: Sequence[str],
+    spans: Any,
+    generator: np.random.Generator,
 ) -> Table:
     shape = (len(spans), 0 if kind == "events" else simulation.points)
     even = np.broadcast_to((np.arange(shape[1]) + 0.5) / max(shape[1], 1), shape)
@@ -124,7 +132,9 @@ def simulate(
     generator = np.random.default_rng(seed)
     true = {name: Parameter(start=value, learn=False) for name, value in values.items()}
     bare = Problem(likelihoods=(), parameters=true, **parts)
-    labels = bare.dataset.labels or tuple(str(number + 1) for number in range(simulation.series) if simulation.series > 1)
+    labels = bare.dataset.labels or tuple(
+        str(number + 1) for number in range(simulation.series) if simulation.series > 1
+    )
     bare = replace(bare, series=labels)  # Naming the series keeps one that draws no event.
     spans = bare.dataset.spans
     added = [_blank_table(simulation, *blank, bare.clock, labels, spans, generator) for blank in blanks.items()]
@@ -134,7 +144,9 @@ def simulate(
     for index, likelihood in enumerate(likelihoods):
         with within("likelihood", index):
             observers[index] = likelihood.reads_data(bare.dataset)
-    conditions = replace(bare, likelihoods=[Likelihood() if observers[index] else each for index, each in enumerate(likelihoods)])
+    conditions = replace(
+        bare, likelihoods=[Likelihood() if observers[index] else each for index, each in enumerate(likelihoods)]
+    )
     gridded = lay_out(conditions, initial_meshes(conditions, _PLAN))
     time, paths = np.asarray(gridded.series.time), np.asarray(_draw(None, gridded, np.int64(seed)))
     if not np.isfinite(paths).all():

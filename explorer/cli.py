@@ -69,8 +69,16 @@ def _serve(options: argparse.Namespace) -> int:
     from panel.command import main as panel
 
     origins = options.allow_websocket_origin or [f"{host}:{options.port}" for host in ("localhost", "127.0.0.1")]
-    arguments = ["panel", "serve", str(samples.bundled("apps")), f"--port={options.port}", f"--address={options.address}"]
-    sys.argv = arguments + [f"--allow-websocket-origin={origin}" for origin in origins] + ["--show"] * (not options.no_show)
+    arguments = [
+        "panel",
+        "serve",
+        str(samples.bundled("apps")),
+        f"--port={options.port}",
+        f"--address={options.address}",
+    ]
+    sys.argv = (
+        arguments + [f"--allow-websocket-origin={origin}" for origin in origins] + ["--show"] * (not options.no_show)
+    )
     panel()
     return 0
 
@@ -85,7 +93,7 @@ def _run(options: argparse.Namespace) -> int:
         study = Study.load(path, options.method)
         if options.seed is not None:
             study.seed = options.seed
-        inputs = [Path(path), *(Path(path).parent / source.file for source in study.data if source.file)]
+        inputs = [Path(path), *(Path(path).parent / name for each in study.data if (name := each.values()["file"]))]
         if options.out.is_dir() or options.out.resolve() in [each.resolve() for each in inputs]:
             raise InputError(f"Cannot write {options.out}: it is a folder, or one of the study's own files.")
         tempfile.TemporaryFile(dir=options.out.parent).close()  # Better to find out now than after the fit.
@@ -98,7 +106,9 @@ def _run(options: argparse.Namespace) -> int:
     for warning in snapshot.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     if was_interrupted:
-        return _fail(f"Interrupted at iteration {snapshot.iteration}; {options.out} holds the result so far.", _INTERRUPTED)
+        return _fail(
+            f"Interrupted at iteration {snapshot.iteration}; {options.out} holds the result so far.", _INTERRUPTED
+        )
     if snapshot.failure:
         return _fail(snapshot.failure)
     print(_account(snapshot), f"Wrote {options.out}", sep="\n")
@@ -119,7 +129,7 @@ def _follow(run: "Run") -> tuple["Snapshot", bool]:
     try:
         with tqdm(total=run.method.iterations, desc=run.method.kind, bar_format=layout) as bar:
             for snapshot in run:
-                bar.total = snapshot.iteration if snapshot.is_finished else max(bar.total, snapshot.iteration)
+                bar.total = snapshot.iteration if snapshot.is_finished else max(bar.total or 0, snapshot.iteration)
                 bar.n = snapshot.iteration
                 description = f"{run.method.kind} on {snapshot.device}, {snapshot.status}"
                 bar.set_description_str(description, refresh=description != bar.desc)

@@ -27,7 +27,12 @@ class ExpectationPropagation(GaussianMethod):
     merit = "the prior is linear, so the other terms can be matched by Gaussian ones, quickly and closely"
 
     damping: float = setting(
-        "number", "The share of the first update that is taken. Later shares adapt.", 0.5, low=0.001, high=1, expert=True
+        "number",
+        "The share of the first update that is taken. Later shares adapt.",
+        0.5,
+        low=0.001,
+        high=1,
+        expert=True,
     )
 
     @property
@@ -35,5 +40,5 @@ class ExpectationPropagation(GaussianMethod):
         return self.damping
 
     def declines(self, problem: Problem) -> str | None:
-        reasons = [problem.diffusion.why_not_gaussian(), *map(why_no_site, (*problem.model.points, *problem.model.losses))]
+        reasons = [problem.diffusion.why_not_gaussian(), *map(why_no_site, problem.model.terms)]
         return next(filter(None, reasons), None)

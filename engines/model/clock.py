@@ -69,6 +69,8 @@ class Clock:
     def __post_init__(self) -> None:
         if self.end < self.start:
             raise InputError(f"The window ends, at {describe(self.end)}, before it starts.", ("window",))
+        if not self.dated and float(self.end) - float(self.start) > 1e100:
+            raise InputError("The window is longer than 1e100 units of time.", ("window",))
         if self.dated and self.unit not in NANOSECONDS:
             raise InputError(f"With dates, set the unit of model time to one of {', '.join(NANOSECONDS)}.", ("unit",))
         if self.dated and int(self.end.astype(np.int64)) - int(self.start.astype(np.int64)) >= 2**63:

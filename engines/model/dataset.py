@@ -156,7 +156,7 @@ class Dataset:
     ) -> dict[str, Float[np.ndarray, " n"]]:
         """The columns that `formulas` name, for some rows: a row's own value where its table has the column."""
         time, series = (each[rows] for each in self.rows(table))
-        found = {}
+        found: dict[str, Any] = {}
         for formula in formulas:
             with within(*formula.where):
                 for name in self.columns_in([formula]):

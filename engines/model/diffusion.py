@@ -123,7 +123,9 @@ def state_names(names: Sequence[str], key: str) -> tuple[str, ...]:
     return tuple(names)
 
 
-def check_states(given: Mapping[str, object] | Sequence[str], states: Sequence[str], key: str, every: bool = True) -> None:
+def check_states(
+    given: Mapping[str, object] | Sequence[str], states: Sequence[str], key: str, every: bool = True
+) -> None:
     """Refuse a setting that names an unknown state or, if it must name `every` one, leaves one out."""
     for name in given:
         if name not in states:

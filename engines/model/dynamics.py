@@ -21,7 +21,9 @@ def step_lengths(series: Series) -> Float[Array, " nodes"]:
 def linear_coefficients(diffusion: Diffusion, scope: Scope) -> Coefficients:
     origin = jnp.zeros(diffusion.dimension)
     noise = diffusion.noise(origin, scope)
-    return Coefficients(jax.jacfwd(diffusion.drift)(origin, scope), diffusion.drift(origin, scope), product(noise, noise.T))
+    return Coefficients(
+        jax.jacfwd(diffusion.drift)(origin, scope), diffusion.drift(origin, scope), product(noise, noise.T)
+    )
 
 
 def linear_transition(diffusion: Diffusion, scope: Scope, step: Float[Array, ""]) -> Transition:
@@ -39,7 +41,9 @@ def linear_chain(diffusion: Diffusion, series: Series, parameters: Scope) -> tup
     steps = step_lengths(series)
     # A step of no length reads its coefficients in mid-window, since at an end they may be infinite.
     nodes = jnp.where(steps > 0, jnp.arange(len(steps)), jnp.argmax(series.time > series.time[-1] / 3))
-    transitions = jax.vmap(lambda node, step: linear_transition(diffusion, scope_at(series.data, node, parameters), step))
+    transitions = jax.vmap(
+        lambda node, step: linear_transition(diffusion, scope_at(series.data, node, parameters), step)
+    )
     return Moments(mean, jnp.diag(sd**2)), transitions(nodes, steps)
 
 
@@ -53,7 +57,11 @@ def draw_initial(diffusion: Diffusion, scope: Scope, key: PRNGKeyArray, count: i
 
 
 def euler_step(
-    diffusion: Diffusion, scope: Scope, state: Float[Array, " d"], step: Float[Array, ""], noise: Float[Array, " wiener"]
+    diffusion: Diffusion,
+    scope: Scope,
+    state: Float[Array, " d"],
+    step: Float[Array, ""],
+    noise: Float[Array, " wiener"],
 ) -> Float[Array, " d"]:
     """A positive state steps on the log scale, by Ito's lemma, so it stays positive without clipping."""
     drift, loadings = diffusion.drift(state, scope), diffusion.noise(state, scope)
@@ -72,7 +80,12 @@ def euler_step(
 
 
 def advance(
-    diffusion: Diffusion, series: Series, parameters: Scope, node: Int[Array, ""], states: Float[Array, "count d"], key: PRNGKeyArray
+    diffusion: Diffusion,
+    series: Series,
+    parameters: Scope,
+    node: Int[Array, ""],
+    states: Float[Array, "count d"],
+    key: PRNGKeyArray,
 ) -> Float[Array, "count d"]:
     """Many states, drawn at the node after `node`."""
     scope = scope_at(series.data, node, parameters)
@@ -81,4 +94,6 @@ def advance(
         noise = jax.random.normal(key, (len(states), diffusion.noise_dimension))
         return jax.vmap(lambda state, draw: euler_step(diffusion, scope, state, step, draw))(states, noise)
     matrix, offset, covariance = linear_transition(diffusion, scope, step)
-    return product(states, matrix.T) + offset + product(jax.random.normal(key, states.shape), factorise(covariance)[0].T)
+    return (
+        product(states, matrix.T) + offset + product(jax.random.normal(key, states.shape), factorise(covariance)[0].T)
+    )

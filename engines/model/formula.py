@@ -41,7 +41,7 @@ def _evaluate(tree: Tree, scope: Scope, xp: ModuleType) -> Any:
     values = [_evaluate(operand, scope, xp) for operand in tree[1:]]
     if tree[0] in _COMPOSED:
         return _COMPOSED[tree[0]](xp, *values)
-    return getattr(xp, _RENAMED.get(tree[0], tree[0]))(*values)
+    return getattr(xp, _RENAMED.get(tree[0]) or tree[0])(*values)
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,6 @@ def initial_meshes(problem: Problem, plan: MeshPlan) -> list[Mesh]:
     meshes = []
     for series in range(problem.dataset.series_count):
         fixed = anchors(problem, series)
-        parts = np.ceil(np.diff(fixed) * plan.steps / (problem.clock.length or 1.0) - 1e-9)
+        parts = np.ceil(np.diff(fixed) / (problem.clock.length or 1.0) * plan.steps - 1e-9)
         meshes.append(Mesh(fixed, fixed).split(np.maximum(parts, plan.per_gap)))
     return meshes

@@ -32,6 +32,10 @@ class Model:
     losses: tuple[RunningLoss, ...]
     signals: tuple[Formula, ...]
 
+    @property
+    def terms(self) -> tuple[PointTerm | RunningLoss, ...]:
+        return (*self.points, *self.losses)
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -61,7 +65,7 @@ class Problem:
         values = {name: float(parameter.start) for name, parameter in self.parameters.items()}
         dataset = Dataset(self.clock, self.tables, self.recorded, self.diffusion.states, values, self.series)
         with within("data"):
-            dataset.spans, [dataset.rows(table) for table in self.tables]  # noqa: B018
+            dataset.spans, [dataset.rows(table) for table in self.tables]
         return dataset
 
     @cached_property
@@ -104,7 +108,11 @@ class Problem:
             except InputError:
                 return False
 
-        return [each for each in self.observed_signals if (each.role != "mean" or not each.formula.state) and is_defined(each)]
+        return [
+            each
+            for each in self.observed_signals
+            if (each.role != "mean" or not each.formula.state) and is_defined(each)
+        ]
 
     @cached_property
     def model(self) -> Model:
@@ -161,7 +169,9 @@ class Problem:
             with within("parameters", name):
                 check_name(name, "parameter")
                 if name in states or name in _RESULT_DIMENSIONS:
-                    raise InputError(f"{name!r} already names a {'state' if name in states else 'dimension of results'}.")
+                    raise InputError(
+                        f"{name!r} already names a {'state' if name in states else 'dimension of results'}."
+                    )
         dataset, used = self.dataset, set()
         for where, formula in self._placed_formulas():
             used |= set(formula.names)
@@ -170,7 +180,9 @@ class Problem:
                     with within(*where):
                         dataset.owner(name)
         if idle := [name for name in self.learned if name not in used]:
-            raise InputError(f"Nothing in the model uses {idle[0]!r}, so it cannot be learned.", ("parameters", idle[0]))
+            raise InputError(
+                f"Nothing in the model uses {idle[0]!r}, so it cannot be learned.", ("parameters", idle[0])
+            )
 
     def _check_prior(self) -> None:
         diffusion, dataset = self.diffusion, self.dataset
@@ -181,11 +193,16 @@ class Problem:
             for row in diffusion.noise_rows:
                 entries = [entry for entry in row if entry.tree != ZERO]
                 # Only a noise that drives one state alone is an sd: elsewhere a sign sets a correlation.
-                alone = len(entries) == 1 and sum(other[row.index(entries[0])].tree != ZERO for other in diffusion.noise_rows) == 1
+                alone = (
+                    len(entries) == 1
+                    and sum(other[row.index(entries[0])].tree != ZERO for other in diffusion.noise_rows) == 1
+                )
                 for entry in entries:
                     is_sd = alone and "t" not in entry.names
                     require(entry, scope, "The noise", "zero or more" if is_sd else "finite")
-            for mean, sd, positive in zip(diffusion.initial_means, diffusion.initial_sds, diffusion.positive, strict=True):
+            for mean, sd, positive in zip(
+                diffusion.initial_means, diffusion.initial_sds, diffusion.positive, strict=True
+            ):
                 require(sd, scope, "The initial sd", "zero or more")
                 require(mean, scope, "The initial mean")
                 if positive and not sd.on_host(scope).all():

@@ -16,11 +16,8 @@ Tree = tuple[Any, ...]
 MAX_LENGTH = 4000
 MAX_DEPTH = 150
 
-ARITY = dict.fromkeys("exp log log1p sqrt abs sin cos tan sinh cosh tanh atan sigmoid softplus step".split(), 1) | {
-    "min": 2,
-    "max": 2,
-    "mod": 2,
-}
+_UNARY = "exp log log1p sqrt abs sin cos tan sinh cosh tanh atan sigmoid softplus step"
+ARITY = dict.fromkeys(_UNARY.split(), 1) | {"min": 2, "max": 2, "mod": 2}
 RESERVED = {"t", "pi", *ARITY}
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}

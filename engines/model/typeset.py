@@ -4,10 +4,9 @@ import re
 
 from engines.model.syntax import Tree
 
-_GREEK = set(
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi chi psi omega "
-    "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega".split()
-)
+_LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
+_UPPER = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+_GREEK = {*_LOWER.split(), *_UPPER.split()}
 _BINDING = {"+": 1, "-": 1, "neg": 1, "*": 2, "/": 3, "^": 4}
 
 

@@ -63,9 +63,9 @@ def iterate(
     One loop does both, so that `evaluate` is compiled once. `free` picks the parameters at run time.
     """
     size = len(free)
-    pairs = np.transpose(np.tril_indices(size))
+    pairs = jnp.asarray(np.transpose(np.tril_indices(size)))
     is_probed = free[pairs].all(axis=1)
-    pairs = jnp.asarray(pairs)[jnp.argsort(~is_probed, stable=True)]
+    pairs = pairs[jnp.argsort(~is_probed, stable=True)]
     at_limit = search.gain < _ROUND_OFF_GAIN
     backtracks = jnp.where(jnp.isfinite(search.value), jnp.where(at_limit, 3, _BACKTRACKS), 1)
 
@@ -75,10 +75,10 @@ def iterate(
         point = now.point + jnp.where(is_trial, search.move * 0.25**now.backtracks, probe)
         value, settled = evaluate(point, now.inner)
         accepts = is_trial & jnp.isfinite(value) & (value >= search.value - 1e-13 * jnp.abs(search.value))
-        kept = choose(accepts, (point, value, settled), (now.point, now.value, now.inner))
+        point, best, settled = choose(accepts, (point, value, settled), (now.point, now.value, now.inner))
         rises = now.rises.at[side, pair[0], pair[1]].set(jnp.where(is_trial, 0.0, value - now.value))
         rejects = is_trial & ~accepts
-        return _Round(now.probes_done + ~rejects, now.backtracks + rejects, *kept, rises)
+        return _Round(now.probes_done + ~rejects, now.backtracks + rejects, point, best, settled, rises)
 
     def goes_on(now: _Round) -> Array:
         return (now.probes_done < 2 * is_probed.sum()) & (now.backtracks < backtracks)
@@ -90,7 +90,9 @@ def iterate(
     return choose(end.probes_done < 0, stopped, _plan(search, end, free, bounded)), end.inner
 
 
-def _differences(rises: Float[Array, "2 p p"], steps: Float[Array, " p"], noise: Float[Array, ""]) -> tuple[Array, Array]:
+def _differences(
+    rises: Float[Array, "2 p p"], steps: Float[Array, " p"], noise: Float[Array, ""]
+) -> tuple[Array, Array]:
     """The gradient and the curvature. A parameter whose probes are lost in the `noise` has neither."""
     is_felt = jnp.any(jnp.abs(jnp.diagonal(rises, axis1=1, axis2=2)) > noise, axis=0)
     bends = rises[0] + rises[1]
@@ -105,7 +107,8 @@ def normalised(curvature: Float[Array, "p p"], free: Bool[Array, " p"]) -> tuple
     diagonal = jnp.abs(jnp.diagonal(curvature))
     scales = jnp.where(free & (diagonal > 0), 1 / jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1.0)), 1.0)
     scaled = jnp.where(jnp.outer(free, free), curvature * jnp.outer(scales, scales), jnp.eye(len(free)))
-    return *jnp.linalg.eigh(scaled), scales
+    values, vectors = jnp.linalg.eigh(scaled)
+    return values, vectors, scales
 
 
 def _plan(search: Search, end: _Round, free: Bool[Array, " p"], bounded: Bool[Array, " p"]) -> Search:

@@ -79,7 +79,7 @@ def tilt(log_factor: Callable[[Array, Any], Array], arguments: Any, rank: int) -
     def place(centre: Array, axes: Array) -> Array:
         return centre + jnp.sum(lattice[:, None, :] * axes, axis=2)
 
-    def refit(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refit(carry: Any) -> Any:
         centre, axes, rounds, *_ = carry
         nodes = place(centre, axes)
         log_weights = jax.vmap(log_factor, (0, None))(nodes, held) + _log_normal(nodes)
@@ -122,7 +122,9 @@ def truncate_curve(curve: Callable[[Array], Array], low: Float[Array, ""], high:
     is_defined = jnp.isfinite(values[:-1] + values[1:])
     first, rise = jnp.where(is_defined, values[:-1], 0.0), jnp.where(is_defined, jnp.diff(values), 0.0)
     rise = jnp.where(rise == 0, 1e-100, rise)
-    crossings = [(jnp.clip(limit, first - jnp.abs(rise), first + jnp.abs(rise)) - first) / rise for limit in (low, high)]
+    crossings = [
+        (jnp.clip(limit, first - jnp.abs(rise), first + jnp.abs(rise)) - first) / rise for limit in (low, high)
+    ]
     enters, leaves = (jnp.clip(each(*crossings), 0, 1) for each in (jnp.minimum, jnp.maximum))
     is_inside = (low <= first) & (first <= high) & (low <= first + rise) & (first + rise <= high)
     enters, leaves = jnp.where(is_inside, 0.0, enters), jnp.where(is_inside, 1.0, leaves) * is_defined

@@ -47,11 +47,15 @@ class Potential(NamedTuple):
 def absorb(moments: Moments, potential: Potential) -> tuple[Moments, Float[Array, ""]]:
     """A Gaussian times a potential, normalised, and the log normaliser: NaN if the product has no finite mass."""
     mean, covariance = moments
-    updated, log_determinant = solve(jnp.eye(len(mean)) + product(covariance, potential.precision), covariance)
-    updated = symmetric(updated)
+    identity = jnp.eye(len(mean))
+    inverse, log_determinant = solve(identity + product(covariance, potential.precision), identity)
+    updated = symmetric(product(inverse, covariance))
     slope = potential.shift - apply(potential.precision, mean)
-    move = apply(updated, slope)
-    log_normaliser = (inner(potential.shift + slope, mean) + inner(slope, move) - log_determinant) / 2
+    pull = apply(inverse.T, slope)
+    move = apply(covariance, pull)
+    # Stationary in `pull`, so that the round-off in solving against a sharp potential enters only squared.
+    gain = inner(2 * slope - apply(potential.precision, move) - pull, move)
+    log_normaliser = (inner(potential.shift + slope, mean) + gain - log_determinant) / 2
     is_proper = jnp.all(jnp.diagonal(updated) >= -1e-9 * jnp.abs(jnp.diagonal(covariance)) - 1e-200)
     return Moments(mean + move, updated), jnp.where(is_proper, log_normaliser, jnp.nan)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from engines.numerics.matrices import apply, product, sandwich
 
 _DOUBLINGS = 16
-_TAYLOR_ORDER = 4
+_TAYLOR_ORDER = 6
 
 
 class Coefficients(NamedTuple):
@@ -44,10 +44,10 @@ def _growth(exponent: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def constant_transition(coefficients: Coefficients, step: Float[Array, ""]) -> Transition:
-    """Exact to round-off: a Taylor series over a tiny part of the step, doubled until it spans the whole.
+    """Exact for all practical steps: a Taylor series over a tiny part of the step, doubled until it spans the whole.
 
     Van Loan's block exponential would overflow for a strongly damped state. This stays stable until the step
-    is some 90,000 times the fastest time scale.
+    is some 100,000 times the fastest time scale.
     """
     matrix, offset, diffusion = (each * step for each in coefficients)
     if len(matrix) == 1:

@@ -57,19 +57,19 @@ def _parameter(spec: Spec) -> param.Parameter:
     if spec.choices:
         return param.Selector(objects=[None] * (default is None) + list(spec.choices), **common)
     if spec.form in ("integer", "number"):
-        limits = tuple(None if math.isinf(limit) else limit for limit in (spec.low, spec.high))
+        limits: Any = tuple(None if math.isinf(limit) else limit for limit in (spec.low, spec.high))
         number = param.Integer if spec.form == "integer" else param.Number
         return number(softbounds=limits, allow_None=True, **common)
     return param.Parameter(instantiate=True, **common)
 
 
 @cache
-def builder_class(settings: type[Settings]) -> type[Builder]:
+def builder_class(settings: Any) -> type[Builder]:
     fields = {attribute(key): _parameter(spec) for key, spec in settings.specs().items()}
     return type(settings.__name__, (Builder,), {**fields, "settings": settings, "__doc__": inspect.getdoc(settings)})
 
 
-def from_table(settings: type[Settings], table: Any) -> Builder:
+def from_table(settings: Any, table: Any) -> Builder:
     """A builder with the values of a study file's table, which must be complete and well formed."""
     checked = settings.from_table(table)
     return builder_class(settings)(**{attribute(key): getattr(checked, key) for key in settings.specs()})

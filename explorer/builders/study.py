@@ -39,7 +39,7 @@ class Study(param.Parameterized):
     prior = param.ClassSelector(class_=Builder, default=None)
     parameters = param.Dict({})
     likelihoods = param.List(item_type=Builder)
-    method = param.ClassSelector(class_=Builder, default=None)
+    method: Any = param.ClassSelector(class_=Builder, default=None)
     projections = param.ClassSelector(class_=Builder, default=None)
     revision = param.Integer(0)
 
@@ -80,7 +80,9 @@ class Study(param.Parameterized):
         return cls.from_toml(files[name].read_text("utf-8"))
 
     def to_dict(self) -> dict[str, Any]:
-        head = {key: getattr(self._preamble(), key) for key in ("format_version", "title", "description", "seed", "labels")}
+        head = {
+            key: getattr(self._preamble(), key) for key in ("format_version", "title", "description", "seed", "labels")
+        }
         document = {key: value for key, value in head.items() if value not in ("", {})}
         for where, builder in self._builders():
             with within(*where):
@@ -118,7 +120,9 @@ class Study(param.Parameterized):
         for where, builder in self._builders():
             with within(*where):
                 built[where] = builder.build()
-        sources, likelihoods = ([each for where, each in built.items() if where[0] == key] for key in ("data", "likelihood"))
+        sources, likelihoods = (
+            [each for where, each in built.items() if where[0] == key] for key in ("data", "likelihood")
+        )
         parameters = {str(where[1]): each for where, each in built.items() if where[0] == "parameters"}
         tables, notes = self._tables(sources)
         with within("data"):

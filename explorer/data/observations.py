@@ -31,7 +31,9 @@ class Source(Settings):
     encoding: str | None = setting("text", "The file's encoding, such as cp1252.", None, expert=True)
     separator: str | None = setting("text", "What separates the columns.", None, expert=True)
     decimal: str | None = setting("text", "The decimal mark.", None, choices=(".", ","), expert=True)
-    date_order: str | None = setting("text", "The order within dates.", None, choices=("ymd", "dmy", "mdy"), expert=True)
+    date_order: str | None = setting(
+        "text", "The order within dates.", None, choices=("ymd", "dmy", "mdy"), expert=True
+    )
     header: int | None = setting("integer", "The line of the header, or 0 for none.", None, low=0, expert=True)
     missing: list[str] = setting("names", "Further markers of a missing value.", [], expert=True)
 
@@ -82,7 +84,9 @@ def common_clock(sources: Sequence[Source], tables: Sequence[Table]) -> Clock:
         raise InputError("There are no observation times, so give the window: [start, end].", ("window",))
     start, end = windows[0] if windows else (min(each.min() for each in times), max(each.max() for each in times))
     if any(tuple(window) != (start, end) for window in windows):
-        raise InputError(f"The tables share one window, which is already [{describe(start)}, {describe(end)}].", ("window",))
+        raise InputError(
+            f"The tables share one window, which is already [{describe(start)}, {describe(end)}].", ("window",)
+        )
     if windows and start == end:
         raise InputError("The window is empty.", ("window",))
     units = {source.unit for source in sources} - {None}

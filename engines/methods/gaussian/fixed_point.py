@@ -50,7 +50,14 @@ def begin(gridded: Gridded, share: float) -> Fit:
         return sites, Sweep(marginals, sites, jnp.zeros(()), jnp.full(len(sites) + 1, -1, int))
 
     unknown = jnp.full((), jnp.inf, float)
-    return Fit(*jax.vmap(blank)(gridded.series), jnp.full((), share, float), unknown, unknown, jnp.ones((), bool), jnp.zeros((), int))
+    return Fit(
+        *jax.vmap(blank)(gridded.series),
+        jnp.full((), share, float),
+        unknown,
+        unknown,
+        jnp.ones((), bool),
+        jnp.zeros((), int),
+    )
 
 
 def _fisher(gridded: Gridded, marginals: Moments, first: Sites, second: Sites) -> Float[Array, ""]:
@@ -105,9 +112,11 @@ def settle(gridded: Gridded, parameters: Scope, fit: Fit, steps: Int[Array, ""],
         new_gap, fisher = _less(found.targets, sites), partial(_fisher, gridded, found.marginals)
         residual = jnp.sqrt(jnp.abs(fisher(new_gap, new_gap)))
         movement, narrowing = _movement(fit.sweep.marginals, found.marginals)
-        narrowing = narrowing / _NARROWING if has_losses else 0.0
+        narrowing = jnp.where(has_losses, narrowing / _NARROWING, 0.0)
         is_sound = jnp.all(found.faults < 0) & jnp.isfinite(residual)
-        is_accepted = is_sound & (fit.is_fresh | ((residual < _RESIDUAL_GROWTH * (fit.residual + 1)) & (narrowing <= 1)))
+        is_accepted = is_sound & (
+            fit.is_fresh | ((residual < _RESIDUAL_GROWTH * (fit.residual + 1)) & (narrowing <= 1))
+        )
 
         progress = _less(gap, new_gap)
         aitken = share * fisher(gap, progress) / fisher(progress, progress)

@@ -38,7 +38,9 @@ class State(NamedTuple):
 class GaussianMethod(Method):
     is_fast = True
 
-    steps: int = setting("integer", "The time steps to begin with.", 256, low=1, high=10**6, expert=True, compiled=False)
+    steps: int = setting(
+        "integer", "The time steps to begin with.", 256, low=1, high=10**6, expert=True, compiled=False
+    )
     accuracy: float = setting(
         "number",
         "Refine the time steps until their error is under this, in sd and in log evidence. 0: never.",
@@ -116,7 +118,9 @@ class GaussianMethod(Method):
 
 
 def _first_of(*cases: tuple[Any, Status]) -> Int[Array, ""]:
-    return jnp.select([holds for holds, _ in cases], [np.int32(status) for _, status in cases], np.int32(Status.RUNNING))
+    return jnp.select(
+        [holds for holds, _ in cases], [np.int32(status) for _, status in cases], np.int32(Status.RUNNING)
+    )
 
 
 def _is_settled(fit: Fit) -> Bool[Array, ""]:
@@ -135,8 +139,8 @@ def _failure(problem: Problem, gridded: Gridded, state: State) -> str:
     place = problem.describe(int(series), float(gridded.series.time[series, faults[series, part]]))
     if part == 0:
         return (
-            f"The Gaussian model broke down {place}: the path overflows there, a formula is undefined, or a loss rewards "
-            "large values without limit. Check the drift for explosive growth, and the sign of each loss."
+            f"The Gaussian model broke down {place}: the path overflows there, a formula is undefined, or a loss "
+            "rewards large values without limit. Check the drift for explosive growth, and the sign of each loss."
         )
     term = approximated_terms(gridded.model)[part - 1]
     formula = term.formulas[0].text

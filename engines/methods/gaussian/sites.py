@@ -46,7 +46,9 @@ def _lifted(frame: Frame, standard: Potential) -> Potential:
 def _gate(term: PointTerm, frame: Frame, scope: Scope) -> Tilted:
     assert term.gate
     bounded, lower, upper = term.gate
-    low, high = (limit(frame.mean, scope) if limit else jnp.asarray(far) for limit, far in ((lower, -1e100), (upper, 1e100)))
+    low, high = (
+        limit(frame.mean, scope) if limit else jnp.asarray(far) for limit, far in ((lower, -1e100), (upper, 1e100))
+    )
     centre, slope = jax.jvp(lambda state: bounded(state, scope), (frame.mean,), (frame.lift[:, 0],))
     if bounded.degree == 1:
         is_known = slope == 0
@@ -68,14 +70,18 @@ def tilted_point(term: PointTerm, moments: Moments, scope: Scope) -> tuple[Poten
         tilted = _gate(term, frame, scope)
     else:
         rank = term.directions.rank
-        tilted = tilt(lambda standard, held: term.log_density(held[0].state(standard), held[1]), (frame, dict(scope)), rank)
+        tilted = tilt(
+            lambda standard, held: term.log_density(held[0].state(standard), held[1]), (frame, dict(scope)), rank
+        )
     _, whitener = factorise(tilted.moments.covariance)
     precision = product(whitener.T, whitener)
     standard = Potential(precision - jnp.eye(len(precision)), apply(precision, tilted.moments.mean))
     return _lifted(frame, standard), tilted.log_mass
 
 
-def update_point(term: PointTerm, marginal: Moments, site: Potential, scope: Scope) -> tuple[Potential, Float[Array, ""]]:
+def update_point(
+    term: PointTerm, marginal: Moments, site: Potential, scope: Scope
+) -> tuple[Potential, Float[Array, ""]]:
     """Eq. 5: match the moments of the cavity times the term."""
     cavity, log_removed = absorb(marginal, -site)
     target, log_mass = tilted_point(term, cavity, scope)
@@ -103,7 +109,9 @@ def expected_loss(loss: RunningLoss, moments: Moments, scope: Scope) -> tuple[Po
     return _lifted(frame, standard), mean
 
 
-def update_loss(loss: RunningLoss, marginal: Moments, site: Potential, scope: Scope) -> tuple[Potential, Float[Array, ""]]:
+def update_loss(
+    loss: RunningLoss, marginal: Moments, site: Potential, scope: Scope
+) -> tuple[Potential, Float[Array, ""]]:
     """Eq. 14, for one unit of time. Its printed form lacks the factor 2 in the precision."""
     target, mean = expected_loss(loss, marginal, scope)
     return target, -mean - site.expected_log(marginal)

@@ -74,7 +74,7 @@ def needs_site(model: Model, term: PointTerm | RunningLoss) -> bool:
 
 
 def approximated_terms(model: Model) -> list[PointTerm | RunningLoss]:
-    return [term for term in (*model.points, *model.losses) if needs_site(model, term)]
+    return [term for term in model.terms if needs_site(model, term)]
 
 
 def approximated(model: Model, series: Series) -> list[Factor]:
@@ -161,7 +161,9 @@ def sweep(model: Model, parameters: Scope, series: Series, exact: Exact, sites: 
         log_evidence += jnp.sum(factor.weight * excess)
         checks.append(factor.add_to(jnp.zeros_like(shares), excess + _total(target)))
     is_faulty = ~jnp.isfinite(jnp.stack(checks))
-    return Sweep(marginals, tuple(targets), log_evidence, jnp.where(is_faulty.any(axis=1), is_faulty.argmax(axis=1), -1))
+    return Sweep(
+        marginals, tuple(targets), log_evidence, jnp.where(is_faulty.any(axis=1), is_faulty.argmax(axis=1), -1)
+    )
 
 
 def _total(pair: tuple[Array, Array]) -> Float[Array, " rows"]:

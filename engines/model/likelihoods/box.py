@@ -79,7 +79,9 @@ class Box(Likelihood):
 
         low, high = limit("low"), limit("high")
         if (empty := low >= high).any():
-            raise InputError(f"The box is empty: low, {low[empty][0]:g}, is not below high, {high[empty][0]:g}.", ("low",))
+            raise InputError(
+                f"The box is empty: low, {low[empty][0]:g}, is not below high, {high[empty][0]:g}.", ("low",)
+            )
         marks = [Annotation(term.of.state or "", at, at, low[row], high[row]) for row, at in enumerate(gates)]
         return Contribution([Points(term, time, series, data)], annotations=marks)
 

@@ -108,7 +108,9 @@ def _draw_events(intensity: Formula, dataset: Dataset, draw: Draw, index: int) -
     """Uniform points on the scale of the integrated intensity, mapped back to time."""
     time = draw.time[index]
     scope = dataset.scope(time, dataset.covariates([intensity], time, np.full(len(time), index)))
-    rate = np.broadcast_to(intensity.on_host(scope | dict(zip(dataset.states, draw.path[index].T, strict=True))), time.shape)
+    rate = np.broadcast_to(
+        intensity.on_host(scope | dict(zip(dataset.states, draw.path[index].T, strict=True))), time.shape
+    )
     check_sign(intensity, rate, "Along the simulated path the intensity", "zero or more")
     integral = np.concatenate([[0], np.cumsum(np.diff(time) * (rate[1:] + rate[:-1]) / 2)])
     if integral[-1] * dataset.series_count > MAX_SIMULATED_EVENTS:
