@@ -5,18 +5,20 @@ from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from engines.errors import InputError
+from engines.marginals import marginals
 from engines.method import Method, Report, Status, Summary
 from engines.methods.auto import alternatives
 from engines.model.gridded import Gridded, lay_out, node_count
 from engines.model.mesh import Mesh, initial_meshes
 from engines.model.problem import Problem
+from engines.per_series import SeriesStepper
 from engines.projections import Projections, project
 from engines.refinement import Refiner
-from engines.result import Heading
+from engines.rescaling import rescaled_intervals
+from engines.result import Heading, curves_group
 from engines.runtime import device_name
 from engines.snapshot import Snapshot
 from engines.stepping import Stepper
@@ -53,11 +55,13 @@ class Run:
         self.latest = Snapshot(
             problem, self.method, heading, "running", device_name(), reason=reason, warnings=heading.notes
         )
-        self._projections, self._plan = projections, self.method.plan(problem)
-        self._meshes: Sequence[Mesh] = initial_meshes(problem, self._plan)
+        self._projections, self._stated = projections, self.method.restate(problem)
+        self._plan = self.method.plan(self._stated)
+        self._meshes: Sequence[Mesh] = initial_meshes(self._stated, self._plan)
+        self._is_split = self.method.per_series and len(self._meshes) > 1
         self._previous = previous if previous and previous._can_start(self) else None
         self.is_refit = self._previous is not None
-        self._stepper: Stepper | None = None
+        self._stepper: Stepper | SeriesStepper | None = None
         self._snapshots = self._work()
 
     def __iter__(self) -> Iterator[Snapshot]:
@@ -76,15 +80,29 @@ class Run:
 
     def project(self, settings: Projections | None = None) -> Iterator[Snapshot]:
         """After the run: its last snapshot again and again, as the group `projections` fills in."""
-        if self._stepper and self.latest.summary and self.latest.status in ("converged", "unconverged"):
+        if isinstance(self._stepper, Stepper) and self.latest.summary and self._has_answer:
             for group in project(self.problem, self._stepper, self.latest.summary, settings or Projections()):
                 yield self._publish(groups={**self.latest.groups, "projections": group})
+
+    def marginals(self, times: Sequence[Any]) -> Snapshot:
+        """After the run: its last snapshot, with the group `marginals` at the nodes nearest to `times`."""
+        if not (self._stepper and self._has_answer):
+            raise InputError("There are marginal densities only once a run has ended with an answer.")
+        elapsed = self.problem.dataset.elapsed(list(times))
+        return self._publish(
+            groups={**self.latest.groups, "marginals": marginals(self.problem, self._stepper, elapsed)}
+        )
+
+    @property
+    def _has_answer(self) -> bool:
+        return self.latest.status in ("converged", "unconverged")
 
     def _can_start(self, other: "Run") -> bool:
         pairs = zip(self._meshes, other._meshes, strict=False)
         return (
             self.latest.status == "converged"
             and (self.method, self.problem.model) == (other.method, other.problem.model)
+            and self._is_split == other._is_split
             and len(self._meshes) == len(other._meshes)
             and all(np.array_equal(mine.anchors, theirs.anchors) for mine, theirs in pairs)
             and [len(each.time) for each in self.problem.points] == [len(each.time) for each in other.problem.points]
@@ -102,7 +120,8 @@ class Run:
             before, refiner = None, Refiner(self._plan)
         status = "running"
         while True:
-            self._stepper = stepper = Stepper(self.method, self._lay_out(before), self.seed)
+            stepper: Any = (SeriesStepper if self._is_split else Stepper)(self.method, self._lay_out(before), self.seed)
+            self._stepper = stepper
             if stepper.must_compile:
                 yield self._publish(status="compiling")
             stepper.start(before)
@@ -114,30 +133,19 @@ class Run:
             yield self._publish(status="refining")
             before, self._meshes, status = stepper, finer, "refining"
         yield self._conclude(stepper, refiner.warning)
+        if self.problem.landmarks and self._has_answer:
+            yield self.marginals(self.problem.landmarks)
         if self._projections:
             yield from self.project(self._projections)
 
-    def _lay_out(self, before: Stepper | None) -> Gridded:
-        if before is None:
-            room = _SPARE_NUMBERS // (len(self._meshes) * self.problem.diffusion.dimension)
-            wanted = (
-                (4 if self._plan.is_exact else 16) * node_count(self.problem, self._meshes)
-                if self._plan.accuracy
-                else 0
-            )
-            return lay_out(self.problem, self._meshes, min(room, wanted))
-        gridded = lay_out(self.problem, self._meshes, before.gridded.capacity, before.gridded.learns)
-        reached = before.summary().parameters
-        if reached is None:
-            return gridded
-        domains, was_learned = self.problem.model.space.domains, before.gridded.learned
-        inside = np.array(
-            [each.low < value < each.high for each, value in zip(domains, reached.estimate, strict=True)], bool
-        )
-        values = np.where(gridded.learned & was_learned & inside, reached.estimate, gridded.values)
-        return eqx.tree_at(lambda each: each.values, gridded, values)
+    def _lay_out(self, before: Stepper | SeriesStepper | None) -> Gridded:
+        if before is not None:
+            return lay_out(self._stated, self._meshes, before.gridded.capacity, before.gridded.learns)
+        room = _SPARE_NUMBERS // (len(self._meshes) * self.problem.diffusion.dimension)
+        growth = 0 if not self._plan.accuracy else 4 if self._plan.is_exact else 16
+        return lay_out(self._stated, self._meshes, min(room, growth * node_count(self._stated, self._meshes)))
 
-    def _iterate(self, stepper: Stepper, status: str) -> Iterator[Snapshot]:
+    def _iterate(self, stepper: Stepper | SeriesStepper, status: str) -> Iterator[Snapshot]:
         while not stepper.is_done:
             began = time.perf_counter()
             reports: Report = stepper.advance(self.steps_per_snapshot)
@@ -155,8 +163,8 @@ class Run:
             if not stepper.is_done:
                 yield self.latest
 
-    def _conclude(self, stepper: Stepper, grid_warning: str) -> Snapshot:
-        review = self.method.review(self.problem, stepper.gridded, stepper.host_state(), stepper.status)
+    def _conclude(self, stepper: Stepper | SeriesStepper, grid_warning: str) -> Snapshot:
+        review = stepper.review(self._stated)
         warnings = [*self.latest.warnings, *review.warnings, *filter(None, [grid_warning])]
         failure = ""
         if stepper.status == Status.FAILED:
@@ -165,9 +173,13 @@ class Run:
             limit = " Raise `iterations`." if stepper.taken >= self.method.iterations else ""
             others = alternatives(self.problem, self.method.kind)
             warnings.insert(0, f"{self.method.kind} did not converge in {stepper.taken} iterations.{limit}{others}")
+        time, groups = np.asarray(stepper.gridded.series.time), dict(review.groups)
+        for name, curves in review.curves.items():
+            groups[name] = curves_group(self.problem, self.latest.heading, time, curves)
         if self.latest.summary is not None:
             warnings += _signal_warnings(self.problem, self.latest.summary)
-        return self._publish(status=_ENDINGS[stepper.status], warnings=warnings, failure=failure, groups=review.groups)
+            groups |= {} if failure else rescaled_intervals(self.problem, time, self.latest.summary)
+        return self._publish(status=_ENDINGS[stepper.status], warnings=warnings, failure=failure, groups=groups)
 
 
 def _is_sound(summary: Summary) -> bool:

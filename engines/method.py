@@ -64,19 +64,33 @@ class Summary(NamedTuple):
     samples: Float[Array, "series nodes d samples"] | None = None
 
 
+class Curves(NamedTuple):
+    """A further group for the result, which the driver puts on the user's time axis.
+
+    Each entry is the names of its further dimensions, and an array: over series and nodes first in `over_time`,
+    and over series first in `timeless`. The nodes are the grid's unless `time` gives others, which span the window.
+    """
+
+    over_time: Mapping[str, tuple[tuple[str, ...], Any]]
+    timeless: Mapping[str, tuple[tuple[str, ...], Any]] = {}
+    coordinates: Mapping[str, Any] = {}
+    time: Float[np.ndarray, "series nodes"] | None = None
+
+
 class Review(NamedTuple):
     """What a method has to say in words, and any further groups for the result."""
 
     warnings: Sequence[str] = ()
     failure: str = ""  # After `Status.FAILED`: the time, the cause and a remedy.
-    groups: Mapping[str, xr.Dataset] = {}
+    curves: Mapping[str, Curves] = {}
+    groups: Mapping[str, xr.Dataset] = {}  # Left out when each series is fitted alone.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method(Settings):
     """A new method subclasses this and is listed in `engines.methods`. Its docstring is shown to the user.
 
-    `init`, `step` and `summarise` are compiled, with the method as a constant. The rest runs on the host.
+    `init`, `step`, `summarise` and `densities` are compiled, with the method as a constant. The rest runs on the host.
     """
 
     kind: ClassVar[str]
@@ -84,12 +98,19 @@ class Method(Settings):
     evidence_kind: ClassVar[str | None] = None  # exact, estimate, bound or approximate
     evidence_parameters: ClassVar[str] = "maximised"  # What becomes of learned parameters; or "integrated".
     is_fast: ClassVar[bool] = False  # Fast enough to refit as a slider moves.
-    preference: ClassVar[int] = 0  # `auto` takes the highest that applies, and never one with 0.
     merit: ClassVar[str] = ""  # Why it suits a problem that it accepts.
 
     iterations: int = setting(
         "integer", "The most iterations on one time grid.", 500, low=1, expert=True, compiled=False
     )
+
+    per_series: bool = setting(
+        "boolean", "Learn the parameters for each series alone, and not pooled.", False, expert=True, compiled=False
+    )
+
+    def preference(self, problem: Problem) -> int:
+        """`auto` takes the highest of the methods that accept `problem`, and never one with 0."""
+        return 0
 
     def declines(self, problem: Problem) -> str | None:
         """Why it cannot take `problem`, as a clause in lower case; None if it can."""
@@ -98,6 +119,10 @@ class Method(Settings):
     def resolve(self, problem: Problem) -> tuple["Method", str]:
         """The method that will run in its place, and why, if that is another."""
         return self, ""
+
+    def restate(self, problem: Problem) -> Problem:
+        """The same posterior, states and signals, in the form that this method computes with."""
+        return problem
 
     def plan(self, problem: Problem) -> MeshPlan:
         raise NotImplementedError
@@ -110,6 +135,17 @@ class Method(Settings):
 
     def summarise(self, gridded: Gridded, state: State, key: PRNGKeyArray) -> Summary:
         raise NotImplementedError
+
+    def densities(
+        self,
+        gridded: Gridded,
+        state: State,
+        series: Int[Array, ""],
+        node: Int[Array, ""],
+        values: Float[Array, "d points"],
+    ) -> dict[str, Float[Array, "d points"]]:
+        """The marginal density of each state at one node, on evenly spaced `values`, under a name for a legend."""
+        return {}
 
     def resume(self, gridded: Gridded, fresh: State, old: State, nodes: Int[np.ndarray, "series nodes"]) -> State:
         """A `fresh` state, given what is still of use from a finished run on other values or a coarser mesh.

@@ -38,7 +38,7 @@ def _simulated(_: None, gridded: Gridded) -> Summary:
 
     def draws(series: Series) -> tuple[jax.Array, jax.Array]:
         paths = prior_paths(gridded.model, series, parameters, jax.random.key(0), _PATHS)[:, ::_EULER_STEPS]
-        thinned = jax.tree.map(lambda values: values[::_EULER_STEPS], series)
+        thinned = series._replace(data={name: values[::_EULER_STEPS] for name, values in series.data.items()})
         return paths, jax.vmap(partial(signal_values, gridded, thinned, parameters))(paths)
 
     path, signals = (bands_of_draws(jnp.swapaxes(each, 0, 1)) for each in jax.lax.map(draws, gridded.series))

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from engines.method import LEVELS, Bands, Estimates, Report, Summary
+from engines.method import LEVELS, Bands, Curves, Estimates, Report, Summary
 from engines.model.problem import Problem
 from engines.model.table import Table
-from engines.timeline import Timeline
+from engines.timeline import Timeline, series_coordinates
 
 FORMAT_VERSION = 1
 
@@ -87,6 +87,19 @@ def _paths(problem: Problem, heading: Heading, timeline: Timeline, summary: Summ
     }
 
 
+def curves_group(
+    problem: Problem, heading: Heading, time: Float[np.ndarray, "series nodes"], curves: Curves
+) -> xr.Dataset:
+    timeline = Timeline(problem, time if curves.time is None else curves.time, heading.labels)
+    variables = {
+        name: timeline.variable(values, *dimensions) for name, (dimensions, values) in curves.over_time.items()
+    }
+    variables |= {
+        name: timeline.by_series(values, *dimensions) for name, (dimensions, values) in curves.timeless.items()
+    }
+    return xr.Dataset(variables, {**timeline.coordinates(), **curves.coordinates})
+
+
 def _learned(problem: Problem) -> np.ndarray:
     return np.array([parameter.learn for parameter in problem.parameters.values()], bool)
 
@@ -94,19 +107,22 @@ def _learned(problem: Problem) -> np.ndarray:
 def _parameters(problem: Problem, estimates: Estimates) -> dict[str, xr.Dataset]:
     learned = _learned(problem)
     fixed = {name: float(each.start) for name, each in problem.parameters.items() if not each.learn}
+    by_series = series_coordinates(problem) if estimates.estimate.ndim > 1 else {}
+    series = ("series",) * bool(by_series)
     variables: dict[str, Any] = {
-        "estimate": ("parameter", estimates.estimate[learned]),
-        "sd": ("parameter", estimates.sd[learned]),
-        "value": (("parameter", "point"), estimates.axis[learned]),
-        "density": (("parameter", "point"), estimates.density[learned]),
+        "estimate": ((*series, "parameter"), estimates.estimate[..., learned]),
+        "sd": ((*series, "parameter"), estimates.sd[..., learned]),
+        "value": ((*series, "parameter", "point"), estimates.axis[..., learned, :]),
+        "density": ((*series, "parameter", "point"), estimates.density[..., learned, :]),
         "fixed": ("fixed_parameter", np.array(list(fixed.values()), float)),
     }
-    draws = {name: (("chain", "draw"), estimates.draws[..., index]) for index, name in enumerate(problem.parameters)}
-    chains, length = estimates.draws.shape[:2]
-    numbering = {"chain": np.arange(chains), "draw": np.arange(length)} if problem.learned else {}
+    every = np.moveaxis(estimates.draws, 0, 2) if series else estimates.draws
+    draws = {name: (("chain", "draw", *series), every[..., index]) for index, name in enumerate(problem.parameters)}
+    numbering = {"chain": np.arange(every.shape[0]), "draw": np.arange(every.shape[1]), **by_series}
+    names = {"parameter": _text(problem.learned), "fixed_parameter": _text(fixed)}
     return {
-        "parameters": xr.Dataset(variables, {"parameter": _text(problem.learned), "fixed_parameter": _text(fixed)}),
-        "posterior": xr.Dataset({name: draws[name] for name in problem.learned}, numbering),
+        "parameters": xr.Dataset(variables, names | by_series),
+        "posterior": xr.Dataset({name: draws[name] for name in problem.learned}, numbering if problem.learned else {}),
     }
 
 

@@ -4,13 +4,15 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from engines.method import Method, Report, State, Status, Summary
+from engines.method import Method, Report, Review, State, Status, Summary
 from engines.model.gridded import Gridded
+from engines.model.problem import Problem
 from engines.runtime import Program, on_device
 
 CHUNK_SECONDS = 0.1
@@ -55,6 +57,13 @@ def _summarise(method: Method, gridded: Gridded, state: State, seed: Int[Array, 
     return method.summarise(gridded, state, _key(seed, 2))
 
 
+@Program
+def _densities(
+    method: Method, gridded: Gridded, state: State, series: Int[Array, ""], node: Int[Array, ""], values: Array
+) -> dict[str, Array]:
+    return method.densities(gridded, state, series, node, values)
+
+
 @dataclass(eq=False)
 class Stepper:
     """`gridded` holds NumPy arrays. `start` must come first."""
@@ -68,6 +77,8 @@ class Stepper:
 
     def __post_init__(self) -> None:
         self._on_device, self._seed, self._chunk = on_device(self.gridded), np.int64(self.seed), 1
+        self._summary: Summary | None = None
+        self._summary_seconds = 0.0
 
     @property
     def is_done(self) -> bool:
@@ -82,6 +93,8 @@ class Stepper:
 
     def start(self, previous: "Stepper | None" = None) -> None:
         """Begin afresh, or from what is still of use in a `previous` fit of the same model."""
+        if previous is not None and self.gridded.learned.any() and (reached := previous.summary().parameters):
+            self._start_at(np.asarray(reached.estimate), np.asarray(previous.gridded.learned))
         self.state = _init(self.method, self._on_device, self._seed)
         if previous is not None:
             pairs = zip(previous.gridded.series.time, self.gridded.series.time, strict=True)
@@ -89,11 +102,18 @@ class Stepper:
             self.state = on_device(self.method.resume(self.gridded, self.host_state(), previous.host_state(), nodes))
         _advance.prepare(*self._arguments(1))
 
+    def _start_at(self, estimate: Float[np.ndarray, " p"], was_learned: Bool[np.ndarray, " p"]) -> None:
+        pairs = zip(self.gridded.model.space.domains, estimate, strict=True)
+        is_inside = np.array([domain.low < value < domain.high for domain, value in pairs], bool)
+        values = np.where(self.gridded.learned & was_learned & is_inside, estimate, self.gridded.values)
+        self.gridded = eqx.tree_at(lambda gridded: gridded.values, self.gridded, values)
+        self._on_device = on_device(self.gridded)
+
     def _arguments(self, count: int) -> tuple[Any, ...]:
         return self.method, self._on_device, self.state, self._seed, np.int64(self.taken), np.int64(count)
 
     def advance(self, at_most: int | None = None) -> Report:
-        """Step for about `CHUNK_SECONDS`. The report has a row for each step."""
+        """Step for about `CHUNK_SECONDS`, or longer where a summary is costly. The report has a row for each step."""
         count = min(self._chunk, at_most or self._chunk, self.method.iterations - self.taken)
         began = time.perf_counter()
         self.state, reports, taken = _advance(*self._arguments(count))
@@ -101,7 +121,9 @@ class Stepper:
         pace = (time.perf_counter() - began) / taken
         self.taken += int(taken)
         self.status = Status(reports.status[taken - 1])
-        self._chunk = int(np.clip(CHUNK_SECONDS / pace, 1, min(4 * count, _LONGEST_CHUNK)))
+        self._summary = None
+        seconds = np.clip(3 * self._summary_seconds, CHUNK_SECONDS, 10 * CHUNK_SECONDS)
+        self._chunk = int(np.clip(seconds / pace, 1, min(4 * count, _LONGEST_CHUNK)))
         if self.status == Status.NEW_PHASE:
             self._chunk = 1
         if not self.is_done and self.taken >= self.method.iterations:
@@ -109,7 +131,20 @@ class Stepper:
         return jax.tree.map(lambda column: column[:taken].copy(), reports)
 
     def summary(self) -> Summary:
-        return jax.device_get(_summarise(self.method, self._on_device, self.state, self._seed))
+        if self._summary is None:
+            arguments = self.method, self._on_device, self.state, self._seed
+            _summarise.prepare(*arguments)
+            began = time.perf_counter()
+            self._summary = jax.device_get(_summarise(*arguments))
+            self._summary_seconds = time.perf_counter() - began
+        return self._summary
+
+    def densities(self, series: int, node: int, values: Float[np.ndarray, "d points"]) -> dict[str, np.ndarray]:
+        place = np.int64(series), np.int64(node)
+        return jax.device_get(_densities(self.method, self._on_device, self.state, *place, values))
+
+    def review(self, problem: Problem) -> Review:
+        return self.method.review(problem, self.gridded, self.host_state(), self.status)
 
     def host_state(self) -> State:
         return jax.device_get(self.state)

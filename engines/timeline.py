@@ -12,6 +12,16 @@ from engines.model.problem import Problem
 _MOST_POINTS = 400_000  # Times by series.
 
 
+def series_coordinates(problem: Problem) -> dict[str, Any]:
+    """The names of the series, and the group of each if the data say; nothing for one series."""
+    labels = problem.dataset.labels
+    if len(labels) < 2:
+        return {}
+    groups = {label: group for table in problem.tables for label, group in table.groups.items()}
+    grouping = {"group": ("series", np.array([groups.get(label, "") for label in labels], str))} if groups else {}
+    return {"series": np.array(labels, str), **grouping}
+
+
 class Timeline:
     """The axis is every node of every series while that stays small, and else an even choice among them.
 
@@ -31,19 +41,20 @@ class Timeline:
         places = np.minimum(np.searchsorted(elapsed, observed), len(elapsed) - 1)
         stamps[places[elapsed[places] == observed]] = written[elapsed[places] == observed]
         self.stamps, first = np.unique(stamps, return_index=True)
-        self._elapsed, self._nodes, self._labels = elapsed[first], nodes, problem.dataset.labels
+        self._elapsed, self._nodes, self._series = elapsed[first], nodes, series_coordinates(problem)
         self._time_label = labels.get("time", "time")
 
     def coordinates(self) -> dict[str, Any]:
-        series = {"series": np.array(self._labels, str)} if len(self._labels) > 1 else {}
-        return {**series, "time": ("time", self.stamps, {"long_name": self._time_label})}
+        return {**self._series, "time": ("time", self.stamps, {"long_name": self._time_label})}
 
     def variable(self, values: Any, *dimensions: str) -> xr.Variable:
         """`values`, over series, nodes and then `dimensions`, interpolated to the shared axis."""
         every = np.stack([self._interpolate(nodes, each) for nodes, each in zip(self._nodes, values, strict=True)])
-        if len(self._labels) > 1:
-            return xr.Variable(("series", "time", *dimensions), every)
-        return xr.Variable(("time", *dimensions), every[0])
+        return self.by_series(every, "time", *dimensions)
+
+    def by_series(self, values: Any, *dimensions: str) -> xr.Variable:
+        """`values`, over series and then `dimensions`. A lone series gets no dimension."""
+        return xr.Variable(("series", *dimensions), values) if self._series else xr.Variable(dimensions, values[0])
 
     def _interpolate(self, nodes: Float[np.ndarray, " nodes"], values: Float[np.ndarray, "nodes ..."]) -> np.ndarray:
         before = np.searchsorted(nodes, self._elapsed, "right") - 1

@@ -8,11 +8,11 @@ from engines.model.problem import Problem
 from engines.settings import setting
 
 
-def _candidates() -> list[Method]:
+def _candidates(problem: Problem) -> list[Method]:
     from engines.methods import METHODS  # The registry lists `Auto` too.
 
-    ranked = sorted(METHODS.values(), key=lambda method: -method.preference)
-    return [method() for method in ranked if method.preference > 0]
+    ranked = sorted((method() for method in METHODS.values()), key=lambda method: -method.preference(problem))
+    return [method for method in ranked if method.preference(problem) > 0]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +28,7 @@ class Auto(Method):
 
     def declines(self, problem: Problem) -> str | None:
         reasons: dict[str | None, list[str]] = {}
-        for method in _candidates():
+        for method in _candidates(problem):
             reasons.setdefault(method.declines(problem), []).append(method.kind)
         if None in reasons:
             return None
@@ -36,9 +36,9 @@ class Auto(Method):
 
     def resolve(self, problem: Problem) -> tuple[Method, str]:
         passed_over = ""
-        for method in _candidates():
+        for method in _candidates(problem):
             if (reason := method.declines(problem)) is None:
-                chosen = replace(method, iterations=self.iterations) if self.iterations else method
+                chosen = replace(method, iterations=self.iterations or method.iterations, per_series=self.per_series)
                 return chosen, f"Chose {method.kind}: {method.merit}.{passed_over}"
             passed_over += f" Not {method.kind}: {reason}."
         raise InputError(f"No method takes this model.{passed_over}", ("method", "kind"))
@@ -46,5 +46,5 @@ class Auto(Method):
 
 def alternatives(problem: Problem, other_than: str) -> str:
     """A sentence, with a leading space, that names the other methods that take `problem`; or nothing."""
-    kinds = [each.kind for each in _candidates() if each.kind != other_than and not each.declines(problem)]
+    kinds = [each.kind for each in _candidates(problem) if each.kind != other_than and not each.declines(problem)]
     return f" It can be fitted by {listing(kinds)}." if kinds else ""

@@ -23,7 +23,6 @@ class ExpectationPropagation(GaussianMethod):
     kind = "ep"
     title = "Expectation propagation"
     evidence_kind = "approximate"
-    preference = 80
     merit = "the prior is linear, so the other terms can be matched by Gaussian ones, quickly and closely"
 
     damping: float = setting(
@@ -38,6 +37,9 @@ class ExpectationPropagation(GaussianMethod):
     @property
     def first_share(self) -> float:
         return self.damping
+
+    def preference(self, problem: Problem) -> int:
+        return 80
 
     def declines(self, problem: Problem) -> str | None:
         reasons = [problem.diffusion.why_not_gaussian(), *map(why_no_site, problem.model.terms)]

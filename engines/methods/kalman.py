@@ -21,10 +21,12 @@ class Kalman(GaussianMethod):
     kind = "kalman"
     title = "Kalman smoother"
     evidence_kind = "exact"
-    preference = 100
     merit = "the prior is linear and every likelihood is Gaussian, so its answer is exact"
 
     accuracy: float = revised(GaussianMethod, "accuracy", default=0.0003)
+
+    def preference(self, problem: Problem) -> int:
+        return 100
 
     def declines(self, problem: Problem) -> str | None:
         if reason := problem.diffusion.why_not_gaussian():

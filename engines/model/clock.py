@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def _date(value: Any) -> np.datetime64:
 
 def stamps(values: Sequence[Any]) -> Stamps:
     """Times from a study file: all numbers, or all dates. A date with a zone goes to UTC."""
-    numeric = [isinstance(value, int | float) for value in values]
+    numeric = [isinstance(value, Real) for value in values]
     if all(numeric):
         return np.array(values, float)
     if any(numeric):
@@ -103,13 +104,6 @@ class Clock:
         if self.dated:
             return (times - self.start).astype("timedelta64[ns]").astype(np.int64) / NANOSECONDS[str(self.unit)]
         return np.asarray(times - self.start, float)
-
-    def span(self, ends: Sequence[Any]) -> tuple[float, float]:
-        """A stretch of the user's time, as elapsed times."""
-        start, end = self.elapsed(stamps(ends))
-        if not start < end:
-            raise InputError(f"The stretch from {ends[0]} to {ends[1]} is empty.")
-        return float(start), float(end)
 
     def stamps(self, elapsed: Float[np.ndarray, " n"]) -> Stamps:
         if self.dated:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from engines.errors import InputError, listing, suggest, within
-from engines.model.clock import Clock
+from engines.model.clock import Clock, Stamps, stamps
 from engines.model.formula import Formula
 from engines.model.table import Table
 
@@ -55,6 +55,26 @@ class Dataset:
     states: tuple[str, ...]
     values: Mapping[str, float]
     series: Sequence[str] = ()
+    learned: Sequence[str] = ()
+
+    def elapsed(self, times: Sequence[Any], what: str = "The time") -> Float[np.ndarray, " n"]:
+        """Times from a study as elapsed times. One may be the name of a fixed parameter, whose value is then `t`."""
+
+        def one(time: Any) -> Stamps:
+            if not isinstance(time, str) or time not in self.values:
+                return stamps([time])
+            if time in self.learned:
+                raise InputError(f"{time} sets a time, so it cannot be learned. Fix it.")
+            value = np.array([self.values[time]])
+            return self.clock.stamps(np.clip(value, -1, self.clock.length + 1)) if self.clock.dated else value
+
+        return np.array([self.clock.elapsed(one(time), what)[0] for time in times], float)
+
+    def span(self, ends: Sequence[Any]) -> tuple[float, float]:
+        start, end = self.elapsed(ends)
+        if not start < end:
+            raise InputError(f"The stretch from {self.clock.describe(start)} to {self.clock.describe(end)} is empty.")
+        return float(start), float(end)
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
@@ -72,7 +92,7 @@ class Dataset:
         spans = np.tile([0.0, self.clock.length], (self.series_count, 1))
         for label, ends in self.recorded.items():
             with within("recorded", label):
-                spans[self.labels.index(label)] = self.clock.span(ends)
+                spans[self.labels.index(label)] = self.span(ends)
         return spans
 
     @cached_property

@@ -45,6 +45,7 @@ class Series(NamedTuple):
     data: dict[str, Float[Array, " nodes"]]
     points: tuple[Rows, ...]
     losses: tuple[Weights, ...]
+    number: Int[Array, ""]  # Its place among the problem's series.
 
 
 class Gridded(eqx.Module):
@@ -62,6 +63,10 @@ class Gridded(eqx.Module):
     @property
     def capacity(self) -> int:
         return self.series.time.shape[1]
+
+    def describe(self, problem: Problem, series: int, node: int) -> str:
+        """A place in words, for a message: "at time 3.2 of series a". On the host."""
+        return problem.describe(int(self.series.number[series]), float(self.series.time[series, node]))
 
     def start(self) -> Float[Array, " p"]:
         """The starting values on the unconstrained scale."""
@@ -162,15 +167,21 @@ def lay_out(problem: Problem, meshes: Sequence[Mesh], capacity: int = 0, learns:
             _weights(accrual.spans[series], {name: column[series] for name, column in found.items()}, time, origin)
             for accrual, found in zip(problem.accruals, problem.loss_covariates, strict=True)
         )
-        every.append(Series(time, _prior_data(problem, series, time), points, losses))
+        every.append(Series(time, _prior_data(problem, series, time), points, losses, _number(series)))
     return _stack(problem, problem.model, every, learns or bool(problem.learned))
 
 
 def lay_out_prior(problem: Problem, times: Sequence[Float[np.ndarray, " nodes"]]) -> Gridded:
     """The prior alone, at any times."""
     padded = [_pad(time, padded_size(max(map(len, times)))) for time in times]
-    every = [Series(time, _prior_data(problem, series, time), (), ()) for series, time in enumerate(padded)]
+    every = [
+        Series(time, _prior_data(problem, series, time), (), (), _number(series)) for series, time in enumerate(padded)
+    ]
     return _stack(problem, replace(problem.model, points=(), losses=()), every, False)
+
+
+def _number(series: int) -> Any:
+    return np.int64(series)
 
 
 def _prior_data(problem: Problem, series: int, time: Float[np.ndarray, " nodes"]) -> dict[str, Any]:

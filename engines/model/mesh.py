@@ -39,7 +39,7 @@ class Mesh(NamedTuple):
 
 def anchors(problem: Problem, series: int) -> Float[np.ndarray, " anchors"]:
     held = [*problem.covariates.values(), *(each for found in problem.loss_covariates for each in found.values())]
-    times = [np.array([0.0, problem.clock.length])]
+    times = [np.array([0.0, problem.clock.length]), problem.dataset.elapsed(problem.landmarks)]
     times += [time[index == series] for time, index in map(problem.dataset.rows, problem.tables)]
     times += [points.time[points.series == series] for points in problem.points]
     times += [accrual.spans[series] for accrual in problem.accruals]

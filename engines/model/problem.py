@@ -19,7 +19,7 @@ from engines.model.syntax import check_name
 from engines.model.table import Table
 from engines.model.terms import PointTerm, RunningLoss, Signal
 
-_RESULT_DIMENSIONS = ("chain", "draw")
+_RESULT_DIMENSIONS = ("chain", "draw", "series", "group")
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,10 @@ class Model:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`series` names any that may have no rows. `truth` holds what simulated data came from."""
+    """`series` names any that may have no rows. `landmarks` are times at which the marginal densities are wanted.
+
+    `truth` holds what simulated data came from.
+    """
 
     prior: Prior
     likelihoods: Sequence[Likelihood]
@@ -48,11 +51,14 @@ class Problem:
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     recorded: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     series: Sequence[str] = ()
+    landmarks: Sequence[Any] = ()
     truth: Any = None
 
     def __post_init__(self) -> None:
         self._check_names()
         self._check_prior()
+        with within("marginals", "times"):
+            self.dataset.elapsed(self.landmarks)
         self.model, self.covariates, self.loss_covariates  # noqa: B018 (every check runs on the way)
 
     @cached_property
@@ -63,7 +69,9 @@ class Problem:
     @cached_property
     def dataset(self) -> Dataset:
         values = {name: float(parameter.start) for name, parameter in self.parameters.items()}
-        dataset = Dataset(self.clock, self.tables, self.recorded, self.diffusion.states, values, self.series)
+        dataset = Dataset(
+            self.clock, self.tables, self.recorded, self.diffusion.states, values, self.series, self.learned
+        )
         with within("data"):
             dataset.spans, [dataset.rows(table) for table in self.tables]
         return dataset

@@ -26,6 +26,7 @@ class Table:
     series: Shaped[np.ndarray, " rows"] | None = None
     marks: Shaped[np.ndarray, " rows"] | None = None
     unreadable: Mapping[str, str] = field(default_factory=dict)
+    groups: Mapping[str, str] = field(default_factory=dict)  # The group of each series, such as its stimulus.
 
     def __len__(self) -> int:
         return len(self.time)

@@ -41,6 +41,7 @@ class Study(param.Parameterized):
     likelihoods = param.List(item_type=Builder)
     method: Any = param.ClassSelector(class_=Builder, default=None)
     projections = param.ClassSelector(class_=Builder, default=None)
+    marginals = param.ClassSelector(class_=Builder, default=None)
     revision = param.Integer(0)
 
     def __init__(self, files: Files | None = None, **values: Any) -> None:
@@ -131,6 +132,8 @@ class Study(param.Parameterized):
         parts: dict[str, Any] = {"prior": built["prior",], "likelihoods": likelihoods, "clock": clock}
         parts |= {"tables": tables, "parameters": parameters, "recorded": recorded}
         problem = self._simulate(built["simulate",], sources, parts) if self.simulate else Problem(**parts)
+        if self.marginals:
+            problem = replace(problem, landmarks=built["marginals",].times)
         labels = {"time": sources[0].time or "time", **self.labels}
         return problem, Heading(self.to_toml(), self.title, labels, notes)
 
@@ -166,7 +169,7 @@ class Study(param.Parameterized):
         yield from ((self._data_place(index), builder) for index, builder in enumerate(self.data))
         yield from ((("parameters", name), builder) for name, builder in self.parameters.items())
         yield from ((("likelihood", index), builder) for index, builder in enumerate(self.likelihoods))
-        for section in ("simulate", "prior", "method", "projections"):
+        for section in ("simulate", "prior", "method", "projections", "marginals"):
             if (builder := getattr(self, section)) is not None:
                 yield (section,), builder
 

@@ -8,6 +8,7 @@ from typing import Any
 import tomli_w
 
 from engines.errors import InputError, within
+from engines.marginals import Marginals
 from engines.model.parameters import Parameter
 from engines.projections import Projections
 from engines.settings import Settings, as_mapping, known_keys, setting
@@ -16,7 +17,7 @@ from explorer.builders.builder import Builder, from_table, of_kind
 from explorer.data.observations import Source
 
 FORMAT_VERSION = 1
-SECTIONS = ("data", "simulate", "prior", "parameters", "likelihood", "method", "projections")
+SECTIONS = ("data", "simulate", "prior", "parameters", "likelihood", "method", "projections", "marginals")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +70,7 @@ def read_document(document: Mapping[str, Any]) -> dict[str, Any]:
     for section in ("prior", "method"):
         with within(section):
             values[section] = of_kind(section, document.get(section, {}))
-    for section, settings in (("simulate", Simulation), ("projections", Projections)):
+    for section, settings in (("simulate", Simulation), ("projections", Projections), ("marginals", Marginals)):
         with within(section):
             values[section] = from_table(settings, document[section]) if section in document else None
     return values

@@ -25,6 +25,7 @@ class Source(Settings):
     window: list[Any] | None = setting("span", "By default, from the first observation to the last.", None)
     unit: str | None = setting("text", "With dates: one unit of model time.", None, choices=tuple(NANOSECONDS))
     series: str | None = setting("column", "A column that separates independent series.", None, expert=True)
+    group: str | None = setting("column", "A column that sorts the series into groups.", None, expert=True)
     mark: str | None = setting("column", "A column of event types.", None, expert=True)
     recorded: dict[str, Any] = setting("spans", "For a series watched for part of the window: when.", {}, expert=True)
     name: str = setting("text", "The name that likelihoods pick this table by.", "data", expert=True)
@@ -49,8 +50,9 @@ class Source(Settings):
         if self.time is None:
             raise InputError(f"Name the column of times: one of {', '.join(raw.columns)}.", ("time",))
         time = _column(raw.times, self.time, "time")
-        series, marks = (
-            _column(raw.labels, name, key) if (name := getattr(self, key)) else None for key in ("series", "mark")
+        series, marks, groups = (
+            _column(raw.labels, name, key) if (name := getattr(self, key)) else None
+            for key in ("series", "mark", "group")
         )
         columns, unreadable = {}, {}
         for header in raw.columns:
@@ -59,9 +61,21 @@ class Source(Settings):
                     columns[header] = raw.numbers(header)
             except InputError as error:
                 unreadable[header] = error.message
-        for name in (self.series, self.mark):
+        for name in (self.series, self.mark, self.group):
             columns.pop(str(name and raw.find(name)), None)
-        return Table(time, columns, self.kind, self.name, series, marks, unreadable)
+        return Table(time, columns, self.kind, self.name, series, marks, unreadable, _groups(series, groups))
+
+
+def _groups(series: np.ndarray | None, groups: np.ndarray | None) -> dict[str, str]:
+    if groups is None:
+        return {}
+    if series is None:
+        raise InputError("Groups are of series, so name the series column too.", ("group",))
+    found: dict[str, str] = {}
+    for label, group in dict.fromkeys(zip(map(str, series), map(str, groups), strict=True)):
+        if found.setdefault(label, group) != group:
+            raise InputError(f"Series {label!r} is in two groups, {found[label]!r} and {group!r}.", ("group",))
+    return found
 
 
 def _column(read: Any, name: str, key: str) -> np.ndarray:

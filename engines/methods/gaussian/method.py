@@ -136,7 +136,7 @@ def _failure(problem: Problem, gridded: Gridded, state: State) -> str:
     if not (faults >= 0).any():
         return "The likelihood overflows under the prior. Bring the prior, or the starting values, nearer the data."
     part, series = np.argwhere(faults.T >= 0)[0]
-    place = problem.describe(int(series), float(gridded.series.time[series, faults[series, part]]))
+    place = gridded.describe(problem, series, faults[series, part])
     if part == 0:
         return (
             f"The Gaussian model broke down {place}: the path overflows there, a formula is undefined, or a loss "

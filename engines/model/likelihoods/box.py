@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from engines.errors import InputError, within
-from engines.model.clock import stamps
 from engines.model.dataset import Dataset, require
 from engines.model.formula import Formula, Scope, Source
 from engines.model.likelihood import Annotation, Contribution, Likelihood, Points
@@ -49,7 +48,9 @@ class Box(Likelihood):
     of: Source = setting("formula", "What must lie within the limits.", example="x")
     low: Source = setting("limit", "The lower limit; -inf for none.", -math.inf, example=-1)
     high: Source = setting("limit", "The upper limit; inf for none.", math.inf, example=1)
-    times: list[Any] = setting("times", "The times of the gates.", example=[])
+    times: list[Any] = setting(
+        "times", "The times of the gates. Name a fixed parameter to move one by its slider.", example=[]
+    )
 
     def formulas(self, states: Sequence[str]) -> dict[str, Formula]:
         limits = {key: value for key, value in (("low", self.low), ("high", self.high)) if not _is_infinite(value)}
@@ -63,7 +64,7 @@ class Box(Likelihood):
         with within("times"):
             if not self.times:
                 raise InputError("Give the time of at least one gate.")
-            gates = dataset.clock.elapsed(stamps(self.times), "The gate at")
+            gates = dataset.elapsed(self.times, "The gate at")
         time = np.tile(gates, dataset.series_count)
         series = np.repeat(np.arange(dataset.series_count), len(gates))
         data = dataset.covariates(term.formulas, time, series)

@@ -28,7 +28,7 @@ class Loss(TableLikelihood):
 
     def _span(self, dataset: Dataset) -> tuple[float, float]:
         with within("during"):
-            return dataset.clock.span(self.during) if self.during else (0.0, dataset.clock.length)
+            return dataset.span(self.during) if self.during else (0.0, dataset.clock.length)
 
     def contribute(self, dataset: Dataset) -> Contribution:
         loss, span = self.formulas(dataset.states)["loss"], self._span(dataset)
