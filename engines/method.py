@@ -62,6 +62,7 @@ class Summary(NamedTuple):
     log_evidence: Float[Array, ""] | None = None
     evidence_error: Float[Array, ""] | None = None  # The Monte Carlo standard error.
     samples: Float[Array, "series nodes d samples"] | None = None
+    extras: Any = None  # Arrays for the method's own `curves`.
 
 
 class Curves(NamedTuple):
@@ -153,6 +154,10 @@ class Method(Settings):
         `nodes` is the old node for each new one. The parameters already start where that run left them.
         """
         return fresh
+
+    def curves(self, problem: Problem, summary: Summary) -> Mapping[str, Curves]:
+        """Further groups for the result, from the last summary."""
+        return {}
 
     def review(self, problem: Problem, gridded: Gridded, state: State, status: Status) -> Review:
         """The arrays are NumPy's. `status` is `STALLED` also when the iterations ran out."""

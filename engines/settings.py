@@ -79,7 +79,7 @@ class Settings:
 
     @classmethod
     def specs(cls) -> dict[str, Spec]:
-        return {field.name: field.metadata[""] for field in dataclasses.fields(cls)}
+        return {field.name: field.metadata[""] for field in dataclasses.fields(cls) if field.metadata}
 
     @classmethod
     def from_table(cls, table: Any) -> Self:

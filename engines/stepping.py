@@ -144,7 +144,10 @@ class Stepper:
         return jax.device_get(_densities(self.method, self._on_device, self.state, *place, values))
 
     def review(self, problem: Problem) -> Review:
-        return self.method.review(problem, self.gridded, self.host_state(), self.status)
+        review = self.method.review(problem, self.gridded, self.host_state(), self.status)
+        if self.status == Status.FAILED:
+            return review
+        return review._replace(curves={**review.curves, **self.method.curves(problem, self.summary())})
 
     def host_state(self) -> State:
         return jax.device_get(self.state)

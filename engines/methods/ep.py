@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from engines.methods.gaussian.method import GaussianMethod
 from engines.methods.gaussian.sites import why_no_site
+from engines.model.girsanov import why_not_gradient, with_drift_as_loss
 from engines.model.problem import Problem
 from engines.settings import setting
 
@@ -13,7 +14,8 @@ class ExpectationPropagation(GaussianMethod):
     """Expectation propagation in continuous time, by Cseke, Opper and Sanguinetti. Each likelihood term is stood
     in for by a Gaussian factor, and the Kalman smoother runs on those. A factor at a point is then set to match the
     mean and variance that the true term would give; a running loss gets the variational update that the same rule
-    becomes as the time step shrinks. This repeats until nothing moves.
+    becomes as the time step shrinks. This repeats until nothing moves. A drift that is the gradient of a
+    potential, as in a double well, is first rewritten as such a loss.
 
     The bands are Gaussian in the state. They are very close to the truth for counts, events and convex losses, and
     can mislead where the posterior has two peaks. Parameters are learned by climbing the approximate evidence, and
@@ -23,7 +25,7 @@ class ExpectationPropagation(GaussianMethod):
     kind = "ep"
     title = "Expectation propagation"
     evidence_kind = "approximate"
-    merit = "the prior is linear, so the other terms can be matched by Gaussian ones, quickly and closely"
+    merit = "its likelihood terms can be matched by Gaussian ones over a linear prior, which is fast"
 
     damping: float = setting(
         "number",
@@ -39,8 +41,13 @@ class ExpectationPropagation(GaussianMethod):
         return self.damping
 
     def preference(self, problem: Problem) -> int:
-        return 80
+        return 80 if problem.diffusion.has_linear_drift else 30
 
     def declines(self, problem: Problem) -> str | None:
-        reasons = [problem.diffusion.why_not_gaussian(), *map(why_no_site, problem.model.terms)]
-        return next(filter(None, reasons), None)
+        diffusion = problem.diffusion
+        if reason := diffusion.why_not_gaussian() if diffusion.has_linear_drift else why_not_gradient(problem):
+            return reason
+        return next(filter(None, map(why_no_site, self.restate(problem).model.terms)), None)
+
+    def restate(self, problem: Problem) -> Problem:
+        return problem if problem.diffusion.has_linear_drift else with_drift_as_loss(problem)

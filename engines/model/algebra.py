@@ -52,6 +52,11 @@ def is_monotone(tree: Tree, variables: Collection[str]) -> bool:
     return keeps_order and not others and is_monotone(first, variables)
 
 
+def is_continuous(tree: Tree, variables: Collection[str]) -> bool:
+    jumps = tree[0] in ("step", "mod") and degree(tree, variables) > 0
+    return not jumps and all(is_continuous(operand, variables) for operand in operands(tree))
+
+
 def logarithm(tree: Tree, variables: Collection[str]) -> Tree | None:
     """The logarithm of an exponential of `variables`, times any factors free of them; else None."""
     if tree[0] == "exp":

@@ -48,6 +48,11 @@ class PointTerm:
         return None
 
     @property
+    def is_bounded(self) -> bool:
+        """If not, the term may grow so fast that its product with a Gaussian has no finite mass."""
+        return True
+
+    @property
     def is_linear_measurement(self) -> bool:
         return self.measurement is not None and self.measurement[0].degree <= 1 and self.measurement[1].degree == 0
 
@@ -72,6 +77,12 @@ class RunningLoss:
     @property
     def degree(self) -> float:
         return self.formula.degree
+
+    @property
+    def exponent(self) -> Formula | None:
+        """The affine function that the loss is the exponential of, if there is one."""
+        exponent = self.formula.logarithm if self.formula.tree[0] == "exp" else None
+        return exponent if exponent and exponent.degree == 1 else None
 
 
 @dataclass(frozen=True)

@@ -118,7 +118,7 @@ def smooth(kernels: Transition) -> Moments:
 
 
 def sample_chain(
-    start: Float[Array, " d"], transitions: Transition, key: PRNGKeyArray, count: int, reverse: bool = False
+    start: Float[Array, "d *count"], transitions: Transition, key: PRNGKeyArray, count: int, reverse: bool = False
 ) -> Float[Array, "nodes d count"]:
     """The state after each of `transitions`, on `count` independent paths."""
 
@@ -129,4 +129,9 @@ def sample_chain(
 
     noise = jax.random.normal(key, (*transitions.offset.shape, count))
     factors, _ = jax.vmap(factorise)(transitions.covariance)
-    return jax.lax.scan(visit, jnp.tile(start[:, None], count), (transitions, factors, noise), reverse=reverse)[1]
+    return jax.lax.scan(
+        visit,
+        jnp.broadcast_to(start.reshape(len(start), -1), noise.shape[1:]),
+        (transitions, factors, noise),
+        reverse=reverse,
+    )[1]

@@ -24,6 +24,13 @@ class Source(Settings):
     time: str | None = setting("column", "The column of times: numbers or dates.", None)
     window: list[Any] | None = setting("span", "By default, from the first observation to the last.", None)
     unit: str | None = setting("text", "With dates: one unit of model time.", None, choices=tuple(NANOSECONDS))
+    time_scale: float = setting(
+        "number",
+        "Multiplies numeric times as they are read: 1e-6 turns microseconds to seconds.",
+        1,
+        low=1e-100,
+        expert=True,
+    )
     series: str | None = setting("column", "A column that separates independent series.", None, expert=True)
     group: str | None = setting("column", "A column that sorts the series into groups.", None, expert=True)
     mark: str | None = setting("column", "A column of event types.", None, expert=True)
@@ -50,6 +57,10 @@ class Source(Settings):
         if self.time is None:
             raise InputError(f"Name the column of times: one of {', '.join(raw.columns)}.", ("time",))
         time = _column(raw.times, self.time, "time")
+        if self.time_scale != 1:
+            if is_dated(time):
+                raise InputError("Dates cannot be scaled. Set `unit` instead.", ("time_scale",))
+            time = time / float(f"{1 / self.time_scale:.15g}")  # So that 6700 times 1e-6 is the number 0.0067.
         series, marks, groups = (
             _column(raw.labels, name, key) if (name := getattr(self, key)) else None
             for key in ("series", "mark", "group")

@@ -4,6 +4,7 @@ Each update gives the new site, and the term's share of the evidence beyond what
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -31,11 +32,11 @@ def why_no_site(term: PointTerm | RunningLoss) -> str | None:
     return None
 
 
-def expand(log_factor: Callable[[Array], Array], dimension: int) -> tuple[Potential, Float[Array, ""]]:
+def expand(function: Callable[[Array], Array], dimension: int) -> tuple[Potential, Float[Array, ""]]:
     """A quadratic function as a potential and a constant."""
     origin = jnp.zeros(dimension)
-    slope = jax.jacfwd(log_factor)
-    return Potential(-jax.jacfwd(slope)(origin), slope(origin)), log_factor(origin)
+    slope = jax.jacfwd(function)
+    return Potential(-jax.jacfwd(slope)(origin), slope(origin)), function(origin)
 
 
 def _lifted(frame: Frame, standard: Potential) -> Potential:
@@ -88,30 +89,37 @@ def update_point(
     return target, log_mass + log_removed
 
 
-def expected_loss(loss: RunningLoss, moments: Moments, scope: Scope) -> tuple[Potential, Float[Array, ""]]:
-    """The potential of eq. 14, and the mean of the loss, under a Gaussian.
+def log_factor(term: PointTerm | RunningLoss, scope: Scope, state: Float[Array, " d"]) -> Float[Array, ""]:
+    """For a loss, over one unit of time."""
+    return -term(state, scope) if isinstance(term, RunningLoss) else term.log_density(state, scope)
 
-    The derivatives of the mean come from Stein's identities, so the loss itself need not be differentiable.
+
+def expected_log(term: PointTerm | RunningLoss, moments: Moments, scope: Scope) -> tuple[Potential, Float[Array, ""]]:
+    """The potential of eq. 14, and the mean of the term's `log_factor`, under a Gaussian.
+
+    The derivatives of the mean come from Stein's identities, so the term itself need not be differentiable.
     """
-    if loss.degree <= 2:
-        exact, constant = expand(lambda state: -loss(state, scope), len(moments.mean))
-        return exact, -constant - exact.expected_log(moments)
-    if (exponent := loss.formula.logarithm) and exponent.degree == 1 and loss.formula.tree[0] == "exp":
-        centre, slope = jax.value_and_grad(exponent)(moments.mean, scope)
+    if term.degree <= 2:
+        exact, constant = expand(partial(log_factor, term, scope), len(moments.mean))
+        return exact, constant + exact.expected_log(moments)
+    if isinstance(term, RunningLoss) and term.exponent:
+        centre, slope = jax.value_and_grad(term.exponent)(moments.mean, scope)
         mean = jnp.exp(jnp.minimum(centre + slope @ apply(moments.covariance, slope) / 2, _LARGEST_EXPONENT))
-        return Potential(mean * jnp.outer(slope, slope), mean * slope * (slope @ moments.mean - 1)), mean
-    frame = Frame.along(moments, loss.directions.matrix(scope))
-    nodes, weights = hermite(loss.directions.rank)
-    values = jnp.minimum(jax.vmap(lambda standard: loss(frame.state(standard), scope))(nodes), LARGEST_LOSS)
+        return Potential(mean * jnp.outer(slope, slope), mean * slope * (slope @ moments.mean - 1)), -mean
+    frame = Frame.along(moments, term.directions.matrix(scope))
+    nodes, weights = hermite(term.directions.rank)
+    values = jnp.maximum(
+        jax.vmap(lambda standard: log_factor(term, scope, frame.state(standard)))(nodes), -LARGEST_LOSS
+    )
     mean = jnp.sum(weights * values)
     moment = (weights * (values - mean))[:, None] * nodes
-    standard = Potential(jnp.sum(moment[:, :, None] * nodes[:, None, :], axis=0), -jnp.sum(moment, axis=0))
+    standard = Potential(-jnp.sum(moment[:, :, None] * nodes[:, None, :], axis=0), jnp.sum(moment, axis=0))
     return _lifted(frame, standard), mean
 
 
-def update_loss(
-    loss: RunningLoss, marginal: Moments, site: Potential, scope: Scope
+def update_variational(
+    term: PointTerm | RunningLoss, marginal: Moments, site: Potential, scope: Scope
 ) -> tuple[Potential, Float[Array, ""]]:
-    """Eq. 14, for one unit of time. Its printed form lacks the factor 2 in the precision."""
-    target, mean = expected_loss(loss, marginal, scope)
-    return target, -mean - site.expected_log(marginal)
+    """Eq. 14, whose printed form lacks the factor 2 in the precision."""
+    target, mean = expected_log(term, marginal, scope)
+    return target, mean - site.expected_log(marginal)

@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from engines.methods.gaussian.sites import expand, update_loss, update_point
+from engines.methods.gaussian.sites import expand, log_factor, update_point, update_variational
 from engines.model.dynamics import linear_chain
 from engines.model.formula import Scope
 from engines.model.gridded import Series
 from engines.model.problem import Model
 from engines.model.terms import VALUE, PointTerm, RunningLoss
+from engines.numerics.information import Conditioned, condition
 from engines.numerics.smoother import Moments, Potential, Readings, backward_kernels, kalman_filter, smooth
 from engines.numerics.transitions import Transition
+
+_SHARPEST = 1e9
 
 Sites = tuple[Potential, ...]
 """One for each of `approximated`, over its rows. A loss's site is for one unit of time."""
@@ -37,6 +40,13 @@ class Factor(NamedTuple):
         """`function(term, *arguments, scope)` for every row, and zero where the row has no weight."""
         found = jax.vmap(lambda data, *row: function(self.term, *row, {**data, **parameters}))(self.data, *arguments)
         return jax.tree.map(lambda values: jnp.where(_along_rows(self.weight > 0, values), values, 0.0), found)
+
+    def update(self, parameters: Scope, marginals: Moments, site: Potential) -> tuple[Potential, Float[Array, " rows"]]:
+        """The new sites, and each row's share of the evidence beyond its present site."""
+        has_moments = isinstance(self.term, PointTerm) and self.term.is_bounded
+        return self.each_row(
+            update_point if has_moments else update_variational, parameters, self.pick(marginals), site
+        )
 
     def add_to(self, totals: Any, values: Any) -> Any:
         """Add the rows' `values`, weighted, to `totals` over the nodes."""
@@ -103,9 +113,7 @@ def _reading(dimension: int, term: PointTerm, scope: Scope) -> tuple[Readings, F
 
 
 def _quadratic(dimension: int, term: PointTerm | RunningLoss, scope: Scope) -> tuple[Potential, Float[Array, ""]]:
-    if isinstance(term, RunningLoss):
-        return expand(lambda state: -term(state, scope), dimension)
-    return expand(lambda state: term.log_density(state, scope), dimension)
+    return expand(partial(log_factor, term, scope), dimension)
 
 
 def exact_part(model: Model, parameters: Scope, series: Series) -> Exact:
@@ -137,6 +145,38 @@ def filtered(model: Model, series: Series, exact: Exact, sites: Sites) -> tuple[
     return moments, shares + exact.constants
 
 
+def conditioned(model: Model, series: Series, exact: Exact, sites: Sites) -> Conditioned:
+    """The Gaussian model by a backward pass, for which the measurements become potentials too."""
+    potentials = all_potentials(model, series, exact, sites) or flat(len(series.time), model.diffusion.dimension)
+    constants = exact.constants
+    if exact.readings is not None:
+        row, target, precision = exact.readings
+        # In information form a far sharper measurement would cancel every digit of the noise of a step.
+        noise = jnp.einsum("kci,ij,kcj->kc", row, exact.transitions.covariance.mean(axis=0), row)
+        precision = jnp.minimum(precision, _SHARPEST / jnp.maximum(noise, 1e-250))
+        weighted = precision[..., None] * row
+        measured = Potential(
+            jnp.sum(weighted[..., None] * row[:, :, None], axis=1), jnp.sum(weighted * target[..., None], axis=1)
+        )
+        potentials = jax.tree.map(jnp.add, potentials, measured)
+        constants -= jnp.sum(precision * target**2, axis=1) / 2
+    chain = condition(exact.initial, exact.transitions, potentials)
+    return chain._replace(shares=chain.shares + constants)
+
+
+def _smoothed(model: Model, series: Series, exact: Exact, sites: Sites) -> tuple[Moments, Array, Array]:
+    """The marginals, the nodes' shares of the evidence, and a number for each that is finite if all is well.
+
+    The forward filter is the more precise, but a term that grows without bound can leave it improper.
+    """
+    if all(term.is_bounded for term in model.points):
+        forward, shares = filtered(model, series, exact, sites)
+        return smooth(backward_kernels(forward, exact.transitions)), shares, shares + _total(forward)
+    chain = conditioned(model, series, exact, sites)
+    marginals, _ = kalman_filter(chain.initial, chain.transitions, None, None)
+    return marginals, chain.shares, chain.shares + _total(marginals)
+
+
 class Sweep(NamedTuple):
     """`faults` has the first node that is not finite, or -1: for the Gaussian model, and then for each site."""
 
@@ -151,12 +191,10 @@ def sweep(model: Model, parameters: Scope, series: Series, exact: Exact, sites: 
 
     At the fixed point it is stationary in the sites, so their error enters it only at second order.
     """
-    forward, shares = filtered(model, series, exact, sites)
-    marginals = smooth(backward_kernels(forward, exact.transitions))
-    checks, targets, log_evidence = [shares + _total(forward)], [], shares.sum()
+    marginals, shares, check = _smoothed(model, series, exact, sites)
+    checks, targets, log_evidence = [check], [], shares.sum()
     for factor, site in zip(approximated(model, series), sites, strict=True):
-        update = update_loss if factor.is_loss else update_point
-        target, excess = factor.each_row(update, parameters, factor.pick(marginals), site)
+        target, excess = factor.update(parameters, marginals, site)
         targets.append(target)
         log_evidence += jnp.sum(factor.weight * excess)
         checks.append(factor.add_to(jnp.zeros_like(shares), excess + _total(target)))
