@@ -23,6 +23,7 @@ PACED_STEPS = 14
 PACE_SECONDS = 0.1
 _QUIET_SECONDS = 0.4  # A refit shorter than this shows only its end, and gives way to no newer one.
 _FRAME_SECONDS = 0.1
+_PATIENCE_SECONDS = 2.0
 
 _workers: "weakref.WeakSet[Worker]" = weakref.WeakSet()
 
@@ -103,10 +104,11 @@ def _close_all() -> None:
         worker.wait(30)
 
 
-def _as_input_error(error: Exception) -> InputError:
+def as_input_error(error: Exception) -> InputError:
+    """Any exception as something to show. One that the user did not cause is logged too."""
     if isinstance(error, InputError):
         return error
-    logging.getLogger(__name__).error("Unexpected error in the background", exc_info=error)
+    logging.getLogger(__name__).error("Unexpected error", exc_info=error)
     return InputError(f"Unexpected {type(error).__name__}: {str(error)[:500]} (The log has the traceback.)")
 
 
@@ -129,7 +131,7 @@ def inspect(study: Study, tag: Any = None) -> Inspection:
         found = replace(found, prior=preview(problem, heading))
         return replace(found, start=study.run().latest)
     except Exception as error:
-        return replace(found, error=_as_input_error(error))
+        return replace(found, error=as_input_error(error))
 
 
 class Inspector(Worker):
@@ -165,6 +167,7 @@ class Runner(Worker):
         self._converged: Run | None = None
         self._steps_left: int | None = None  # Before a pause; None to go on freely.
         self._must_stop = False
+        self._drawn: Progress | None = None
 
     @property
     def can_refit(self) -> bool:
@@ -183,6 +186,12 @@ class Runner(Worker):
         with self._changed:
             self._steps_left, self._must_stop = None, False
             self._submit(study, lambda copied: self._work(copied, tag, 0, is_refit=True))
+
+    def mark_drawn(self, progress: Progress) -> None:
+        """A paced step waits a while for this, so that a slow first frame does not swallow the slow start."""
+        with self._changed:
+            self._drawn = progress
+            self._changed.notify_all()
 
     def pause(self) -> None:
         self._order(steps=0)
@@ -230,8 +239,8 @@ class Runner(Worker):
             if last.status != "stopped" or not self._is_superseded():
                 publish("projecting", last)
             self._sleep(_QUIET_SECONDS * is_refit)  # The slider is likely to move again.
-            due = time.monotonic()
-            for snapshot in () if self._must_leave() else run.project(study.projections and study.projections.build()):
+            due, projections = time.monotonic(), study.projections.build() if study.projections else None
+            for snapshot in () if self._must_leave() else run.project(projections):
                 if self._must_leave():
                     break
                 if time.monotonic() >= due:
@@ -240,7 +249,7 @@ class Runner(Worker):
             if not self._is_superseded():
                 publish("", run.latest)
         except Exception as error:
-            publish("", None, _as_input_error(error))
+            publish("", None, as_input_error(error))
 
     def _fit(self, run: Run, publish: Callable[[str, Snapshot], None], paced_steps: int, quiet: float) -> Snapshot:
         snapshots, began = iter(run), time.monotonic()
@@ -260,5 +269,9 @@ class Runner(Worker):
             if not snapshot.is_finished and (time.monotonic() >= began + quiet or snapshot.status == "compiling"):
                 publish("fitting", snapshot)
                 if before < snapshot.iteration <= paced_steps and self._steps_left is None:
+                    with self._changed:
+                        self._changed.wait_for(
+                            lambda: self._drawn is self.latest or self._must_leave(), _PATIENCE_SECONDS
+                        )
                     self._sleep(stepped + PACE_SECONDS - time.monotonic())
         return run.stop()

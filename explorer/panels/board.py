@@ -27,12 +27,14 @@ class _Tab:
         drawn = self._view.draw(result)
         if isinstance(drawn, str):
             self._text.say(drawn)
-            look.fill(self.body, [self._text])
+            self.stream.show([])
         elif isinstance(drawn, list) and all(isinstance(each, Chart) for each in drawn):
+            self._text.say("")
             self.stream.show(drawn)
-            look.fill(self.body, [self.stream.view])
         else:
             self.body.objects = [pn.panel(drawn)]
+            return
+        look.fill(self.body, [self._text, self.stream.view])
 
 
 class Board:
@@ -54,7 +56,7 @@ class Board:
         names = [] if main is None else series_names(main)
         if names != self.series.options:
             self.series.param.update(options=names, value=names[0] if names else None, visible=bool(names))
-        self.bands.show([] if main is None else band_charts(main, prior, self.series.value))
+        self.bands.show([] if main is None else band_charts(main, prior, self.series.value, awaits_posterior=True))
         self.learning.show([] if result is None else objective_charts(result) + density_charts(result))
         self._show_views()
 

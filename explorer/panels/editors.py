@@ -59,8 +59,7 @@ def _caption(slot: Slot) -> Viewable:
 
 
 def _checkbox(slot: Slot) -> Viewable:
-    widget = pn.widgets.Checkbox(label=slot.label, value=bool(slot.value), stylesheets=look.TICKED, margin=0)
-    look.on_value(widget, lambda value: slot.commit(lambda: value))
+    widget = look.Tick(slot.label, bool(slot.value), lambda value: slot.commit(lambda: value))
     return look.line(widget, pn.widgets.TooltipIcon(value=slot.spec.doc, margin=0))
 
 
@@ -88,7 +87,7 @@ def _line(slot: Slot) -> Viewable:
 
 def _pair(slot: Slot) -> Viewable:
     def read() -> Any:
-        ends = [cells.read(each.value) for each in boxes]
+        ends = [cells.read(each.value or "") for each in boxes]
         if slot.spec.form == "range":
             return [sign * math.inf if end is None else end for end, sign in zip(ends, (-1, 1), strict=True)]
         return None if ends == [None, None] else ends

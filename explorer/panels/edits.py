@@ -24,7 +24,7 @@ _READING = ("file", "encoding", "separator", "decimal", "date_order", "header")
 
 class Edits:
     def __init__(self, study: Study) -> None:
-        self.study = study
+        self.study: Any = study  # Its builders get their attributes at run time.
         self._spare: dict[str, Builder] = {}  # Learned parameters that nothing names at present.
         self._headers = lru_cache(8)(self._read_headers)
 
@@ -33,14 +33,17 @@ class Edits:
             return self.study.files.headers(Source(**dict(zip(_READING, reading, strict=True))))
         return ()
 
-    def headers(self, source: Builder) -> tuple[str, ...]:
+    def headers(self, source: Any) -> tuple[str, ...]:
         reading = tuple(getattr(source, key) for key in _READING)
         return self._headers(reading, hash(self.study.files.uploads.get(source.file)))
 
-    def table(self, source: Builder) -> Table | None:
+    def table(self, source: Any) -> Table | None:
         with suppress(InputError):
             return self.study.files.table(source.build())[0] if source.file else None
         return None
+
+    def table_names(self) -> list[str]:
+        return [source.table_name for source in self.study.data]
 
     def tables(self, likelihood: Builder) -> list[Table]:
         """Those that a likelihood might read."""
@@ -60,6 +63,8 @@ class Edits:
             self._settle()
         elif builder in study.data and key == "file":
             self._adopt_file(builder)
+        elif builder in study.data and key in (*_READING, "time"):
+            self._guess_columns(builder)
         elif builder in study.data and key == "name":
             for likelihood in study.likelihoods:
                 if getattr(likelihood, "data", None) == before:
@@ -123,23 +128,29 @@ class Edits:
             if len(self.study.data) > 1 and "data" in specs:
                 likelihood.data = table.name
 
-    def _adopt_file(self, source: Builder) -> None:
+    def _adopt_file(self, source: Any) -> None:
         """What was said of the old file does not hold for the new one."""
         study, specs = self.study, Source.specs()
         source.param.update(
             **{key: specs[key].default for key in specs if key not in ("file", "kind", "name", "window")}
         )
-        if headers := self.headers(source):
-            timely = [each for each in headers if any(word in each.lower() for word in ("time", "date", "year"))]
-            source.param.update(time=(timely or headers)[0], window=None)
-        if (table := self.table(source)) is not None and is_dated(table.time):
-            source.unit = next((each.unit for each in study.data if each.unit), "day")
+        if source.file:
+            source.window = None
         if len(study.data) == 1:
             study.param.update(title="", description="", labels={})
+        self._guess_columns(source)
+
+    def _guess_columns(self, source: Any) -> None:
+        study = self.study
+        if source.time is None and (headers := self.headers(source)):
+            timely = [each for each in headers if any(word in each.lower() for word in ("time", "date", "year"))]
+            source.time = (timely or headers)[0]
+        if (table := self.table(source)) is not None and is_dated(table.time):
+            source.unit = next((each.unit for each in study.data if each.unit), "day")
         for likelihood in study.likelihoods:
             self._pick_columns(likelihood)
 
-    def upload(self, source: Builder, name: str, content: bytes) -> None:
+    def upload(self, source: Any, name: str, content: bytes) -> None:
         self.study.files.uploads[name] = content
         if source.file == name:
             self.study.revision += 1
@@ -147,7 +158,7 @@ class Edits:
             self.set(source, "file", name)
 
     def add_table(self) -> None:
-        taken = [source.table_name for source in self.study.data]
+        taken = self.table_names()
         name = next(name for number in range(2, len(taken) + 3) if (name := f"table{number}") not in taken)
         if len(taken) == 1:
             for likelihood in self.study.likelihoods:
@@ -155,13 +166,14 @@ class Edits:
                     likelihood.data = taken[0]
         self.study.data = [*self.study.data, builder_class(Source)(table_name=name)]
 
-    def remove_table(self, source: Builder) -> None:
+    def remove_table(self, source: Any) -> None:
         self.study.data = [each for each in self.study.data if each is not source]
 
     def simulate(self, is_on: bool) -> None:
         """The truth is pinned to the present values, so that moving a parameter moves the fit and not the data."""
         truth = {name: each.start for name, each in self.study.parameters.items()}
-        self.study.simulate = builder_class(Simulation)(parameters=truth) if is_on else None
+        if is_on != (self.study.simulate is not None):
+            self.study.simulate = builder_class(Simulation)(parameters=truth) if is_on else None
 
     def unknown_name(self, error: InputError) -> str | None:
         """The name that `error` complains of, if it could be a parameter's."""
@@ -187,7 +199,7 @@ class Edits:
     def remove_parameter(self, name: str) -> None:
         self._set_parameters({key: each for key, each in self.study.parameters.items() if key != name})
 
-    def _set_parameters(self, parameters: dict[str, Builder]) -> None:
+    def _set_parameters(self, parameters: dict[str, Any]) -> None:
         if list(parameters) != list(self.study.parameters):
             self.study.parameters = parameters
             if simulation := self.study.simulate:

@@ -15,6 +15,7 @@ from explorer.panels.controls import Controls
 from explorer.panels.header import Header
 from explorer.panels.session import Session
 from explorer.panels.transport import Transport
+from explorer.runner import as_input_error
 from explorer.samples import OPENING_EXAMPLE, study_files
 
 _FRAME_MILLISECONDS = 50
@@ -38,7 +39,9 @@ class Explorer(Viewer):
 
     def __init__(self, study: StudyLike | None = None) -> None:
         super().__init__()
-        pn.extension("katex", "filedropper")
+        is_served = pn.state.curdoc is not None and pn.state.curdoc.session_context is not None
+        # Inline, a notebook gets its scripts from the installed packages, as a served page does, and not from a CDN.
+        pn.extension("katex", "filedropper", inline=pn.config.inline or not is_served)
         self._ticker = pn.io.PeriodicCallback(callback=self._tick, period=_FRAME_MILLISECONDS, log=False)
         self._is_closed, self._drawn = False, list[Any]()
         self._header = Header(
@@ -50,10 +53,9 @@ class Explorer(Viewer):
         self._side = pn.Column(width=372, margin=0, styles=_scrolling(background=look.PAPER, flex="0 0 372px"))
         self._attach(Session(_as_study(OPENING_EXAMPLE if study is None else study), preview_now=True))
         self._refresh()
-        is_served = pn.state.curdoc is not None and pn.state.curdoc.session_context is not None
+        self._view = self._lay_out("100vh" if is_served else _NOTEBOOK_HEIGHT)
         if is_served:
             pn.state.on_session_destroyed(self._session_destroyed)
-        self._view = self._lay_out("100vh" if is_served else _NOTEBOOK_HEIGHT)
 
     @property
     def study(self) -> Study:
@@ -120,20 +122,23 @@ class Explorer(Viewer):
             self._ticker.start()
 
     async def _tick(self) -> None:
-        was_busy = self._session.is_busy  # Read first: what a worker published before it ended is then drawn.
         self._refresh()
-        if not (was_busy or self._session.is_busy or self._is_touched):
+        session = self._session
+        # In this order: a worker publishes before it ends, so an idle one has nothing more to come.
+        if not session.is_busy and [session.inspector.latest, session.runner.latest] == self._drawn:
             self._ticker.stop()
+            if self._is_touched:
+                self._touch()
 
     def _refresh(self) -> None:
         """Draw the newest of everything. Snapshots that came and went since the last frame are dropped."""
         session, was_touched, self._is_touched = self._session, self._is_touched, False
         if was_touched:
             session.follow_study()
-        newest = [session.inspector.latest, session.runner.latest]
-        if not was_touched and newest == self._drawn:
+        inspection, progress = session.inspector.latest, session.runner.latest
+        if not was_touched and [inspection, progress] == self._drawn:
             return
-        self._drawn, inspection = newest, session.inspector.latest
+        self._drawn = [inspection, progress]
         with pn.io.hold():
             if was_touched:
                 self._controls.sync()
@@ -145,7 +150,11 @@ class Explorer(Viewer):
             self._controls.prior.parameters.show_estimates(None if session.is_stale else result)
             self._header.show(is_valid=error is None)
             self._transport.show(session, error, has_result=result is not None)
-            self._board.show(prior, result, start.method.kind if start else None)
+            try:
+                self._board.show(prior, result, start.method.kind if start else None)
+            except Exception as failure:
+                self._transport.failure.say(f"The plots could not be drawn. {as_input_error(failure)}")
+        session.runner.mark_drawn(progress)
 
 
 def _scrolling(**styles: str) -> dict[str, str]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import panel as pn
 from panel.viewable import Viewable
 
 from engines.errors import InputError, Where
@@ -18,21 +19,23 @@ _MOST_TYPES = 20
 
 
 class Message:
-    """The place for an error beside a control. `unread` is its complaint about text that never reached the study."""
+    """An error at the foot of `host`. `unread` is a complaint about text that never reached the study."""
 
-    def __init__(self, reveal: Callable[[], None] = lambda: None) -> None:
-        self._reveal, self.unread = reveal, ""
-        self._shown = ("", "")
-        self.view = look.stack(gap=2, visible=False)
+    def __init__(self, host: pn.Column, reveal: Callable[[], None] = lambda: None) -> None:
+        self._host, self._reveal, self.unread = host, reveal, ""
+        self.words, self._remedy = "", ""
+        self.parts: list[Viewable] = []
 
     def show(self, words: str = "", remedy: str = "", action: Callable[[], None] = lambda: None) -> None:
-        if (shown := (self.unread, "") if self.unread else (words, remedy)) == self._shown:
+        words, remedy = (self.unread, "") if self.unread else (words, remedy)
+        if (words, remedy) == (self.words, self._remedy):
             return
-        words, remedy = self._shown = shown
-        parts: list[Viewable] = [look.Text(words, "error")] if words else []
-        self.view.param.update(objects=parts + ([look.link(remedy, action)] if remedy else []), visible=bool(words))
         if words:
             self._reveal()
+        self.words, self._remedy = words, remedy
+        others = [part for part in self._host if part not in self.parts]
+        self.parts = [*([look.Text(words, "error")] if words else []), *([look.link(remedy, action)] if remedy else [])]
+        self._host.objects = others + self.parts
 
 
 class Place(NamedTuple):
@@ -58,16 +61,16 @@ class Field:
         self._get, self._put, self._touched = get, put, touched
         self._shown: tuple[Any, list[str]] | None = None
         self.fold: look.Fold | None = None
-        self.message = Message(lambda: self.fold.show() if self.fold else None)
         self.view = look.stack(gap=3)
+        self.message = Message(self.view, lambda: self.fold.show() if self.fold else None)
 
     def _state(self) -> tuple[Any, list[str]]:
         return copy.deepcopy(self._get()), list(self._spec.choices or self._options())
 
     def sync(self) -> None:
-        if (state := self._state()) != self._shown:
+        if (self.fold is None or self.fold.is_open) and (state := self._state()) != self._shown:
             self._shown, self.message.unread = state, ""
-            self.view.objects = [editor(Slot(self._label, self._spec, *state, self._commit)), self.message.view]
+            self.view.objects = [editor(Slot(self._label, self._spec, *state, self._commit)), *self.message.parts]
 
     def _commit(self, read: Callable[[], Any]) -> None:
         try:
@@ -91,17 +94,16 @@ class Form:
         touched: Callable[[], None],
         keys: Sequence[str] | None = None,
         fold: str = "",
-        extra: Sequence[Field] = (),
     ) -> None:
         self.builder, self._edits, specs = builder, edits, builder.settings.specs()
         self.fields = {key: self._field(key, specs[key], touched) for key in keys or specs}
-        folded = [field for key, field in self.fields.items() if fold or specs[key].expert] + list(extra)
-        self.fold = look.Fold(fold or "more", [field.view for field in folded])
+        folded = [field for key, field in self.fields.items() if fold or specs[key].expert]
+        self.fold = look.Fold(fold or "more", [field.view for field in folded], self.sync)
         for field in folded:
             field.fold = self.fold
-        self.message = Message()
         shown = [field.view for field in self.fields.values() if field not in folded]
-        self.view = look.stack(*shown, *([self.fold.switch, self.fold.body] if folded else []), self.message.view)
+        self.view = look.stack(*shown, *([self.fold.switch, self.fold.body] if folded else []))
+        self.message = Message(self.view)
 
     def _field(self, key: str, spec: Spec, touched: Callable[[], None]) -> Field:
         return Field(
@@ -120,7 +122,7 @@ class Form:
         if spec.form == "column":
             return [column for table in edits.tables(builder) for column in table.columns]
         if spec.form == "table":
-            return [source.table_name for source in study.data]
+            return edits.table_names()
         if spec.form == "formula or formulas":
             marks = (table.marks for table in edits.tables(builder) if table.marks is not None)
             return [str(mark) for each in marks for mark in np.unique(each)][:_MOST_TYPES]

@@ -24,7 +24,7 @@ class Header:
         self._study, self._result, self._is_syncing = study, result, False
         self._examples = {title: name for name, title in examples().items()}
         self.gallery = pn.widgets.Select(label="Example", stylesheets=look.UNLABELLED, width=320, margin=0)
-        look.on_value(self.gallery, lambda name: self._is_syncing or not name or choose(name))
+        look.on_value(self.gallery, lambda name: choose(name) if name and not self._is_syncing else None)
         options = {"height": 30, "width": 112, "margin": 0, "stylesheets": look.BUTTON}
         self.save_study = pn.widgets.FileDownload(
             label="Save study", callback=self._study_file, filename="study.toml", **options

@@ -34,7 +34,13 @@ LABELLED = [
 UNLABELLED = [
     _INPUT + "label { position: absolute; width: 1px; height: 1px; overflow: hidden; clip-path: inset(50%); }"
 ]
-TICKED = [f"span {{ font: 14px {FONT}; color: {INK}; }} input {{ accent-color: {ACCENT}; }}"]
+_TICKED = [
+    f"""
+label {{ display: flex; align-items: center; }}
+input {{ accent-color: {ACCENT}; margin: 0 3px 0 0 !important; }}
+input + span {{ font: 14px/24px {FONT} !important; color: {INK}; }}
+"""
+]
 BUTTON = [
     f"""
 .bk-btn, :host(.solid) .bk-btn.bk-btn-default {{ font: 15px {FONT}; background: white; border: 1px solid #b9c0c9; }}
@@ -71,6 +77,21 @@ class Text(pn.pane.HTML):
             self.param.update(object=html.escape(words), visible=bool(words))
 
 
+class Tick(pn.widgets.CheckBoxGroup):
+    """One check box. Panel's `Checkbox` does not tie its words to the box, for a click or for a screen reader."""
+
+    def __init__(self, label: str, checked: bool = False, action: Callable[[bool], Any] = bool) -> None:
+        super().__init__(label=label, options=[label], value=[label] * checked, stylesheets=_TICKED, margin=0)
+        on_value(self, lambda value: action(bool(value)))
+
+    @property
+    def checked(self) -> bool:
+        return bool(self.value)
+
+    def check(self, checked: bool) -> None:
+        self.value = [self.label] * checked
+
+
 def link(label: str, action: Callable[[], Any], **layout: Any) -> pn.widgets.Button:
     """A button that looks like a link."""
     layout = {"margin": 0, **layout}
@@ -100,14 +121,15 @@ def fill(layout: pn.Column | pn.Row, parts: Sequence[Viewable]) -> None:
 
 
 class Fold:
-    """Controls behind a link. They are not sent to the browser until it is opened."""
+    """Controls behind a link. They are not sent to the browser until it is opened, which calls `prepare`."""
 
-    def __init__(self, title: str, parts: Sequence[Viewable]) -> None:
-        self._title, self._parts, self.is_open = title, parts, False
+    def __init__(self, title: str, parts: Sequence[Viewable], prepare: Callable[[], None] = lambda: None) -> None:
+        self._title, self._parts, self._prepare, self.is_open = title, parts, prepare, False
         self.switch = link(f"▸ {title}", lambda: self.show(not self.is_open))
         self.body = stack(visible=False)
 
     def show(self, is_open: bool = True) -> None:
         self.is_open, self.switch.label = is_open, f"{'▾' if is_open else '▸'} {self._title}"
         self.body.visible = is_open
+        self._prepare()
         fill(self.body, self._parts)

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import panel as pn
 import xarray as xr
 
 from engines.errors import InputError
 from engines.model.parameters import Parameter
-from explorer.builders.builder import Builder
 from explorer.panels import cells, look
 from explorer.panels.editors import box
 from explorer.panels.edits import Edits
@@ -64,30 +64,29 @@ def describe(estimate: float, sd: float) -> str:
 
 class ParameterRow:
     def __init__(
-        self, name: str, builder: Builder, edits: Edits, touched: Callable[[], None], refits: Callable[[], bool]
+        self, name: str, builder: Any, edits: Edits, touched: Callable[[], None], refits: Callable[[], bool]
     ) -> None:
-        self.builder, self._touched, self._refits = builder, touched, refits
+        self.builder: Any = builder
+        self._touched, self._refits = touched, refits
         self._keeps_sign, self._is_syncing = not builder.learn, False
         self._scale, self._bounds, self._shown = Scale(0, 1), (math.nan, math.nan), math.nan
+        self._slid_to = math.nan
         self.value = box(f"{name} value", "", self._typed, width=76)
         self.slider = pn.widgets.IntSlider(end=_NOTCHES, show_value=False, tooltips=False, **look.WIDE)
         self.slider.param.update(margin=(0, 10), css_classes=["slider"], bar_color="#b9c0c9")
-        self.learn = pn.widgets.Checkbox(label="learn", stylesheets=look.TICKED, margin=0)
+        self.learn = look.Tick("learn", action=self._ticked)
         look.on_value(self.slider, self._slid)
-        look.on_value(self.learn, self._ticked)
         self.estimate = look.Text(tone="value", sizing_mode=None)
         self.form = Form(builder, edits, touched, ("range", "prior"), fold="range, prior")
-        self.message = Message()
         title = look.Text(name, "heading", sizing_mode=None, styles={"font-size": "15px"})
         remove = look.link("✕", lambda: edits.remove_parameter(name))
         self.view = look.stack(
             look.line(title, self.estimate, pn.layout.HSpacer(), self.form.fold.switch, remove, gap=8),
             look.line(self.value, self.slider, self.learn),
             self.form.fold.body,
-            self.message.view,
             gap=3,
-            css_classes=[f"parameter-{list(edits.study.parameters).index(name)}"],
         )
+        self.message = Message(self.view)
 
     def _typed(self, text: str) -> None:
         if not self._is_syncing:
@@ -104,8 +103,6 @@ class ParameterRow:
             is_held = {"learn": False} if self._refits() else {}
             self._slid_to = self._scale.value(notch)
             self.builder.param.update(start=self._slid_to, **is_held)
-
-    _slid_to = math.nan
 
     def _ticked(self, learn: bool) -> None:
         if not self._is_syncing:
@@ -128,7 +125,7 @@ class ParameterRow:
         self._is_syncing = True
         if self.builder.start != self._shown:
             self._shown, self.value.value, self.message.unread = self.builder.start, cells.write(self.builder.start), ""
-        self.learn.value = self.builder.learn
+        self.learn.check(self.builder.learn)
         self._place_slider()
         self._is_syncing = False
         self.form.sync()
@@ -164,7 +161,7 @@ class Parameters:
     def show_estimates(self, result: xr.DataTree | None) -> None:
         found = {}
         if result is not None and "parameters" in result.children:
-            columns = (result["parameters"][key].values for key in ("parameter", "estimate", "sd"))
+            columns = (result["parameters"].dataset[key].values for key in ("parameter", "estimate", "sd"))
             found = {name: describe(estimate, sd) for name, estimate, sd in zip(*columns, strict=True)}
         for name, row in self.rows.items():
             row.estimate.say(found.get(name, "") if row.builder.learn else "")

@@ -19,7 +19,8 @@ _UPLOAD_CHUNK = 2_000_000  # Bytes. A websocket message of 10 MB or more can dro
 _RULED = {"border-left": f"3px solid {look.RULE}", "padding-left": "8px"}
 _MATH = """
 math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaVu Math TeX Gyre", math; }
-mtd { padding: 2px; }
+mtd { padding: 3px 2px; }
+mtext { padding: 0 0.06em; }
 mtd + mtd { text-align: -webkit-left; }
 """
 _DROPPER = """
@@ -78,15 +79,14 @@ class DataSection(Section):
 
     def __init__(self, edits: Edits, touched: Callable[[], None]) -> None:
         super().__init__(edits, touched)
-        self.simulate = pn.widgets.Checkbox(label="Simulate data", stylesheets=look.TICKED, margin=0)
-        look.on_value(self.simulate, lambda is_on: is_on == bool(self._study.simulate) or edits.simulate(is_on))
-        self._footer = look.line(self.simulate, pn.layout.HSpacer(), look.link("+ table", edits.add_table))
+        self.simulate = look.Tick("Simulate data", action=edits.simulate)
+        self._footer = look.stack(look.line(self.simulate, pn.layout.HSpacer(), look.link("+ table", edits.add_table)))
         self._titles: dict[Builder, tuple[pn.Row, look.Text]] = {}
-        self._message = Message()
+        self._message = Message(self._footer)
 
     def _card(self, builder: Builder) -> Viewable:
         if builder is self._study.simulate:
-            return look.stack(self.form(builder, fold="simulation and true values").view)
+            return self.form(builder, fold="simulation and true values").view
         name, form = look.Text(tone="heading", styles={"font-size": "14px"}), self.form(builder)
         title = look.line(name, look.link("remove table", lambda: self._edits.remove_table(builder)))
         self._titles[builder] = title, name
@@ -109,19 +109,19 @@ class DataSection(Section):
 
     def sync(self) -> None:
         study = self._study
-        self.simulate.value = study.simulate is not None
-        self._show(*study.data, self._message.view, self._footer, study.simulate)
+        self.simulate.check(study.simulate is not None)
+        self._show(*study.data, self._footer, study.simulate)
         self._titles = {source: self._titles[source] for source in study.data}
         for source, (title, name) in self._titles.items():
             title.visible = len(study.data) > 1
-            name.say(str(source.table_name))
+            name.say(str(source.values()["name"]))
 
     def places(self) -> Iterator[Place]:
         yield Place(("data",), self._message)
         for index, source in enumerate(self._study.data):
             yield from self.form(source).places("data", index)
         # An error that concerns all the tables names none.
-        windowed = next((source for source in self._study.data if source.window), self._study.data[0])
+        windowed = next((source for source in self._study.data if source.values()["window"]), self._study.data[0])
         yield from self.form(windowed).places("data")
         if self._study.simulate:
             yield from self.form(self._study.simulate).places("simulate")
@@ -197,7 +197,8 @@ class MethodSection(Section):
     def __init__(self, edits: Edits, touched: Callable[[], None]) -> None:
         super().__init__(edits, touched)
         self.kind = _kind_selector("method", "method", self._choose)
-        self.reasons, self._message, study = look.Text(tone="muted"), Message(), edits.study
+        self.reasons, self._head, study = look.Text(tone="muted"), look.stack(self.kind), edits.study
+        self._message = Message(self._head)
         spec = Preamble.specs()["seed"]
         self._seed = Field("seed", spec, lambda: study.seed, lambda seed: setattr(study, "seed", seed), touched)
 
@@ -213,7 +214,7 @@ class MethodSection(Section):
         if kind != self.kind.value:
             self.kind.param.update(disabled_options=[], value=kind)
         self._seed.sync()
-        self._show(self.kind, self._message.view, self.reasons, self._seed.view, self._study.method)
+        self._show(self._head, self.reasons, self._seed.view, self._study.method)
 
     def show_reasons(self, refusals: Mapping[str, str | None], choice: str) -> None:
         """The chosen method stays enabled even if it declines, and its reason is then an error."""

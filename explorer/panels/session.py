@@ -20,7 +20,7 @@ class Fingerprint(NamedTuple):
         builders = [*study.data, study.simulate, study.prior, *study.likelihoods, study.method, study.projections]
         tables = [each and (each.settings.__name__, each.values()) for each in builders]
         domains = {name: (each.range, each.prior) for name, each in study.parameters.items()}
-        uploads = [hash(study.files.uploads.get(source.file)) for source in study.data]
+        uploads = [hash(study.files.uploads.get(source.values()["file"])) for source in study.data]
         values = [(each.start, each.learn) for each in study.parameters.values()]
         return cls(repr((tables, domains, uploads, study.seed, study.labels)), repr(values))
 
@@ -105,14 +105,14 @@ class Session:
 
 def _are_alike(prior: xr.DataTree, result: xr.DataTree, compare_data: bool) -> bool:
     def axes(tree: xr.DataTree) -> list[list[object]]:
-        groups = [tree[name] for name in ("path", "signals") if name in tree.children]
+        groups = [tree[name].dataset for name in ("path", "signals") if name in tree.children]
         names = [
             list(each[key].values) for each in groups for key in ("state", "signal", "series") if key in each.coords
         ]
-        return [*names, list(map(str, tree["path"]["time"].values[[0, -1]]))]
+        return [*names, list(map(str, tree["path"].dataset["time"].values[[0, -1]]))]
 
     def data(tree: xr.DataTree) -> list[xr.Dataset]:
-        return [node.to_dataset() for node in tree["observed_data"].subtree]
+        return [node.to_dataset() for node in tree.children["observed_data"].subtree]
 
     if axes(prior) != axes(result):
         return False

@@ -18,10 +18,12 @@ from explorer.plots.styles import STYLES
 
 
 class _Live:
-    def __init__(self, chart: Chart) -> None:
+    def __init__(self, chart: Chart, size: dict[str, str]) -> None:
         self.chart = chart
         self._figures: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
-        self.pane = pn.pane.HoloViews(chart.plot(self._adopt), sizing_mode="stretch_both", margin=0)
+        pane = pn.pane.HoloViews(chart.plot(self._adopt), sizing_mode="stretch_both", margin=0)
+        # The height in pixels, which the style overrides, keeps Panel from stretching the layouts around this one.
+        self.view = pn.Column(pane, height=150, styles=size, **look.WIDE)
 
     def _adopt(self, plot: Any, element: Any) -> None:
         """Called at each rendering, of which a notebook may have several."""
@@ -46,6 +48,8 @@ class _Live:
     def _send(self, figure: Any, layers: dict[str, Columns]) -> None:
         for name, columns in layers.items():
             self._figures[figure][name].data = SHAPES[STYLES[name].shape].source(*columns)
+        for item in (item for legend in figure.legend for item in legend.items):
+            item.visible = bool(len(self.chart.layers[item.renderers[0].name][0]))
         next(each for each in figure.center if each.name == "note").text = plain(self.chart.note)
 
 
@@ -53,33 +57,30 @@ def _are_equal(ours: Columns, theirs: Columns) -> bool:
     return all(map(np.array_equal, ours, theirs))
 
 
-def _cell(live: _Live, index: int, count: int) -> pn.Column:
-    if not live.chart.over_time:
-        styles = {"flex": "1 1 200px", "height": "clamp(160px, 20vh, 260px)"}
-    elif index == 0:
-        styles = {"flex": "1 1 100%", "height": f"clamp(240px, {48 if count == 1 else 36}vh, 520px)"}
-    else:
-        styles = {"flex": "1 1 100%", "height": "clamp(150px, 20vh, 280px)"}
-    # The height in pixels, which the style overrides, keeps Panel from stretching the layouts around this one.
-    return pn.Column(live.pane, height=150, styles=styles, **look.WIDE)
+def _size(chart: Chart, index: int, count: int) -> dict[str, str]:
+    if not chart.over_time:
+        return {"flex": "1 1 200px", "height": "clamp(160px, 20vh, 260px)"}
+    height = f"clamp(240px, {48 if count == 1 else 36}vh, 520px)" if index == 0 else "clamp(150px, 20vh, 280px)"
+    return {"flex": "1 1 100%", "height": height}
 
 
 class Stream:
     """Charts over time one above another, the first tallest, and others side by side."""
 
     def __init__(self) -> None:
-        self._live: list[_Live] = []
+        self.charts: list[Chart] = []
+        self._live: dict[Any, _Live] = {}
         self.view = pn.Row(styles={"flex-wrap": "wrap", "gap": "4px 12px"}, **look.WIDE)
 
-    @property
-    def charts(self) -> list[Chart]:
-        return [live.chart for live in self._live]
-
     def show(self, charts: Sequence[Chart]) -> None:
-        if [chart.structure for chart in charts] != [chart.structure for chart in self.charts]:
-            self._live = [_Live(chart) for chart in charts]
-            self.view.objects = [_cell(live, index, len(charts)) for index, live in enumerate(self._live)]
+        """With no charts the figures are only hidden, since the next run is likely to want the same ones."""
+        self.charts, self.view.visible = list(charts), bool(charts)
+        if not charts:
             return
-        for live, chart in zip(self._live, charts, strict=True):
-            live.show(chart)
+        standing, self._live = self._live, {}
+        for index, chart in enumerate(charts):
+            key = (chart.structure, (index, len(charts)) if chart.over_time else None)
+            self._live[key] = standing.get(key) or _Live(chart, _size(chart, index, len(charts)))
+            self._live[key].show(chart)
+        look.fill(self.view, [live.view for live in self._live.values()])
         pn.io.push_notebook(self.view)

@@ -52,8 +52,8 @@ class Transport:
             options = {"width": 68, "height": 36, "margin": 0, "stylesheets": look.BUTTON, **options}
             return pn.widgets.Button(label=label, on_click=click, **options)
 
-        self.paced = pn.widgets.Checkbox(label="Slow start", value=True, stylesheets=look.TICKED, margin=(0, 0, 0, 6))
-        self.run = button("Run", lambda session: session.run(self.paced.value), True, color="primary", width=88)
+        self.paced = look.Tick("Slow start", checked=True)
+        self.run = button("Run", lambda session: session.run(self.paced.checked), True, color="primary", width=88)
         self.pause = button("Pause", lambda session: session.runner.pause())
         self.step = button("Step", Session.step, True)
         self.stop = button("Stop", lambda session: session.runner.stop())

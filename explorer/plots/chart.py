@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import holoviews as hv
 import holoviews.plotting.bokeh
 import numpy as np
-from bokeh.models import Label
+from bokeh.models.annotations.labels import Label
 from jaxtyping import Float, Shaped
 
 from explorer.plots.styles import DATA, STYLES

@@ -12,7 +12,7 @@ _MOST_DOTS = 60
 def objective_charts(result: xr.DataTree) -> list[Chart]:
     if "trace" not in result.children:
         return []
-    objective = result["trace"]["objective"]
+    objective = result["trace"].dataset["objective"]
     iteration, values = objective["iteration"].values.astype(float), objective.values
     shown = _objective_limits(values[np.isfinite(values)])
     curve = thin(iteration, within_reach(values, shown))
@@ -34,13 +34,13 @@ def _objective_limits(values: Float[np.ndarray, " n"]) -> Limits:
 def _true_value(result: xr.DataTree, name: str) -> Float[np.ndarray, " at_most_one"]:
     if "truth" not in result.children:
         return np.zeros(0)
-    return result["truth"]["value"].values[result["truth"]["parameter"].values == name]
+    return result["truth"].dataset["value"].values[result["truth"].dataset["parameter"].values == name]
 
 
 def density_charts(result: xr.DataTree) -> list[Chart]:
     if "parameters" not in result.children:
         return []
-    charts, group = [], result["parameters"]
+    charts, group = [], result["parameters"].dataset
     columns = (group[key].values for key in ("parameter", "estimate", "value", "density"))
     for name, estimate, value, density in zip(*columns, strict=True):
         known = np.isfinite(value) & np.isfinite(density)
@@ -62,8 +62,8 @@ def density_charts(result: xr.DataTree) -> list[Chart]:
 def projection_charts(result: xr.DataTree) -> list[Chart]:
     if "projections" not in result.children:
         return []
-    charts, group = [], result["projections"]
-    label = result["trace"]["objective"].attrs["long_name"]
+    charts, group = [], result["projections"].dataset
+    label = result["trace"].dataset["objective"].attrs["long_name"]
     columns = (group[key].values for key in ("parameter", "estimate", "value", "objective", "error", "tried"))
     for name, estimate, value, objective, error, tried in zip(*columns, strict=True):
         known, truth = np.isfinite(objective) & np.isfinite(value), _true_value(result, name)

@@ -65,7 +65,7 @@ def binned_rate(
     counts, edges = np.histogram((times - window[0]) / length, bins, (0, 1))
     if is_dated(window):
         tables = tomllib.loads(result.attrs["study"])["data"]
-        unit = next(table["unit"] for table in tables if "unit" in table)
+        unit = next(table["unit"] for table in (tables if isinstance(tables, list) else [tables]) if "unit" in table)
         units = length / np.timedelta64(NANOSECONDS[unit], "ns")
     else:
         units = length

@@ -24,11 +24,16 @@ class _Band(NamedTuple):
 
 def series_names(result: xr.DataTree) -> list[str]:
     """Empty where the data are one series."""
-    return list(map(str, result["path"]["series"].values)) if "series" in result["path"].coords else []
+    return list(map(str, result["path"].dataset["series"].values)) if "series" in result["path"].dataset.coords else []
 
 
-def band_charts(result: xr.DataTree, prior: xr.DataTree | None = None, series: str | None = None) -> list[Chart]:
-    """The signals come first, since that is where events and counts are seen."""
+def band_charts(
+    result: xr.DataTree, prior: xr.DataTree | None = None, series: str | None = None, awaits_posterior: bool = False
+) -> list[Chart]:
+    """The signals come first, since that is where events and counts are seen.
+
+    A prior that `awaits_posterior` has empty layers for it, so that it can be streamed into the same figures.
+    """
     if "path" not in result.children:
         return []
     if names := series_names(result):
@@ -38,16 +43,18 @@ def band_charts(result: xr.DataTree, prior: xr.DataTree | None = None, series: s
     posterior, prior = (None, result) if result.attrs["method"] == "prior" else (result, prior)
     charts, listed = [], set()
     for dimension, group in _GROUPS.items():
-        for name in map(str, result[group][dimension].values if group in result.children else ()):
+        for name in map(str, result[group].dataset[dimension].values if group in result.children else ()):
             bands = (_band(tree, dimension, name, series) for tree in (posterior, prior))
             chart = _chart(result, dimension, name, series, *bands)
+            layers = {style: data for style, data in chart.layers.items() if awaits_posterior or len(data[0])}
+            chart = replace(chart, layers=layers)
             legend = tuple(style for style in chart.layers if STYLES[style].legend and style not in listed)
             charts.append(replace(chart, legend=legend))
             listed |= set(legend)
     return charts
 
 
-def _pick(variable: xr.DataArray | xr.DataTree, dimension: str, name: str, series: str | None) -> np.ndarray:
+def _pick(variable: xr.DataArray, dimension: str, name: str, series: str | None) -> np.ndarray:
     """By NumPy, which takes a fraction of the time of `sel`."""
     values = np.asarray(variable.values)
     if "series" in variable.dims:
@@ -58,7 +65,7 @@ def _pick(variable: xr.DataArray | xr.DataTree, dimension: str, name: str, serie
 def _band(tree: xr.DataTree | None, dimension: str, name: str, series: str | None) -> _Band | None:
     if tree is None:
         return None
-    group = tree[_GROUPS[dimension]]
+    group = tree[_GROUPS[dimension]].dataset
     mean, quantiles = (_pick(group[key], dimension, name, series) for key in ("mean", "quantiles"))
     return _Band(group["time"].values, mean, dict(zip(group["quantile"].values, quantiles.T, strict=True)))
 
@@ -66,12 +73,12 @@ def _band(tree: xr.DataTree | None, dimension: str, name: str, series: str | Non
 def _chart(
     result: xr.DataTree, dimension: str, name: str, series: str | None, posterior: _Band | None, prior: _Band | None
 ) -> Chart:
-    group = result[_GROUPS[dimension]]
+    group = result[_GROUPS[dimension]].dataset
     index, window = list(group[dimension].values).index(name), group["time"].values[[0, -1]]
     about = {key: str(group[key].values[index]) for key in ("label", "role", "table", "mark") if key in group.coords}
     marks: dict[str, Columns] = {}
-    if "truth" in result.children and name in result["truth"][dimension].values:
-        truth = result["truth"]
+    if "truth" in result.children and name in result["truth"].dataset[dimension].values:
+        truth = result["truth"].dataset
         marks["truth"] = thin(truth["time"].values, _pick(truth[_GROUPS[dimension]], dimension, name, series))
     if (points := observed.measurements(result, dimension, name, series)) is not None:
         marks["dense data" if len(points[0]) > _DENSE else "data"] = points
@@ -84,7 +91,7 @@ def _chart(
     shown = _y_limits(seen, np.concatenate(annotations[2:]), posterior, prior)
     if has_events:
         shown = (-0.1 * shown[1], shown[1])
-        marks["events"] = uprights(*observed.sparse(events), 0.8 * shown[0], 0.2 * shown[0])
+        marks["events"] = uprights(observed.sparse(events)[0], 0.8 * shown[0], 0.2 * shown[0])
     if "dense data" in marks:
         marks["dense data"] = observed.sparse(*marks["dense data"])
 
@@ -95,7 +102,10 @@ def _chart(
     if prior is not None:
         layers |= {"prior": layer(prior, prior.at[0.05], prior.at[0.95]), "prior median": layer(prior, prior.at[0.5])}
     layers |= _annotation_layers(annotations, shown)
-    if posterior is not None:
+    if posterior is None:
+        nothing = [window[:0], np.zeros(0), np.zeros(0)]
+        layers |= {"outer": nothing, "inner": nothing, "mean": nothing[:2]}
+    else:
         layers["outer"] = layer(posterior, posterior.at[0.05], posterior.at[0.95])
         layers["inner"] = layer(posterior, posterior.at[0.25], posterior.at[0.75])
         layers["mean"] = layer(posterior, posterior.mean)
@@ -122,7 +132,7 @@ def _annotations(result: xr.DataTree, state: str | None) -> Columns:
     """The start, end, low and high of each annotation of a state."""
     if "annotations" not in result.children:
         return [np.zeros(0)] * 4
-    table = result["annotations"]
+    table = result["annotations"].dataset
     return [table[key].values[table["state"].values == state] for key in ("start", "end", "low", "high")]
 
 

@@ -26,7 +26,7 @@ STYLES = {
     "outer": Style("band", _fill(POSTERIOR, 0.22), "posterior 90%"),
     "inner": Style("band", _fill(POSTERIOR, 0.38), "50%"),
     "mean": Style("line", {"color": "#004f7c", "line_width": 2.5}, "mean"),
-    "truth": Style("line", {"color": TRUTH, "line_width": 1.5}, "truth"),
+    "truth": Style("line", {"color": TRUTH, "line_width": 1.2, "alpha": 0.85}, "truth"),
     "binned": Style("line", {"color": DATA, "line_width": 1, "alpha": 0.45}, "binned rate"),
     "events": Style("segments", {"color": DATA, "line_width": 1, "alpha": 0.7}, "events"),
     "data": Style("points", {"color": DATA, "size": 5, "alpha": 0.85}, "data"),
