@@ -1,0 +1,73 @@
+"""What is kept of the draws, in bounded memory and in a form that is cheap to summarise."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from engines.method import LEVELS, Bands
+
+_STORED_NUMBERS = 2**21
+_STORED_DRAWS = (64, 1000)  # The fewest and the most.
+
+
+class Record(NamedTuple):
+    """Of many scalar quantities: the moments of every draw, and an evenly thinned store, sorted as it fills."""
+
+    count: Int[Array, ""]  # Draws from each chain.
+    mean: Float[Array, " k"]
+    variance: Float[Array, " k"]
+    stored: Int[Array, ""]
+    ordered: Float[Array, "room k"]
+
+    @classmethod
+    def empty(cls, quantities: int) -> "Record":
+        room, zero = int(np.clip(_STORED_NUMBERS // quantities, *_STORED_DRAWS)), jnp.zeros((), int)
+        return cls(zero, jnp.zeros(quantities), jnp.zeros(quantities), zero, jnp.zeros((room, quantities)))
+
+    def cleared(self, condition: Bool[Array, ""]) -> "Record":
+        return self._replace(count=self.count * ~condition, stored=self.stored * ~condition)
+
+    def add(self, draws: Float[Array, "chains k"], planned: Int[Array, ""]) -> "Record":
+        """One draw from each chain, of at most `planned`. The first are all stored, so that bands appear at once."""
+        chains, room, count = len(draws), len(self.ordered), self.count + 1
+        old_mean = jnp.where(count > 1, self.mean, draws[0])
+        mean = old_mean + (draws - old_mean).mean(axis=0) / count
+        old_variance = jnp.where(count > 1, self.variance, 0.0)
+        variance = old_variance + (((draws - old_mean) * (draws - mean)).mean(axis=0) - old_variance) / count
+
+        def insert(slot: Array, ordered: Array) -> Array:
+            above = jnp.where(jnp.arange(room)[:, None] < slot, ordered, jnp.inf)
+            below = jnp.concatenate([jnp.full_like(above[:1], -jnp.inf), above[:-1]])
+            return jnp.maximum(below, jnp.minimum(above, draws[slot % chains][None]))
+
+        head = room // 16
+        stored = jnp.minimum(count * chains, jnp.minimum(head + (room - head) * count // planned, room))
+        return Record(count, mean, variance, stored, jax.lax.fori_loop(self.stored, stored, insert, self.ordered))
+
+    def bands(self) -> Bands:
+        """Each stored draw stands at the middle of its share of the probability."""
+        place = jnp.clip(jnp.array(LEVELS) * self.stored - 0.5, 0, self.stored - 1)
+        low, high = self.ordered[jnp.floor(place).astype(int)], self.ordered[jnp.ceil(place).astype(int)]
+        return Bands(self.mean, jnp.sqrt(jnp.maximum(self.variance, 0)), (low + (place % 1)[:, None] * (high - low)).T)
+
+    def density(self, quantity: Int[Array, ""], values: Float[Array, " points"]) -> Float[Array, " points"]:
+        """A Gaussian kernel estimate with Silverman's width. It is reflected at the extreme draws, where these
+        crowd against an edge such as a gate, so that no mass leaks past it.
+        """
+        draws, is_stored = self.ordered[:, quantity], jnp.arange(len(self.ordered)) < self.stored
+        quartiles = draws[3 * self.stored // 4] - draws[self.stored // 4]
+        width = 0.9 * jnp.minimum(jnp.sqrt(self.variance[quantity]), quartiles / 1.34) * self.stored**-0.2
+
+        def kernels(centres: Array) -> Array:
+            heights = jax.scipy.stats.norm.pdf(values[None, :], centres[:, None], width)
+            return jnp.sum(jnp.where(is_stored[:, None], heights, 0.0), axis=0) / self.stored
+
+        total, is_within = kernels(draws), jnp.ones(len(values), bool)
+        for edge, side in ((draws[0], 1), (draws[self.stored - 1], -1)):
+            is_wall = jnp.sum(is_stored & (jnp.abs(draws - edge) < width)) > 10 + self.stored / 100
+            total += jnp.where(is_wall, kernels(2 * edge - draws), 0.0)
+            is_within &= ~is_wall | (side * (values - edge) >= 0)
+        return total * is_within

@@ -1,0 +1,98 @@
+"""What the likelihoods multiply the prior by along a whole path, and its expansion about a path."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from engines.methods.gaussian.sites import why_no_site
+from engines.methods.gaussian.sweep import Factor, Sites, factors, flat
+from engines.methods.sampling.moves import initial_excess, natural
+from engines.model.formula import Scope
+from engines.model.gridded import Series
+from engines.model.problem import Model
+from engines.model.terms import PointTerm, RunningLoss
+from engines.numerics.matrices import apply, factorise, inner, product
+from engines.numerics.newton import choose
+from engines.numerics.smoother import Potential
+
+
+def is_gate(term: PointTerm | RunningLoss) -> bool:
+    return isinstance(term, PointTerm) and term.gate is not None
+
+
+def gates(model: Model, series: Series) -> list[Factor]:
+    """The gates that a Gaussian site can stand in for."""
+    return [factor for factor in factors(model, series) if is_gate(factor.term) and not why_no_site(factor.term)]
+
+
+def _log_term(term: PointTerm | RunningLoss, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
+    return -term(state, scope) if isinstance(term, RunningLoss) else term.log_density(state, scope)
+
+
+def _log_site(site: Potential, state: Float[Array, " d"]) -> Float[Array, ""]:
+    return inner(site.shift - apply(site.precision, state) / 2, state)
+
+
+def _each_term(
+    model: Model, series: Series, parameters: Scope, states: Array, sites: Sites | None, read: Callable[..., Any]
+) -> Iterator[tuple[Factor, Any]]:
+    """`read(log_factor, state)` at each row of each term. Given `sites`, they take the place of the gates."""
+
+    def at_row(term: PointTerm | RunningLoss, weight: Array, data: Scope, state: Array) -> Any:
+        # A term may be undefined where it has no weight, and that must not reach the gradient.
+        state, named = choose(weight > 0, (state, parameters), jax.lax.stop_gradient((state, parameters)))
+        found = read(lambda state: _log_term(term, state, {**data, **named}), state)
+        return jax.tree.map(lambda value: jnp.where(weight > 0, value, 0.0), found)
+
+    for factor in factors(model, series):
+        if sites is None or not is_gate(factor.term):
+            at_rows = states if factor.is_loss else states[factor.node]
+            yield factor, jax.vmap(partial(at_row, factor.term))(factor.weight, factor.data, at_rows)
+    for factor, site in zip(gates(model, series), sites or (), strict=False):
+        yield factor, jax.vmap(lambda site, state: read(partial(_log_site, site), state))(site, states[factor.node])
+
+
+def log_weights(
+    model: Model, series: Series, parameters: Scope, path: Float[Array, "nodes d"], sites: Sites | None = None
+) -> Float[Array, " nodes"]:
+    """`path` is on the free scale."""
+    totals = jnp.zeros(len(path)).at[0].set(initial_excess(model.diffusion, series, parameters, path[0]))
+    states = natural(model.diffusion, path)
+    for factor, values in _each_term(model, series, parameters, states, sites, lambda function, at: function(at)):
+        totals = factor.add_to(totals, values)
+    return totals
+
+
+def _taylor(log_factor: Callable[[Array], Array], state: Float[Array, " d"]) -> Potential:
+    bend, slope = jax.jacfwd(lambda at: (jax.grad(log_factor)(at),) * 2, has_aux=True)(state)
+    return Potential(*(jnp.where(jnp.isfinite(each), each, 0.0) for each in (-bend, slope)))
+
+
+def _positive_part(precision: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The matrix itself if it is positive semidefinite, and otherwise one of its size that is."""
+    diagonal = jnp.diagonal(precision)
+    plain = jnp.diag(jnp.maximum(diagonal, 0))
+    if len(precision) == 1:
+        return plain
+    factor, _ = factorise(precision)
+    kept = product(factor, factor.T)
+    return jnp.where(jnp.all(jnp.diagonal(kept) <= 4 * jnp.abs(diagonal)), kept, plain)
+
+
+def expansion(
+    model: Model, series: Series, parameters: Scope, path: Float[Array, "nodes d"], sites: Sites
+) -> Potential:
+    """`log_weights` to second order in the departure from `path`, less any curvature of the wrong sign."""
+    diffusion = model.diffusion
+    states, totals = natural(diffusion, path), flat(*path.shape)
+    for factor, values in _each_term(model, series, parameters, states, sites, _taylor):
+        totals = factor.add_to(totals, values)
+    stretch = jnp.where(np.array([diffusion.positive]), states, 1.0)
+    first = jax.grad(partial(initial_excess, diffusion, series, parameters))(path[0])
+    precision = jax.vmap(_positive_part)(totals.precision) * stretch[:, :, None] * stretch[:, None, :]
+    return Potential(precision, (totals.shift * stretch).at[0].add(first))

@@ -1,0 +1,1 @@
+"""Elliptical slice sampling, for linear priors."""
