@@ -1,0 +1,1 @@
+"""Exact smoothing on cells that follow the posterior, in one dimension and in two."""

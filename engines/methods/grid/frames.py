@@ -1,0 +1,123 @@
+"""The cells at one time, and how they are moved to where the mass is.
+
+Cells are even in working coordinates: the logarithm of a positive state, and any other state itself.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from engines.numerics.matrices import apply, factorise, product
+
+REACH = 7.0  # The half-width of a first guess at a frame, in sd.
+_FINEST = 1e-9  # The least half-width, as a share of the centre.
+_NEGLIGIBLE = {1: 1e-10, 2: 1e-7}  # By dimension: a cell with this share of the fullest one's mass may be left out,
+EDGE_MASS = {1: 1e-7, 2: 3e-5}  # and this much mass near the edge widens a frame.
+_MARGIN = {1: 1.1, 2: 1.04}
+_LOOSE = 1.5  # A frame is tightened when it is this many times wider than it need be.
+
+
+class Frame(NamedTuple):
+    """The parallelogram `centre + scale @ z`, for z within -1 and 1. `scale` is lower triangular."""
+
+    centre: Float[Array, "*times d"]
+    scale: Float[Array, "*times d d"]
+
+    def floored(self) -> "Frame":
+        """Wide enough for float64 to tell its cells apart."""
+        least = _FINEST * jnp.abs(self.centre) + 1e-6 * jnp.abs(self.scale).sum(axis=1) + 1e-60
+        return self._replace(scale=self.scale + jnp.diag(jnp.maximum(least - jnp.diagonal(self.scale), 0)))
+
+    @property
+    def is_flat(self) -> Bool[Array, ""]:
+        """The law has no width in some direction, so there is nothing to resolve."""
+        return jnp.any(jnp.diagonal(self._replace(scale=self.scale / 4).floored().scale) > jnp.diagonal(self.scale) / 4)
+
+
+def invert(lower: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    inverse = jnp.diag(1 / jnp.diagonal(lower))
+    return inverse - product(product(inverse, jnp.tril(lower, -1)), inverse)
+
+
+def spread(points: Float[Array, "cells d"], mass: Float[Array, " cells"]) -> tuple[Array, Array]:
+    """The mean and the covariance."""
+    mean = jnp.sum(mass[:, None] * points, axis=0)
+    offsets = points - mean
+    return mean, jnp.sum(mass[:, None, None] * offsets[:, :, None] * offsets[:, None, :], axis=0)
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """`side` cells along each axis of a frame, listed flat."""
+
+    side: int
+    positive: tuple[bool, ...]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.positive)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.side,) * self.dimension
+
+    @property
+    def size(self) -> int:
+        return self.side**self.dimension
+
+    @property
+    def indices(self) -> Any:
+        return np.indices(self.shape).reshape(self.dimension, -1).T
+
+    @property
+    def standard(self) -> Any:
+        """The centres of the cells, between -1 and 1."""
+        return (2 * self.indices + 1) / self.side - 1
+
+    def points(self, frame: Frame) -> Float[Array, "cells d"]:
+        return frame.centre + product(self.standard, frame.scale.T)
+
+    def natural(self, points: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        if not any(self.positive):
+            return points
+        return jnp.where(np.array(self.positive), jnp.exp(jnp.clip(points, -300, 300)), points)
+
+    def working(self, states: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        return jnp.where(np.array(self.positive), jnp.log(jnp.maximum(states, 1e-130)), states)
+
+    def slopes(self, values: Float[Array, "cells ..."]) -> Float[Array, "cells ... d"]:
+        """The change in `values` across each cell, along each axis."""
+        laid = values.reshape(self.shape + values.shape[1:])
+        changes: list[Any] = [jnp.gradient(laid, axis=axis) for axis in range(self.dimension)]
+        return jnp.nan_to_num(jnp.stack(changes, axis=-1).reshape(*values.shape, -1), nan=0, posinf=0, neginf=0)
+
+    def widths(self, values: Float[Array, " cells"]) -> Float[Array, " cells"]:
+        return jnp.linalg.norm(self.slopes(values), axis=-1)
+
+    def edge_mass(self, mass: Float[Array, " cells"]) -> Float[Array, ""]:
+        return jnp.sum(mass * self._is_outer)
+
+    @property
+    def _is_outer(self) -> Any:
+        return np.abs(self.standard).max(axis=1) > min(0.9, 1 - 2 / self.side)
+
+    def refit(self, frame: Frame, mass: Float[Array, " cells"]) -> tuple[Frame, Bool[Array, ""]]:
+        """A frame around `mass`, stretched past any edge that it nears, and whether the old one will do."""
+        dimension, cell = self.dimension, 2 / self.side
+        mean, covariance = spread(self.standard, mass)
+        factor, whitener = factorise(covariance + np.eye(dimension) * cell**2 / 4)
+        is_cramped = self.edge_mass(mass) > EDGE_MASS[dimension]
+        is_pressing = is_cramped & self._is_outer & (mass > EDGE_MASS[dimension] / self._is_outer.sum())
+        is_held = (mass > _NEGLIGIBLE[dimension] * mass.max()) | is_pressing
+        stretch = 1 + is_pressing * jnp.where(self.edge_mass(mass) > 1e-3, 1.0, 0.3)
+        whitened = product(jnp.concatenate([self.standard, stretch[:, None] * self.standard]) - mean, whitener.T)
+        counts = jnp.tile(is_held, 2)[:, None]
+        low, high = whitened.min(axis=0, where=counts, initial=0), whitened.max(axis=0, where=counts, initial=0)
+        relative = factor * (_MARGIN[dimension] * (high - low) / 2 + cell * jnp.linalg.norm(whitener, axis=1))
+        centre = frame.centre + apply(frame.scale, mean + apply(factor, (low + high) / 2))
+        fitted = Frame(centre, product(frame.scale, relative)).floored()
+        is_loose = jnp.linalg.norm(invert(relative), axis=1).max() > _LOOSE
+        return fitted, ~is_cramped & (~is_loose | frame.is_flat)
