@@ -73,7 +73,7 @@ def euler_step(
         mean = jnp.where(drift > 0, level + drift * step, level * jnp.exp(jnp.minimum(drift, 0) * step / level))
         mean = jnp.maximum(mean, 1e-150)
         spread = jnp.sum(loadings**2, axis=1) * step / mean**2
-        shrink = jnp.sqrt(jnp.log1p(spread + 1e-300) / (spread + 1e-300))
+        shrink = jnp.sqrt(jnp.log1p(spread + 1e-30) / (spread + 1e-30))
         logged = jnp.maximum(mean * jnp.exp(shrink * shock / mean - jnp.log1p(spread) / 2), 1e-150)
         moved = jnp.where(jnp.array(diffusion.positive), logged, moved)
     return jnp.where(step > 0, moved, state)
