@@ -45,7 +45,7 @@ def build_result(
     extra: Mapping[str, xr.Dataset] | None = None,
 ) -> xr.DataTree:
     root = {"format_version": FORMAT_VERSION, "study": heading.study, "title": heading.title, **attributes}
-    groups = {"/": xr.Dataset(attrs=root), **_observed(problem), **(extra or {})}
+    groups = {"/": xr.Dataset(attrs=root), **_observed(problem)}
     if time is not None and summary is not None:
         groups |= _paths(problem, heading, Timeline(problem, time, heading.labels), summary)
         if summary.parameters is not None:
@@ -56,7 +56,7 @@ def build_result(
         groups["annotations"] = _annotations(problem)
     if problem.truth is not None:
         groups["truth"] = _truth(problem, heading)
-    return xr.DataTree.from_dict(groups)
+    return xr.DataTree.from_dict({**groups, **(extra or {})})
 
 
 def _bands(timeline: Timeline, bands: Bands, dimension: str) -> xr.Dataset:
