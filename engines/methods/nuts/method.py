@@ -84,7 +84,7 @@ class Nuts(Sampler):
     def transition(
         self, target: Target, tuning: Tuning, walker: Walker, key: PRNGKeyArray
     ) -> tuple[Position, Statistics]:
-        """The kernel sees the parameters as a whitened offset from where they are, so its mass matrix is the identity."""
+        """The kernel sees the parameters as a whitened offset from where they are, so it needs no mass matrix."""
         assert walker.gradient is not None
 
         def position(offset: Position) -> Position:

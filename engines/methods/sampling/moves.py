@@ -9,7 +9,7 @@ from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Bool, Float
 
 from engines.model.diffusion import Diffusion
-from engines.model.dynamics import euler_step, linear_chain
+from engines.model.dynamics import linear_chain
 from engines.model.formula import Scope
 from engines.model.gridded import Series, scope_at
 from engines.numerics.matrices import apply, factorise
@@ -21,9 +21,23 @@ def natural(diffusion: Diffusion, free: Float[Array, "*nodes d"]) -> Float[Array
     return jnp.where(positive, jnp.exp(jnp.where(positive, free, 0.0)), free) if positive.any() else free
 
 
-def _free(diffusion: Diffusion, state: Float[Array, " d"]) -> Float[Array, " d"]:
+def _euler(
+    diffusion: Diffusion, scope: Scope, free: Float[Array, " d"], step: Float[Array, ""]
+) -> tuple[Float[Array, " d"], Float[Array, "d wiener"]]:
+    """The mean and the loadings of `dynamics.euler_step`, on the free scale and to the same order.
+
+    A positive state steps by Ito's lemma, about the same mean as there. Its variance is not matched beyond first
+    order, which saves most of the logarithms and exponentials in the samplers' innermost loop.
+    """
+    state = natural(diffusion, free)
+    rise, loadings = diffusion.drift(state, scope) * step, diffusion.noise(state, scope) * jnp.sqrt(step)
+    if not any(diffusion.positive):
+        return free + rise, loadings
     positive = np.array(diffusion.positive)
-    return jnp.where(positive, jnp.log(jnp.where(positive, state, 1.0)), state) if positive.any() else state
+    level = jnp.where(positive, state, 1.0)
+    growth, decay = jnp.where(positive & (rise > 0), rise / level, 0.0), jnp.where(rise > 0, 0.0, rise / level)
+    loadings /= (level * (1 + growth))[:, None]
+    return free + jnp.where(positive, jnp.log1p(growth) + decay - jnp.sum(loadings**2, axis=1) / 2, rise), loadings
 
 
 def noise_width(diffusion: Diffusion) -> int:
@@ -55,12 +69,7 @@ class Move(NamedTuple):
         affine = apply(self.matrix, before) + self.offset, self.loadings
         if not self.data:
             return affine
-
-        def after(noise: Array) -> tuple[Array, Array]:
-            state = euler_step(diffusion, {**self.data, **parameters}, natural(diffusion, before), self.length, noise)
-            return (free := _free(diffusion, state)), free
-
-        loadings, mean = jax.jacfwd(after, has_aux=True)(jnp.zeros(diffusion.noise_dimension))
+        mean, loadings = _euler(diffusion, {**self.data, **parameters}, before, self.length)
         return choose(self.length > 0, (mean, _widened(diffusion, loadings)), affine)
 
 

@@ -46,7 +46,7 @@ def _supplied_priors(gridded: Gridded, state: State) -> Iterator[str]:
     if laws:
         yield f"Sampling needs proper priors, so weak ones were centred on the starting values: {listing(laws)}."
     for index in np.flatnonzero(state.weak.applies & (distance > _FAR)).tolist():
-        yield f"{names[index]} ended far out in that prior, which may hold it back. Start it nearer, or give it a prior."
+        yield f"{names[index]} is far out in that prior, which may hold it back. Start it nearer, or give a prior."
 
 
 def _coarse_steps(gridded: Gridded, state: State) -> Iterator[str]:
