@@ -49,7 +49,7 @@ def _point_term(term: PointTerm, lattice: Lattice, states: Float[Array, "cells d
     if term.measurement:
         mean, sd = map(over_cells, term.measurement)
         least = _SHARPEST * lattice.widths(mean)
-        return jnp.where((0 < sd) & (sd < least), norm.logpdf(scope[VALUE], mean, least), over_cells(term.log_density))
+        return jnp.where((sd > 0) & (sd < least), norm.logpdf(scope[VALUE], mean, least), over_cells(term.log_density))
     return over_cells(term.log_density)
 
 

@@ -18,8 +18,8 @@ from engines.model.problem import Model, Problem
 from engines.normal_approximation import cautions, estimates
 from engines.settings import setting
 
-_CELLS = {1: 160, 2: 40}
-_STEPS = {1: 256, 2: 128}
+_CELLS = {1: 128, 2: 32}
+_STEPS = {1: 128, 2: 32}
 _MOST_NUMBERS = 2**24  # Cells times nodes times series, before any refinement.
 
 

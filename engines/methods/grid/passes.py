@@ -45,9 +45,14 @@ class State(NamedTuple):
 def begin(gridded: Gridded, lattice: Lattice) -> State:
     shape, size = gridded.series.time.shape, lattice.dimension
     zeros, frames = jnp.zeros(shape), Frame(jnp.zeros((*shape, size)), jnp.zeros((*shape, size, size)))
-    filtered = Filtered(frames, jnp.zeros((*shape, lattice.size)), zeros[:, 0], jnp.full(shape[0], -1, int), zeros, zeros)
+    filtered = Filtered(
+        frames, jnp.zeros((*shape, lattice.size)), zeros[:, 0], jnp.full(shape[0], -1, int), zeros, zeros
+    )
     search = newton.begin(gridded.start(), jnp.asarray(gridded.model.space.bounded))
-    posterior, spread = Smoothed(filtered, frames, zeros > 0, zeros, zeros), Spread.of(search.curvature, gridded.learned)
+    posterior, spread = (
+        Smoothed(filtered, frames, zeros > 0, zeros, zeros),
+        Spread.of(search.curvature, gridded.learned),
+    )
     zero = jnp.zeros((), int)
     return State(gridded.series.time, posterior, search, spread, zero, zero, zero > 0, zeros, jnp.zeros(()))
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from engines.methods.grid.factors import initial_frame, initial_mass, log_factor
 from engines.methods.grid.frames import REACH, Frame, Lattice, spread
-from engines.methods.grid.kernel import is_defined, kernel
+from engines.methods.grid.kernel import Kernel, is_defined
 from engines.methods.grid.moves import Move, moves
 from engines.model.formula import Scope
 from engines.model.gridded import Series, scope_at
@@ -120,7 +120,7 @@ class Sweep:
                 frame, predicted = jax.lax.cond(
                     index == 0,
                     lambda frame: initial_mass(lattice, *initial, frame),
-                    lambda frame: (frame, kernel(lattice, move, frame).forward(mass)),
+                    lambda frame: (frame, Kernel(lattice, move, frame).forward(mass)),
                     last.following,
                 )
                 factor = self._factor(index, frame)
@@ -161,7 +161,7 @@ class Sweep:
             def expect() -> tuple[Array, Array]:
                 target = at(filtered.frames, index + 1)
                 values, _ = _weigh(future, self._factor(index + 1, target))
-                return kernel(lattice, self._moves_to(index + 1, frame), target).backward(values)
+                return Kernel(lattice, self._moves_to(index + 1, frame), target).backward(values)
 
             future, rim = jax.lax.cond(done > 0, expect, lambda: (jnp.ones(lattice.size), jnp.zeros(lattice.size)))
             joint = filtered.mass[index] * future
