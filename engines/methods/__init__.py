@@ -3,7 +3,10 @@
 from engines.method import Method
 from engines.methods.auto import Auto
 from engines.methods.ep import ExpectationPropagation
+from engines.methods.grid.method import Grid
 from engines.methods.kalman import Kalman
+from engines.methods.nuts.method import Nuts
+from engines.methods.slice.method import Slice
 
 METHODS: dict[str, type[Method]] = {
     method.kind: method
@@ -11,5 +14,8 @@ METHODS: dict[str, type[Method]] = {
         Auto,
         Kalman,
         ExpectationPropagation,
+        Grid,
+        Slice,
+        Nuts,
     )
 }
