@@ -2,10 +2,13 @@
 
 import os
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import panel as pn
 import xarray as xr
+from bokeh.models.ui.ui_element import UIElement
+from panel.io.notebook import patch_inline_stylesheets
 from panel.viewable import Viewable, Viewer
 
 from explorer.builders.study import Study
@@ -56,6 +59,8 @@ class Explorer(Viewer):
         self._view = self._lay_out("100vh" if is_served else _NOTEBOOK_HEIGHT)
         if is_served:
             pn.state.on_session_destroyed(self._session_destroyed)
+        else:
+            self._view._hooks.append(_inline_styles)
 
     @property
     def study(self) -> Study:
@@ -155,6 +160,13 @@ class Explorer(Viewer):
             except Exception as failure:
                 self._transport.failure.say(f"The plots could not be drawn. {as_input_error(failure)}")
         session.runner.mark_drawn(progress)
+
+
+def _inline_styles(view: Viewable, root: Any) -> None:
+    """Panel does this too in a notebook, but it misses some later models, and walks the document for each one."""
+    with root.document.models.freeze() if root.document else nullcontext():
+        for model in root.select({"type": UIElement}):
+            patch_inline_stylesheets(model)
 
 
 def _scrolling(**styles: str) -> dict[str, str]:

@@ -1,10 +1,11 @@
-"""The page's few building blocks. `Text` is the only way that a user's words reach the page, and it escapes them."""
+"""The page's few building blocks. A user's words are shown through `Text`, which never takes them for markup."""
 
-import html
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
 
 import panel as pn
+import param
+from bokeh.models.widgets.markups import Div
 from panel.viewable import Viewable
 
 INK, MUTED, RULE, ACCENT, PAPER = "#1c2430", "#56606d", "#d5d9de", "#0072b2", "#f5f6f8"
@@ -58,23 +59,30 @@ _LINK = [
 ]
 
 
-class Text(pn.pane.HTML):
-    """Plain text in one of a few tones. It takes no room while it is empty."""
+class Text(pn.widgets.Widget):
+    """Plain text in one of a few tones. It takes no room while it is empty.
 
-    priority = False
+    It is a widget because a change to a pane makes Panel walk the whole page, which is too slow for each frame.
+    """
+
+    value = param.String("")
+    _rename: ClassVar[Mapping[str, str | None]] = {"name": None, "label": None, "value": "text"}
+    _widget_type = Div
 
     def __init__(self, words: str = "", tone: str = "plain", **layout: Any) -> None:
         styles = {"font-family": FONT, "white-space": "pre-line", "overflow-wrap": "anywhere", **_TONES[tone]}
         layout = {**WIDE, **layout, "styles": styles | layout.get("styles", {})}
-        super().__init__(html.escape(words), visible=bool(words), disable_math=True, css_classes=[tone], **layout)
+        super().__init__(value=words, visible=bool(words), **layout)
+
+    def _get_properties(self, doc: Any) -> dict[str, Any]:
+        return {**super()._get_properties(doc), "render_as_text": True, "disable_math": True}
 
     @property
     def words(self) -> str:
-        return html.unescape(self.object)
+        return self.value
 
     def say(self, words: str) -> None:
-        if words != self.words:
-            self.param.update(object=html.escape(words), visible=bool(words))
+        self.param.update(value=words, visible=bool(words))
 
 
 class Tick(pn.widgets.CheckBoxGroup):

@@ -35,6 +35,11 @@ def _kind_selector(section: str, label: str, choose: Callable[[str], None], prom
     return look.on_value(widget, choose)
 
 
+def _equation(tex: str) -> pn.pane.LaTeX:
+    styles = {"font-size": "17px", "color": look.INK, "overflow": "auto hidden", "padding": "4px 0"}
+    return pn.pane.LaTeX(tex, renderer="katex", styles=styles, stylesheets=[_MATH], **look.WIDE)
+
+
 def _kind(builder: Builder) -> str:
     return str(builder.settings.kind)  # type: ignore[attr-defined]
 
@@ -133,14 +138,7 @@ class PriorSection(Section):
     def __init__(self, edits: Edits, touched: Callable[[], None], refits: Callable[[], bool]) -> None:
         super().__init__(edits, touched)
         self.kind = _kind_selector("prior", "kind of prior", self._choose)
-        styles = {
-            "font-size": "17px",
-            "color": look.INK,
-            "overflow-x": "auto",
-            "overflow-y": "hidden",
-            "padding": "4px 0",
-        }
-        self.equation = pn.pane.LaTeX("", renderer="katex", styles=styles, stylesheets=[_MATH], **look.WIDE)
+        self.equation = _equation("")
         self.parameters = Parameters(edits, touched, refits)
 
     def _choose(self, kind: str) -> None:
@@ -150,9 +148,11 @@ class PriorSection(Section):
     def sync(self) -> None:
         self.kind.value = _kind(self._study.prior)
         try:
-            self.equation.object = f"${html.escape(self._study.prior.build().build().latex())}$"
+            tex = f"${html.escape(self._study.prior.build().build().latex())}$"
         except InputError:
-            self.equation.object = ""
+            tex = ""
+        if tex != self.equation.object:
+            self.equation = _equation(tex)  # A pane that is changed in a notebook fetches its styles from a CDN.
         self.parameters.sync()
         self._show(self.kind, self.equation, self._study.prior, self.parameters.view)
 

@@ -117,7 +117,7 @@ def test_text_that_is_no_number_is_kept_and_blocks_a_run(page, label):
     enter(page, label, "<b>1</b>")
     run(page)
     assert page.result is None and widget(page, label).value == "<b>1</b>"
-    assert "&lt;b&gt;" in page._transport.failure.object and "Expected a number" in words(page._controls.view)
+    assert "<b>1</b>" in page._transport.failure.words and "Expected a number" in words(page._controls.view)
     enter(page, label, "3")
     assert not page._transport.failure.words
 

@@ -1,0 +1,125 @@
+"""The page under `panel serve apps/`."""
+
+import re
+import tomllib
+import urllib.request
+
+import pytest
+import xarray as xr
+from playwright.sync_api import expect
+
+INTENSITY = "disasters a year"
+CENSUS = """
+import threading
+import panel as pn
+workers = sum(thread.name == "driftscope" for thread in threading.enumerate())
+pn.pane.Str("").servable(title=f"{workers} workers")
+"""
+
+
+@pytest.fixture(scope="module")
+def server(serve, tmp_path_factory):
+    census = tmp_path_factory.mktemp("census") / "census.py"
+    census.write_text(CENSUS)
+    options = ["--port=0", "--address=localhost", "--check-unused-sessions=500", "--unused-session-lifetime=8000"]
+    with serve(["panel", "serve", "apps/", str(census), *options], r"http://localhost:\d+") as address:
+        yield address
+
+
+@pytest.fixture
+def tab(visit, server):
+    opened = visit(f"{server}/apps")
+    opened.see("Ready")
+    yield opened
+    assert opened.errors == []
+    assert opened.foreign == []
+
+
+def mean_intensity(tab, start, end):
+    script = f"""(data => {{
+        const inside = [...data.y].filter((_, row) => data.x[row] > {start} && data.x[row] < {end})
+        return inside.reduce((a, b) => a + b, 0) / inside.length
+    }})(figure.renderers.find(each => each.name == "mean").data_source.data)"""
+    return tab.figure(INTENSITY, script)
+
+
+def test_run_streams_the_band_and_then_a_slider_refits_within_the_zoom(tab, tmp_path):
+    expect(tab.page.locator("canvas").first).to_be_in_viewport(ratio=1)
+    expect(tab.page.locator("math")).to_be_attached()
+    assert tab.run_and_count_bands(INTENSITY) >= 5
+    assert mean_intensity(tab, 1851, 1885) > 2.5 > 1.3 > mean_intensity(tab, 1900, 1960)
+    tab.figure("sigma", 'figure.renderers.find(each => each.name == "dots").data_source.data.x.length == 21')
+
+    with tab.page.expect_download() as download:
+        tab.button("Save result").click()
+    download.value.save_as(tmp_path / "result.nc")
+    with xr.open_datatree(tmp_path / "result.nc") as result:
+        assert result.attrs["converged"] == 1
+
+    tab.page.mouse.move(800, 260)
+    tab.page.mouse.down()
+    tab.page.mouse.move(700, 300, steps=4)
+    tab.page.mouse.up()
+    view = "figure.x_range.start > 1851 && [figure.x_range.start, figure.y_range.start, figure.y_range.end]"
+    panned = tab.figure(INTENSITY, view)
+    assert tab.figure("log intensity", "figure.x_range.start") == panned[0]
+    tab.page.get_by_role("slider").press("PageUp")
+    tab.see("converged (refit)")
+    expect(tab.page.get_by_role("checkbox", name="learn")).not_to_be_checked()
+    assert tab.figure(INTENSITY, view) == panned
+
+
+def test_a_stopped_run_is_followed_by_another_and_a_second_tab_sees_neither(tab, visit, server):
+    other = visit(f"{server}/apps")
+    other.type("sigma value", "0.5")
+    tab.button("Step").click()
+    tab.see("iteration 1, paused")
+    tab.button("Step").click()
+    tab.see("iteration 2, paused")
+    tab.button("Stop").click()
+    tab.see("iteration 2, stopped")
+    assert tab.run_and_count_bands(INTENSITY) >= 5
+    expect(tab.page.get_by_role("textbox", name="sigma value")).to_have_value("0.3")
+    other.see("Ready")
+    expect(other.button("Save result")).to_be_disabled()
+    assert other.errors == []
+
+
+def test_closing_a_tab_ends_its_paused_run(tab, server):
+    def workers():
+        with urllib.request.urlopen(f"{server}/census") as page:
+            return int(re.search(r"(\d+) workers", page.read().decode())[1])
+
+    tab.button("Step").click()
+    tab.see("iteration 1, paused")
+    assert workers() >= 1
+    tab.page.close()
+    assert any(workers() == 0 for _ in range(5000))
+
+
+def test_an_upload_is_modelled_and_its_words_stay_text(tab):
+    column = "<img src=x> $$y$$"
+    rows = "".join(f"{time},{time % 7}.5\n" for time in range(50))
+    padding = f"# {'-' * 1000}\n" * 2500  # More than one chunk.
+    tab.button("▸ upload a file").click()
+    content = f"{padding}time,{column}\n{rows}".encode()
+    tab.page.locator("input[type=file]").set_input_files(
+        {"name": "mine.csv", "mimeType": "text/csv", "buffer": content}
+    )
+    expect(tab.page.get_by_role("combobox", name="file")).to_have_value("mine.csv")
+    tab.page.get_by_role("combobox", name="kind of likelihood").select_option(label="Gaussian measurements")
+    expect(tab.page.get_by_role("combobox", name="column")).to_have_value(column)
+
+    tab.type("new parameter", "<b>a</b>")
+    tab.see("'<b>a</b>' cannot name a parameter")
+    tab.page.get_by_role("textbox", name="drift").fill("trend")
+    tab.page.keyboard.press("Enter")
+    tab.button("Make trend a parameter").click()
+    expect(tab.page.get_by_role("textbox", name="trend value")).to_have_value("1")
+    tab.see("Ready: Kalman")
+    expect(tab.page.locator("img[src=x]")).to_have_count(0)
+
+    with tab.page.expect_download() as download:
+        tab.button("Save study").click()
+    saved = tomllib.loads(download.value.path().read_text())
+    assert (saved["likelihood"][0]["column"], list(saved["parameters"])) == (column, ["sigma", "tau", "trend"])
