@@ -26,15 +26,18 @@ class Frame(NamedTuple):
     centre: Float[Array, "*times d"]
     scale: Float[Array, "*times d d"]
 
+    @property
+    def least(self) -> Float[Array, "*times d"]:
+        """The half-widths below which float64 cannot tell cells apart."""
+        return _FINEST * abs(self.centre) + 1e-6 * abs(self.scale).sum(axis=-1) + 1e-60
+
     def floored(self) -> "Frame":
-        """Wide enough for float64 to tell its cells apart."""
-        least = _FINEST * jnp.abs(self.centre) + 1e-6 * jnp.abs(self.scale).sum(axis=1) + 1e-60
-        return self._replace(scale=self.scale + jnp.diag(jnp.maximum(least - jnp.diagonal(self.scale), 0)))
+        return self._replace(scale=self.scale + jnp.diag(jnp.maximum(self.least - jnp.diagonal(self.scale), 0)))
 
     @property
-    def is_flat(self) -> Bool[Array, ""]:
+    def is_flat(self) -> Bool[Array, "*times"]:
         """The law has no width in some direction, so there is nothing to resolve."""
-        return jnp.any(jnp.diagonal(self._replace(scale=self.scale / 4).floored().scale) > jnp.diagonal(self.scale) / 4)
+        return (self.scale.diagonal(axis1=-2, axis2=-1) < 4 * self.least).any(axis=-1)
 
 
 def invert(lower: Float[Array, "d d"]) -> Float[Array, "d d"]:

@@ -54,7 +54,8 @@ def _nonlinear(diffusion: Diffusion, lattice: Lattice, scope: Scope, point: Arra
     def shifted(shift: Array) -> Array:
         return jnp.where(positive, jnp.maximum(state + shift, 1e-3 * state), state + shift)
 
-    shift, covariance = _linearised(slope(state), *coefficients(state), step / 2)
+    drift, variance = coefficients(state)
+    shift, covariance = _linearised(slope(state), drift, variance, step / 2)
     middle, arms = shifted(shift), np.sqrt(size) * factorise(covariance)[0].T
     shortening = jnp.maximum(1, jnp.max(jnp.where(positive, 2 * jnp.abs(arms) / middle, 0)))
     around = jax.vmap(coefficients)(middle + jnp.concatenate([jnp.zeros((1, size)), arms, -arms]) / shortening)

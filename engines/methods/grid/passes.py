@@ -97,7 +97,7 @@ def advance(gridded: Gridded, lattice: Lattice, state: State) -> tuple[State, In
     is_lost, fits = jnp.any(new.filtered.fault >= 0), new.fits.all() & ~explores
     is_settled = fits | (state.passes >= MOST_PASSES)
     # Slopes that were taken on frames which no longer fit are taken again.
-    again = search._replace(value=-jnp.inf, gain=jnp.inf, move=0 * search.move, has_converged=False, is_stuck=False)
+    again = newton.begin(search.point, jnp.asarray(gridded.model.space.bounded))._replace(scale=search.scale)
     search = choose(learns & (is_lost | ~is_settled), again, search)
     has_learned = ~jnp.any(gridded.learned) | search.has_converged | search.is_stuck
     phase = jnp.select([is_lost, ~is_settled, has_learned], [Phase.EXPLORE, Phase.FIT, Phase.CHECK], Phase.LEARN)

@@ -86,4 +86,4 @@ def heat_map(
     margin = jnp.where(high > low, 0.02 * (high - low), 0.5 * jnp.abs(high) + (high == 0))
     low = jnp.where(np.array(lattice.positive), jnp.maximum(low - margin, 0), low - margin)
     values = jnp.linspace(low, high + margin, _HEAT_POINTS, axis=1)
-    return values, jax.lax.map(lambda each: density(lattice, *each, values), (frames, mass))
+    return values, jax.lax.map(lambda each: density(lattice, each[0], each[1], values), (frames, mass))

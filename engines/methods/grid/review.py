@@ -17,6 +17,7 @@ from engines.model.problem import Problem
 _HEAT_TIMES = 300
 _SHIFT = 0.02  # In sd, and in log evidence for each thousand observations.
 _NEGATIVE = 0.01
+_ROUGH = 0.8  # The summed second differences of the mass, which a peak with an sd of about one cell gives.
 _STRAIN = 0.005
 _UNDEFINED = 1e-4
 
@@ -40,6 +41,14 @@ def failure(problem: Problem, gridded: Gridded, state: State) -> str:
     )
 
 
+def _roughness(lattice: Lattice, state: State) -> Any:
+    filtered = state.posterior.filtered
+    mass = np.reshape(filtered.mass, (*state.time.shape, *lattice.shape))
+    axes = tuple(range(2, mass.ndim))
+    bends = [np.abs(np.diff(mass, 2, axis=axis)).sum(axis=axes) for axis in axes]
+    return np.where(filtered.frames.is_flat, 0.0, np.max(bends, axis=0))
+
+
 def warnings(problem: Problem, gridded: Gridded, lattice: Lattice, state: State) -> Iterator[str]:
     def worst(values: Any) -> str:
         return _place(problem, gridded, *np.unravel_index(np.argmax(values), values.shape))
@@ -61,6 +70,8 @@ def warnings(problem: Problem, gridded: Gridded, lattice: Lattice, state: State)
             f"The cells cannot resolve the posterior {worst(posterior.negative)}, where "
             f"{posterior.negative.max():.1g} of its mass is negative. Raise `cells`."
         )
+    elif (roughness := _roughness(lattice, state)).max() > _ROUGH:
+        yield f"The cells cannot resolve the posterior {worst(roughness)}: a peak is as narrow as one. Raise `cells`."
     if filtered.strain.max() > _STRAIN:
         yield (
             f"The data pull the path further than one time step can reach {worst(filtered.strain)}, so the answer "

@@ -139,10 +139,12 @@ class Sweep:
             trial = jax.lax.while_loop(lambda trial: trial.tries < _TRIES, attempt, first)
             undefined = trial.undefined + jnp.where(index > 0, jnp.sum(mass * ~is_defined(move)), 0.0)
             found = Filtered(
-                *put((found.frames, found.mass), index, (trial.frame, trial.mass)),
+                put(found.frames, index, trial.frame),
+                found.mass.at[index].set(trial.mass),
                 found.log_evidence + trial.log_total,
                 jnp.where(jnp.isfinite(trial.log_total), -1, index),
-                *put((found.undefined, found.strain), index, (undefined, trial.strain)),
+                found.undefined.at[index].set(undefined),
+                found.strain.at[index].set(trial.strain),
             )
             return index + 1, trial.frame, trial.mass, found
 
