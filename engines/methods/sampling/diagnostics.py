@@ -51,9 +51,8 @@ def _mixing(xp: Any, sample_size: Callable[[Any], Any], means: Any, variance: An
     size = sample_size(means)
     error = xp.sqrt(means.var(axis=(0, 1), ddof=1) / xp.where((size > 0) & (size < most * total), size, most * total))
     varies = variance > (1e-13 * halves[0]) ** 2
-    return Mixing(
-        *(xp.where(varies, each, xp.nan) for each in (r_hat, variance / error**2)), xp.where(varies, error, 0)
-    )
+    r_hat, ess = (xp.where(varies, each, xp.nan) for each in (r_hat, variance / error**2))
+    return Mixing(r_hat, ess, xp.where(varies, error, 0))
 
 
 def mixing(blocks: Any, variance: Any, values: Any) -> tuple[Mixing, Mixing]:

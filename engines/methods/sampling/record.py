@@ -16,7 +16,7 @@ _STORED_DRAWS = (64, 1000)  # The fewest and the most.
 class Record(NamedTuple):
     """Of many scalar quantities: the moments of every draw, and an evenly thinned store, sorted as it fills."""
 
-    count: Int[Array, ""]  # Draws from each chain.
+    seen: Int[Array, ""]  # Draws from each chain.
     mean: Float[Array, " k"]
     variance: Float[Array, " k"]
     stored: Int[Array, ""]
@@ -28,11 +28,11 @@ class Record(NamedTuple):
         return cls(zero, jnp.zeros(quantities), jnp.zeros(quantities), zero, jnp.zeros((room, quantities)))
 
     def cleared(self, condition: Bool[Array, ""]) -> "Record":
-        return self._replace(count=self.count * ~condition, stored=self.stored * ~condition)
+        return self._replace(seen=self.seen * ~condition, stored=self.stored * ~condition)
 
     def add(self, draws: Float[Array, "chains k"], planned: Int[Array, ""]) -> "Record":
         """One draw from each chain, of at most `planned`. The first are all stored, so that bands appear at once."""
-        chains, room, count = len(draws), len(self.ordered), self.count + 1
+        chains, room, count = len(draws), len(self.ordered), self.seen + 1
         old_mean = jnp.where(count > 1, self.mean, draws[0])
         mean = old_mean + (draws - old_mean).mean(axis=0) / count
         old_variance = jnp.where(count > 1, self.variance, 0.0)
