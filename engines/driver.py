@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from engines.errors import InputError
 from engines.marginals import marginals
@@ -82,16 +83,21 @@ class Run:
         """After the run: its last snapshot again and again, as the group `projections` fills in."""
         if isinstance(self._stepper, Stepper) and self.latest.summary and self._has_answer:
             for group in project(self.problem, self._stepper, self.latest.summary, settings or Projections()):
-                yield self._publish(groups={**self.latest.groups, "projections": group})
+                yield self._add("projections", group)
 
-    def marginals(self, times: Sequence[Any]) -> Snapshot:
-        """After the run: its last snapshot, with the group `marginals` at the nodes nearest to `times`."""
+    def marginals(self, times: Sequence[Any]) -> xr.Dataset:
+        """After the run: the densities at the nodes nearest to `times`, laid out as the result's `marginals`."""
         if not (self._stepper and self._has_answer):
             raise InputError("There are marginal densities only once a run has ended with an answer.")
-        elapsed = self.problem.dataset.elapsed(list(times))
-        return self._publish(
-            groups={**self.latest.groups, "marginals": marginals(self.problem, self._stepper, elapsed)}
-        )
+        return marginals(self.problem, self._stepper, self.problem.dataset.elapsed(list(times)))
+
+    def afterwards(self) -> Iterator[Snapshot]:
+        """What the study asks for beyond the fit, but for projections. Iterating over the run includes it."""
+        if self.problem.landmarks and self._has_answer:
+            yield self._add("marginals", self.marginals(self.problem.landmarks))
+
+    def _add(self, name: str, group: xr.Dataset) -> Snapshot:
+        return self._publish(groups={**self.latest.groups, name: group})
 
     @property
     def _has_answer(self) -> bool:
@@ -133,17 +139,20 @@ class Run:
             yield self._publish(status="refining")
             before, self._meshes, status = stepper, finer, "refining"
         yield self._conclude(stepper, refiner.warning)
-        if self.problem.landmarks and self._has_answer:
-            yield self.marginals(self.problem.landmarks)
+        yield from self.afterwards()
         if self._projections:
             yield from self.project(self._projections)
 
     def _lay_out(self, before: Stepper | SeriesStepper | None) -> Gridded:
         if before is not None:
             return lay_out(self._stated, self._meshes, before.gridded.capacity, before.gridded.learns)
-        room = _SPARE_NUMBERS // (len(self._meshes) * self.problem.diffusion.dimension)
-        growth = 0 if not self._plan.accuracy else 4 if self._plan.is_exact else 16
-        return lay_out(self._stated, self._meshes, min(room, growth * node_count(self._stated, self._meshes)))
+        nodes, width = node_count(self._stated, self._meshes), len(self._meshes) * self.problem.diffusion.dimension
+        wanted = 0
+        if self._plan.accuracy:
+            wanted = min(_SPARE_NUMBERS // width, nodes * (4 if self._plan.is_exact else 16))
+            if not self._plan.is_exact and nodes * width < 16 * _SPARE_NUMBERS:  # It will be halved at least once.
+                wanted = max(wanted, int(2.2 * nodes))
+        return lay_out(self._stated, self._meshes, wanted)
 
     def _iterate(self, stepper: Stepper | SeriesStepper, status: str) -> Iterator[Snapshot]:
         while not stepper.is_done:

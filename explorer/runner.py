@@ -2,6 +2,7 @@
 
 import atexit
 import copy
+import itertools
 import logging
 import threading
 import time
@@ -76,6 +77,9 @@ class Worker:
             self._study.param.update(**values)
             job(self._study)
 
+        self._queue(work)
+
+    def _queue(self, work: Callable[[], None]) -> None:
         with self._changed:
             if not self._is_closed:
                 self._next = work
@@ -156,6 +160,7 @@ class Progress:
     drawable: Snapshot | None = None
     error: InputError | None = None
     is_refit: bool = False
+    run: Run | None = None
 
 
 class Runner(Worker):
@@ -228,8 +233,9 @@ class Runner(Worker):
                 if not self._is_superseded() or self.can_refit:
                     standing = None if snapshot and snapshot.is_finished else self.latest.drawable
                     drawable = snapshot if snapshot and snapshot.summary else standing
-                    self.latest = Progress(tag, activity, snapshot, drawable, error, is_refit)
+                    self.latest = Progress(tag, activity, snapshot, drawable, error, is_refit, run)
 
+        run = None
         try:
             run = study.run(previous=self._converged if is_refit else None)
             last = self._fit(run, publish, paced_steps, _QUIET_SECONDS * is_refit)
@@ -240,7 +246,7 @@ class Runner(Worker):
                 publish("projecting", last)
             self._sleep(_QUIET_SECONDS * is_refit)  # The slider is likely to move again.
             due, projections = time.monotonic(), study.projections.build() if study.projections else None
-            for snapshot in () if self._must_leave() else run.project(projections):
+            for snapshot in () if self._must_leave() else itertools.chain(run.afterwards(), run.project(projections)):
                 if self._must_leave():
                     break
                 if time.monotonic() >= due:

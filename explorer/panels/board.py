@@ -1,11 +1,17 @@
 """The plots: the bands, what is being learned, and the tabs of further views."""
 
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 import panel as pn
 import xarray as xr
 
+from engines.model.clock import describe, is_dated
 from explorer.panels import look
 from explorer.panels.stream import Stream
-from explorer.panels.views import VIEWS, View
+from explorer.panels.views import VIEWS, View, marginal
+from explorer.panels.views.view import shown_series
 from explorer.plots.chart import Chart
 from explorer.plots.learning import density_charts, objective_charts
 from explorer.plots.paths import band_charts, series_names
@@ -19,11 +25,16 @@ _TABS = f"""
 
 class _Tab:
     def __init__(self, view: View) -> None:
-        self._view, self.stream = view, Stream()
+        self._view, self.stream = view, Stream(tall=view.is_tall)
+        self._read: tuple[xr.Dataset, str | None] | None = None
         self._text = look.Text(styles={"max-width": "80ch", "line-height": "1.45"})
         self.body = look.stack(margin=(8, 0, 0, 0), min_height=60)
 
     def show(self, result: xr.DataTree) -> None:
+        if self._view.reads:
+            read, self._read = self._read, (result[self._view.reads].to_dataset(), shown_series(result))
+            if read is not None and read[1] == self._read[1] and read[0].identical(self._read[0]):
+                return
         drawn = self._view.draw(result)
         if isinstance(drawn, str):
             self._text.say(drawn)
@@ -38,8 +49,13 @@ class _Tab:
 
 
 class Board:
-    def __init__(self) -> None:
-        self.bands, self.learning = Stream(), Stream()
+    def __init__(
+        self, picked: Callable[[Any], None] = lambda time: None, touched: Callable[[], None] = lambda: None
+    ) -> None:
+        """`picked` is given the time of a click on a band."""
+        self._picked, self._wanted = picked, ""
+        self.bands, self.learning = Stream(self._click), Stream()
+        self.samples = look.Tick("Sample paths", action=lambda _: touched())
         self.series = pn.widgets.Select(label="series", stylesheets=look.LABELLED, width=240, margin=0, visible=False)
         self.tabs = pn.Tabs(stylesheets=[_TABS], dynamic=True, **look.WIDE)
         self._tabs = {view.title: _Tab(view) for view in VIEWS}
@@ -47,7 +63,14 @@ class Board:
         self._prior: xr.DataTree | None = None
         self._result: xr.DataTree | None = None
         self._method: str | None = None
-        self.view = look.stack(self.series, self.bands.view, self.learning.view, self.tabs, gap=6)
+        self.view = look.stack(self.series, self.bands.view, self.samples, self.learning.view, self.tabs, gap=6)
+
+    def _click(self, time: Any) -> None:
+        if self._result is not None and "path" in self._result.children:
+            window = self._result["path"].dataset["time"].values[[0, -1]]
+            time = np.clip(np.asarray(time).astype(window.dtype), *window)
+            self._wanted = marginal.VIEW.title
+            self._picked(describe(time) if is_dated(time) else float(time))
 
     def show(self, prior: xr.DataTree | None, result: xr.DataTree | None, method: str | None) -> None:
         """`method` is the kind that would run, which matters while there is no `result`."""
@@ -56,21 +79,27 @@ class Board:
         names = [] if main is None else series_names(main)
         if names != self.series.options:
             self.series.param.update(options=names, value=names[0] if names else None, visible=bool(names))
-        self.bands.show([] if main is None else band_charts(main, prior, self.series.value, awaits_posterior=True))
-        self.learning.show([] if result is None else objective_charts(result) + density_charts(result))
+        self.samples.visible = result is not None and "samples" in result["path"].dataset
+        options = {"awaits_posterior": True, "samples": self.samples.checked}
+        self.bands.show([] if main is None else band_charts(main, prior, self.series.value, **options))
+        self.learning.show(
+            [] if result is None else objective_charts(result) + density_charts(result, self.series.value)
+        )
         self._show_views()
 
     def _show_views(self) -> None:
-        result = self._result
-        if result is None and self._prior is not None:
-            result = self._prior.copy()
-            result.attrs = {**result.attrs, "method": self._method}
+        result = self._prior if self._result is None else self._result
+        if result is not None:
+            result = result.copy()
+            result.attrs |= {"shown_series": self.series.value} | ({} if self._result else {"method": self._method})
         titles = [view.title for view in VIEWS if result is not None and view.applies(result)]
         self.tabs.visible = bool(titles)
         if titles and titles != self._titles:
-            self._titles = titles
-            if self.tabs.active:
-                self.tabs.active = 0
+            self._wanted = self._wanted or (self._titles[self.tabs.active] if self.tabs.active else "")
+            self._titles, self.tabs.active = titles, 0
             self.tabs[:] = [(title, self._tabs[title].body) for title in titles]
+            self.tabs.param.active.bounds = (0, len(titles) - 1)  # Panel leaves those of the tabs before.
+        if self._wanted in titles:
+            self.tabs.active, self._wanted = titles.index(self._wanted), ""
         if result is not None and titles:
             self._tabs[titles[self.tabs.active]].show(result)

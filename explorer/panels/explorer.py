@@ -50,7 +50,7 @@ class Explorer(Viewer):
         self._header = Header(
             lambda: self.study, lambda: self.result, lambda name: setattr(self, "study", Study.example(name))
         )
-        self._transport, self._board = Transport(self._command), Board()
+        self._transport, self._board = Transport(self._command), Board(self._pick, self._touch)
         self._board.series.param.watch(self._touch, "value")
         self._board.tabs.param.watch(self._touch, "active")
         self._side = pn.Column(width=372, margin=0, styles=_scrolling(background=look.PAPER, flex="0 0 372px"))
@@ -120,6 +120,10 @@ class Explorer(Viewer):
             action(self._session)
         self._touch()
 
+    def _pick(self, time: Any) -> None:
+        self._session.picked = [time]
+        self._touch()
+
     def _touch(self, *events: Any) -> None:
         """Have the page catch up at its next frame, once for any number of changes."""
         self._is_touched = True
@@ -130,7 +134,10 @@ class Explorer(Viewer):
         self._refresh()
         session = self._session
         # In this order: a worker publishes before it ends, so an idle one has nothing more to come.
-        if not session.is_busy and [session.inspector.latest, session.runner.latest] == self._drawn:
+        if (
+            not session.is_busy
+            and [session.inspector.latest, session.runner.latest, session.probe.latest] == self._drawn
+        ):
             self._ticker.stop()
             if self._is_touched:
                 self._touch()
@@ -141,9 +148,11 @@ class Explorer(Viewer):
         if was_touched:
             session.follow_study()
         inspection, progress = session.inspector.latest, session.runner.latest
-        if not was_touched and [inspection, progress] == self._drawn:
+        session.follow_runs()
+        newest = [inspection, progress, session.probe.latest]
+        if not was_touched and newest == self._drawn:
             return
-        self._drawn = [inspection, progress]
+        self._drawn = newest
         with pn.io.hold():
             if was_touched:
                 self._controls.sync()

@@ -162,7 +162,13 @@ class Parameters:
         found = {}
         if result is not None and "parameters" in result.children:
             columns = (result["parameters"].dataset[key].values for key in ("parameter", "estimate", "sd"))
-            found = {name: describe(estimate, sd) for name, estimate, sd in zip(*columns, strict=True)}
+            names, estimates, sds = columns
+            if estimates.ndim > 1:  # Learned for each series alone.
+                found = {
+                    name: f"{each.min():.3g} to {each.max():.3g}" for name, each in zip(names, estimates.T, strict=True)
+                }
+            else:
+                found = {name: describe(*each) for name, *each in zip(names, estimates, sds, strict=True)}
         for name, row in self.rows.items():
             row.estimate.say(found.get(name, "") if row.builder.learn else "")
 

@@ -1,12 +1,13 @@
 """One visitor's study with its preview and its run: all that the page shows, with no Panel in it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import xarray as xr
 
 from engines.errors import InputError
 from explorer.builders.study import Study
-from explorer.runner import Inspector, Runner, inspect
+from explorer.probe import Probe
+from explorer.runner import Inspector, Progress, Runner, inspect
 
 
 class Fingerprint(NamedTuple):
@@ -14,15 +15,20 @@ class Fingerprint(NamedTuple):
 
     rest: str
     values: str
+    posterior: str  # All that decides the posterior, whatever the method.
 
     @classmethod
     def of(cls, study: Study) -> "Fingerprint":
-        builders = [*study.data, study.simulate, study.prior, *study.likelihoods, study.method, study.projections]
-        tables = [each and (each.settings.__name__, each.values()) for each in builders]
+        model = [*study.data, study.simulate, study.prior, *study.likelihoods]
+        tables, method = (
+            [each and (each.settings.__name__, each.values()) for each in builders]
+            for builders in (model, [study.method, study.projections, study.marginals])
+        )
         domains = {name: (each.range, each.prior) for name, each in study.parameters.items()}
         uploads = [hash(study.files.uploads.get(source.values()["file"])) for source in study.data]
         values = [(each.start, each.learn) for each in study.parameters.values()]
-        return cls(repr((tables, domains, uploads, study.seed, study.labels)), repr(values))
+        rest = repr((tables, method, domains, uploads, study.seed, study.labels))
+        return cls(rest, repr(values), repr((tables, domains, uploads, values, study.simulate and study.seed)))
 
 
 class Session:
@@ -31,6 +37,9 @@ class Session:
         self.current = Fingerprint.of(study)
         self._submitted: Fingerprint | None = None
         self._prior: xr.DataTree | None = None
+        self.probe, self.picked = Probe(), list[Any]()
+        self._kept: dict[str, Progress] = {}  # The last answer of each method, the newest first.
+        self._probed: list[Any] = []
         if preview_now:
             self.inspector.latest = inspect(study, self.current)
         else:
@@ -46,6 +55,19 @@ class Session:
             self._submitted = self.current
             self.runner.refit(self.study, self.current)
 
+    def follow_runs(self) -> None:
+        """Keep each method's answer for the present model, and have their densities found at the picked time."""
+        progress = self.runner.latest
+        if progress.run and progress.snapshot and progress.snapshot.status in ("converged", "unconverged"):
+            kind = progress.snapshot.method.kind
+            kept = {key: each for key, each in self._kept.items() if each.tag.posterior == progress.tag.posterior}
+            self._kept = {kind: progress} | {key: each for key, each in kept.items() if key != kind}
+            runs = [each.run for each in self._kept.values() if each.run]
+            asked = self.picked or list(progress.run.problem.landmarks[:1]) * (len(runs) > 1)
+            if asked and self._probed != [runs, asked]:
+                self._probed = [runs, asked]
+                self.probe.submit(runs, *asked)
+
     @property
     def refits(self) -> bool:
         """Whether a change to a parameter's value is refitted at once."""
@@ -53,7 +75,7 @@ class Session:
 
     @property
     def is_busy(self) -> bool:
-        return self.inspector.is_busy or self.runner.is_busy
+        return self.inspector.is_busy or self.runner.is_busy or self.probe.is_busy
 
     @property
     def is_fitting(self) -> bool:
@@ -93,7 +115,12 @@ class Session:
         prior, progress = self._prior, self.runner.latest
         if progress.drawable is None:
             return prior, None
-        result = progress.drawable.result
+        result, probed = progress.drawable.result, self.probe.latest
+        if probed.runs and probed.runs[0] is progress.run:
+            result = result.copy()
+            result["marginals"] = xr.DataTree(probed.group)
+            result.attrs["marginals_note"] = probed.note
+            result = result if probed.group is not None else result.drop_nodes("marginals")
         if prior is None or _are_alike(prior, result, compare_data=self.is_stale):
             return prior, result
         return (prior, None) if self.is_stale else (None, result)
@@ -101,6 +128,7 @@ class Session:
     def close(self) -> None:
         self.inspector.close()
         self.runner.close()
+        self.probe.close()
 
 
 def _are_alike(prior: xr.DataTree, result: xr.DataTree, compare_data: bool) -> bool:

@@ -5,9 +5,10 @@ than a redraw and leaves the user's zoom alone.
 """
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import holoviews as hv
 import numpy as np
 import panel as pn
 from bokeh.models import DataRange1d
@@ -18,10 +19,14 @@ from explorer.plots.styles import STYLES
 
 
 class _Live:
-    def __init__(self, chart: Chart, size: dict[str, str]) -> None:
+    def __init__(self, chart: Chart, size: dict[str, str], clicked: Callable[[Any], None] | None) -> None:
         self.chart = chart
         self._figures: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
-        pane = pn.pane.HoloViews(chart.plot(self._adopt), sizing_mode="stretch_both", margin=0)
+        plot = chart.plot(self._adopt)
+        if clicked:
+            self._tap = hv.streams.Tap(source=plot.get(len(plot) - 1), transient=True)
+            self._tap.add_subscriber(lambda x, y: None if x is None else clicked(x))
+        pane = pn.pane.HoloViews(plot, sizing_mode="stretch_both", margin=0)
         # The height in pixels, which the style overrides, keeps Panel from stretching the layouts around this one.
         self.view = pn.Column(pane, height=150, styles=size, **look.WIDE)
 
@@ -57,7 +62,9 @@ def _are_equal(ours: Columns, theirs: Columns) -> bool:
     return all(map(np.array_equal, ours, theirs))
 
 
-def _size(chart: Chart, index: int, count: int) -> dict[str, str]:
+def _size(chart: Chart, index: int, count: int, tall: bool) -> dict[str, str]:
+    if tall and not chart.over_time:
+        return {"flex": "1 1 280px", "max-width": "620px", "height": "clamp(220px, 30vh, 360px)"}
     if not chart.over_time:
         return {"flex": "1 1 200px", "height": "clamp(160px, 20vh, 260px)"}
     height = f"clamp(240px, {48 if count == 1 else 36}vh, 520px)" if index == 0 else "clamp(150px, 20vh, 280px)"
@@ -67,7 +74,9 @@ def _size(chart: Chart, index: int, count: int) -> dict[str, str]:
 class Stream:
     """Charts over time one above another, the first tallest, and others side by side."""
 
-    def __init__(self) -> None:
+    def __init__(self, clicked: Callable[[Any], None] | None = None, tall: bool = False) -> None:
+        """`clicked` is given the x of a click in any of the charts."""
+        self._clicked, self._tall = clicked, tall
         self.charts: list[Chart] = []
         self._live: dict[Any, _Live] = {}
         self.view = pn.Row(styles={"flex-wrap": "wrap", "gap": "4px 12px"}, **look.WIDE)
@@ -79,8 +88,10 @@ class Stream:
             return
         standing, self._live = self._live, {}
         for index, chart in enumerate(charts):
-            key = (chart.structure, (index, len(charts)) if chart.over_time else None)
-            self._live[key] = standing.get(key) or _Live(chart, _size(chart, index, len(charts)))
+            key = (chart.structure, index, len(charts) if chart.over_time else None)
+            self._live[key] = standing.get(key) or _Live(
+                chart, _size(chart, index, len(charts), self._tall), self._clicked
+            )
             self._live[key].show(chart)
         look.fill(self.view, [live.view for live in self._live.values()])
         pn.io.push_notebook(self.view)

@@ -1,24 +1,36 @@
 """Plots of a result or a snapshot, as HoloViews objects. Only the names in `__all__` are public."""
 
+from typing import Any
+
 import holoviews as hv
 import xarray as xr
 
 from engines.errors import InputError
 from engines.snapshot import Snapshot
 from explorer.plots.chart import Chart
+from explorer.plots.checks import by_series_charts, rescaling_charts
 from explorer.plots.learning import density_charts, objective_charts, projection_charts
+from explorer.plots.marginal import heat_maps, marginal_charts
 from explorer.plots.paths import band_charts
 
-__all__ = ["bands", "densities", "objective", "projections"]
+__all__ = ["bands", "by_series", "densities", "heat_map", "marginals", "objective", "projections", "rescaling"]
 
 
-def bands(result: xr.DataTree | Snapshot, *, prior: xr.DataTree | None = None, series: str | None = None) -> hv.Layout:
+def bands(
+    result: xr.DataTree | Snapshot,
+    *,
+    prior: xr.DataTree | None = None,
+    series: str | None = None,
+    samples: bool = False,
+) -> hv.Layout:
     """The bands of each signal and state over time, with the data and any simulated truth.
 
     `prior`, from `Study.preview()`, is drawn behind them, or may itself be the `result`. `series` names the one
-    to show, by default the first.
+    to show, by default the first. `samples` adds sample paths.
     """
-    return _layout(band_charts(_tree(result), prior, series), "bands", columns=1, width=800, height=280)
+    return _layout(
+        band_charts(_tree(result), prior, series, samples=samples), "bands", columns=1, width=800, height=280
+    )
 
 
 def objective(result: xr.DataTree | Snapshot) -> hv.Overlay:
@@ -26,9 +38,9 @@ def objective(result: xr.DataTree | Snapshot) -> hv.Overlay:
     return _required(objective_charts(_tree(result)), "iterations")[0].plot().opts(width=500, height=280)
 
 
-def densities(result: xr.DataTree | Snapshot) -> hv.Layout:
+def densities(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
     """The posterior density of each learned parameter."""
-    return _layout(density_charts(_tree(result)), "learned parameters", columns=3, width=300, height=240)
+    return _layout(density_charts(_tree(result), series), "learned parameters", columns=3, width=300, height=240)
 
 
 def projections(result: xr.DataTree | Snapshot) -> hv.Layout:
@@ -36,11 +48,32 @@ def projections(result: xr.DataTree | Snapshot) -> hv.Layout:
     return _layout(projection_charts(_tree(result)), "projections", columns=3, width=300, height=240)
 
 
+def marginals(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
+    """The density of each state at the times of a study's `[marginals]` table."""
+    return _layout(marginal_charts(_tree(result), series), "marginal densities", columns=2, width=450, height=300)
+
+
+def heat_map(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
+    """The density of each state over time, from the `grid` method."""
+    maps = _required(heat_maps(_tree(result), series), "density over time")
+    return hv.Layout([each.opts(width=800, height=280) for each in maps]).cols(1)
+
+
+def rescaling(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
+    """The time-rescaling Q-Q plot of each type of event, over all the series unless one is named."""
+    return _layout(rescaling_charts(_tree(result), series), "events", columns=2, width=380, height=360)
+
+
+def by_series(result: xr.DataTree | Snapshot) -> hv.Layout:
+    """The estimates of a fit with `per_series`, pair by pair, marked by the series' group."""
+    return _layout(by_series_charts(_tree(result)), "estimates by series", columns=3, width=420, height=360)
+
+
 def _tree(result: xr.DataTree | Snapshot) -> xr.DataTree:
     return result.result if isinstance(result, Snapshot) else result
 
 
-def _required(charts: list[Chart], what: str) -> list[Chart]:
+def _required(charts: list[Any], what: str) -> list[Any]:
     if not charts:
         raise InputError(f"This result has no {what} to plot.")
     return charts

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import holoviews as hv
@@ -46,7 +46,8 @@ SHAPES = {
 class Chart:
     """`layers` holds the columns for each style, from the back to the front. `note` is written over them.
 
-    Charts `over_time` share their x axis. The legend lists the styles in `legend`.
+    Charts `over_time` share their x axis. The legend lists the styles in `legend`, under their own words or those
+    in `names`.
     """
 
     x_label: str
@@ -57,12 +58,13 @@ class Chart:
     note: str = ""
     over_time: bool = False
     legend: tuple[str, ...] = ()
+    names: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def structure(self) -> tuple[Any, ...]:
         """Charts that agree in this differ in data alone, so that one can be streamed into the other's figure."""
         window = self.x_limits if self.over_time else None
-        return self.x_label, self.y_label, tuple(self.layers), self.legend, str(window)
+        return self.x_label, self.y_label, tuple(self.layers), self.legend, str(window), str(self.names)
 
     @property
     def framed_layers(self) -> dict[str, Columns]:
@@ -75,7 +77,7 @@ class Chart:
         for name, columns in self.framed_layers.items():
             style = STYLES[name]
             element = SHAPES[style.shape].element(tuple(columns), x, y)
-            element = element.relabel(style.legend if name in self.legend else "")
+            element = element.relabel(plain(self.names.get(name, style.legend)) if name in self.legend else "")
             listed = {"show_legend": name in self.legend, "axiswise": not self.over_time}
             elements.append(element.opts(**style.options, **listed, backend="bokeh"))
         return hv.Overlay(elements).opts(

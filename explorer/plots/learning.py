@@ -5,6 +5,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from explorer.plots.chart import Chart, Columns, Limits, limits, thin, uprights, within_reach
+from explorer.plots.paths import of_series
 
 _MOST_DOTS = 60
 
@@ -31,20 +32,20 @@ def _objective_limits(values: Float[np.ndarray, " n"]) -> Limits:
     return limits(np.maximum(values, floor), margin=0.1)
 
 
-def _true_value(result: xr.DataTree, name: str) -> Float[np.ndarray, " at_most_one"]:
+def true_value(result: xr.DataTree, name: str) -> Float[np.ndarray, " at_most_one"]:
     if "truth" not in result.children:
         return np.zeros(0)
     return result["truth"].dataset["value"].values[result["truth"].dataset["parameter"].values == name]
 
 
-def density_charts(result: xr.DataTree) -> list[Chart]:
+def density_charts(result: xr.DataTree, series: str | None = None) -> list[Chart]:
     if "parameters" not in result.children:
         return []
-    charts, group = [], result["parameters"].dataset
+    charts, group = [], of_series(result["parameters"].to_dataset(), series)
     columns = (group[key].values for key in ("parameter", "estimate", "value", "density"))
     for name, estimate, value, density in zip(*columns, strict=True):
         known = np.isfinite(value) & np.isfinite(density)
-        value, density, truth = value[known], density[known], _true_value(result, name)
+        value, density, truth = value[known], density[known], true_value(result, name)
         top = 1.1 * density.max() if density.any() else 1.0
         layers: dict[str, Columns] = {
             "density": (value, np.zeros(len(value)), density),
@@ -66,7 +67,7 @@ def projection_charts(result: xr.DataTree) -> list[Chart]:
     label = result["trace"].dataset["objective"].attrs["long_name"]
     columns = (group[key].values for key in ("parameter", "estimate", "value", "objective", "error", "tried"))
     for name, estimate, value, objective, error, tried in zip(*columns, strict=True):
-        known, truth = np.isfinite(objective) & np.isfinite(value), _true_value(result, name)
+        known, truth = np.isfinite(objective) & np.isfinite(value), true_value(result, name)
         shown, found = limits(objective - error, objective + error, margin=0.1), (value[known], objective[known])
         layers: dict[str, Columns] = {
             "estimate": uprights(np.array([estimate]), *shown),

@@ -13,6 +13,7 @@ from explorer.plots.chart import Chart, Columns, Limits, limits, thin, uprights,
 from explorer.plots.styles import STYLES
 
 _GROUPS = {"signal": "signals", "state": "path"}
+_MOST_SAMPLES = 4
 _DENSE = 300  # More points than this are drawn small.
 
 
@@ -27,8 +28,22 @@ def series_names(result: xr.DataTree) -> list[str]:
     return list(map(str, result["path"].dataset["series"].values)) if "series" in result["path"].dataset.coords else []
 
 
+def of_series(group: xr.Dataset, series: str | None) -> xr.Dataset:
+    """One series of a group that has several: by default the first."""
+    if "series" not in group.dims:
+        return group
+    names = list(map(str, group["series"].values))
+    if series is not None and str(series) not in names:
+        raise InputError(f"There is no series {series!r}.{suggest(str(series), names)}")
+    return group.isel(series=0 if series is None else names.index(str(series)))
+
+
 def band_charts(
-    result: xr.DataTree, prior: xr.DataTree | None = None, series: str | None = None, awaits_posterior: bool = False
+    result: xr.DataTree,
+    prior: xr.DataTree | None = None,
+    series: str | None = None,
+    awaits_posterior: bool = False,
+    samples: bool = False,
 ) -> list[Chart]:
     """The signals come first, since that is where events and counts are seen.
 
@@ -36,22 +51,40 @@ def band_charts(
     """
     if "path" not in result.children:
         return []
-    if names := series_names(result):
-        series = names[0] if series is None else str(series)
-        if series not in names:
-            raise InputError(f"There is no series {series!r}.{suggest(series, names)}")
+    if series_names(result):
+        series = str(of_series(result["path"].dataset["series"].to_dataset(name="names"), series)["series"].item())
     posterior, prior = (None, result) if result.attrs["method"] == "prior" else (result, prior)
     charts, listed = [], set()
     for dimension, group in _GROUPS.items():
         for name in map(str, result[group].dataset[dimension].values if group in result.children else ()):
             bands = (_band(tree, dimension, name, series) for tree in (posterior, prior))
             chart = _chart(result, dimension, name, series, *bands)
+            chart = replace(chart, layers={**chart.layers, **_extra_layers(result, chart, name, series, samples)})
             layers = {style: data for style, data in chart.layers.items() if awaits_posterior or len(data[0])}
             chart = replace(chart, layers=layers)
             legend = tuple(style for style in chart.layers if STYLES[style].legend and style not in listed)
             charts.append(replace(chart, legend=legend))
             listed |= set(legend)
     return charts
+
+
+def _extra_layers(
+    result: xr.DataTree, chart: Chart, name: str, series: str | None, samples: bool
+) -> dict[str, Columns]:
+    """A state's sample paths, as one line with gaps, and an upright at each time whose density was found."""
+    path = result["path"].dataset
+    time = path["time"].values
+    picked = (
+        of_series(result["marginals"].to_dataset(), series)["node_time"].values
+        if "marginals" in result.children
+        else time[:0]
+    )
+    layers = {"picked": uprights(picked, *within_reach(np.array([-np.inf, np.inf]), chart.y_limits))}
+    if samples and "samples" in path and name in path["state"].values:
+        lines = [thin(time, each) for each in _pick(path["samples"], "state", name, series).T[:_MOST_SAMPLES]]
+        gapped = [(np.append(x, x[-1]), np.append(within_reach(y, chart.y_limits), np.nan)) for x, y in lines]
+        layers["samples"] = [np.concatenate(column) for column in zip(*gapped, strict=True)]
+    return layers
 
 
 def _pick(variable: xr.DataArray, dimension: str, name: str, series: str | None) -> np.ndarray:

@@ -38,5 +38,24 @@ STYLES = {
     "density": Style("band", _fill(POSTERIOR, 0.22)),
     "estimate": Style("segments", {"color": "#004f7c", "line_width": 1.5, "line_dash": "dashed"}),
     "true value": Style("segments", {"color": TRUTH, "line_width": 2}),
+    "samples": Style("line", {"color": POSTERIOR, "line_width": 0.8, "alpha": 0.7}, "sample paths"),
+    "picked": Style("segments", {"color": DATA, "line_width": 1.5, "line_dash": "dashed"}),
+    "tolerance": Style("band", _fill(PRIOR, 0.25), "95% band"),
+    "faint errors": Style("segments", {"color": PRIOR, "line_width": 1, "alpha": 0.5}),
+    "true point": Style("points", {"color": TRUTH, "size": 16, "marker": "x", "line_width": 3}),
     "frame": Style("points", {"alpha": 0}),
 }
+
+# For things that are only to be told apart, such as methods or groups: by dash or marker as well as by colour.
+_DISTINCT = (
+    (POSTERIOR, "solid", "circle"),
+    ("#cc79a7", "solid", "square"),
+    (DATA, "dashed", "triangle"),
+    (GATE, "dotdash", "diamond"),
+    (LOSS, "dotted", "inverted_triangle"),
+    ("#56b4e9", "dashdot", "hex"),
+)
+SERIES_STYLES = len(_DISTINCT)
+for _index, (_colour, _dash, _marker) in enumerate(_DISTINCT):
+    STYLES[f"curve {_index}"] = Style("line", {"color": _colour, "line_width": 2.5, "line_dash": _dash})
+    STYLES[f"dots {_index}"] = Style("points", {"color": _colour, "size": 9, "marker": _marker, "alpha": 0.85})

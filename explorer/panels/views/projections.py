@@ -10,11 +10,12 @@ from explorer.plots.learning import projection_charts
 
 def _applies(result: xr.DataTree) -> bool:
     method = KINDS["method"].get(result.attrs["method"])
-    return method is not None and method.evidence_kind is not None
+    is_split = "parameters" in result.children and "series" in result["parameters"].dataset.dims
+    return not is_split and method is not None and method.evidence_kind is not None
 
 
 def _draw(result: xr.DataTree) -> list[Chart] | str:
     return projection_charts(result) or "After a fit: the objective along each parameter, with the others held."
 
 
-VIEW = View("Projections", _applies, _draw)
+VIEW = View("Projections", _applies, _draw, is_tall=False)

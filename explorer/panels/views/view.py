@@ -10,9 +10,17 @@ class View(NamedTuple):
     """Both functions take the latest result. Before any, they take the preview, named for the method that would run.
 
     `draw` is called at each snapshot while its tab is open. It returns a list of `Chart`s, which are streamed; a
-    string, which is shown as plain text; or anything else that Panel can show, which is redrawn whole.
+    string, which is shown as plain text; or anything else that Panel can show, which is redrawn whole, or if it `reads`
+    one group alone, when that changes.
     """
 
     title: str
     applies: Callable[[xr.DataTree], bool]
     draw: Callable[[xr.DataTree], Any]
+    reads: str = ""
+    is_tall: bool = True
+
+
+def shown_series(result: xr.DataTree) -> str | None:
+    """The series that the page shows, where there are several."""
+    return result.attrs.get("shown_series")

@@ -1,0 +1,87 @@
+"""Charts of the posterior's shape: the density at one time, and over all time as a heat map."""
+
+from typing import Any
+
+import holoviews as hv
+import numpy as np
+import xarray as xr
+
+from engines.model.clock import describe
+from explorer.plots.chart import Chart, Columns, limits, plain, uprights
+from explorer.plots.paths import of_series
+from explorer.plots.styles import SERIES_STYLES
+
+# A kind of density keeps its colour whichever others are shown.
+_KINDS = ("Gaussian", "corrected", "grid", "particle", "nuts", "slice")
+_VISIBLE = 0.002
+
+
+def _label(result: xr.DataTree, state: str) -> str:
+    return str(result["path"].dataset["label"].sel(state=state).item())
+
+
+def marginal_charts(result: xr.DataTree, series: str | None = None) -> list[Chart]:
+    if "marginals" not in result.children or not result["marginals"].dataset.sizes["kind"]:
+        return []
+    group, charts = of_series(result["marginals"].to_dataset(), series), []
+    styles = {
+        kind: f"curve {(_KINDS.index(kind) if kind in _KINDS else len(_KINDS) + index) % SERIES_STYLES}"
+        for index, kind in enumerate(map(str, group["kind"].values))
+    }
+    for index in range(group.sizes["time"]):
+        for state in map(str, group["state"].values):
+            found = group.isel(time=index).sel(state=state)
+            value, densities = found["value"].values, np.nan_to_num(found["density"].values)
+            top = 1.1 * densities.max() or 1.0
+            layers: dict[str, Columns] = {
+                style: (value, each) for style, each in zip(styles.values(), densities, strict=True)
+            }
+            truth = _truth(result, state, found["node_time"].values, series)
+            layers["true value"] = uprights(truth, 0, top)
+            shown = limits(value[densities.max(axis=0) > _VISIBLE * top], truth)
+            note = f"at {_rounded(found['node_time'].values)}" + ("" if densities.any() else ": known exactly")
+            names = {style: kind for kind, style in styles.items()}
+            charts.append(
+                Chart(_label(result, state), "density", shown, (0, top), layers, note, legend=tuple(names), names=names)
+            )
+    return charts
+
+
+def _rounded(time: Any) -> str:
+    return describe(time) if time.dtype.kind == "M" else f"{float(time):.6g}"
+
+
+def _truth(result: xr.DataTree, state: str, time: Any, series: str | None) -> np.ndarray:
+    if "truth" not in result.children:
+        return np.zeros(0)
+    path = of_series(result["truth"].to_dataset(), series)["path"]
+    return path.sel(state=state).sel(time=time, method="nearest").values[None]
+
+
+def heat_maps(result: xr.DataTree, series: str | None = None) -> list[hv.Image]:
+    """Each time's density is scaled to its own peak, so that a wide stretch shows as clearly as a narrow one."""
+    if "density" not in result.children:
+        return []
+    group, maps = of_series(result["density"].to_dataset(), series), []
+    for state in map(str, group["state"].values):
+        value, density = group["value"].sel(state=state).values, group["density"].sel(state=state).values
+        relative = density / np.maximum(density.max(axis=1, keepdims=True), 1e-300)
+        time = group["time"].values
+        even = time[0] + (time[-1] - time[0]) * np.linspace(0, 1, 600)
+        rows = np.minimum(np.searchsorted(time, even), len(time) - 1)
+        image = hv.Image((even, value, relative[rows].T), ["time", "state"], "share of peak", rtol=1)
+        labels = {"xlabel": plain(group["time"].attrs["long_name"]), "ylabel": plain(_label(result, state))}
+        maps.append(
+            image.opts(
+                **labels,
+                cmap="Blues",
+                clim=(0, 1),
+                colorbar=True,
+                clabel="density over its peak",
+                axiswise=True,
+                fontsize={"labels": "14px", "ticks": "13px"},
+                toolbar=None,
+                backend="bokeh",
+            )
+        )
+    return maps
