@@ -96,10 +96,11 @@ class Board:
         self.tabs.visible = bool(titles)
         if titles and titles != self._titles:
             self._wanted = self._wanted or (self._titles[self.tabs.active] if self.tabs.active else "")
+            self.tabs.param.active.bounds = (0, None)  # Panel's own follow the tabs too late.
             self._titles, self.tabs.active = titles, 0
             self.tabs[:] = [(title, self._tabs[title].body) for title in titles]
-            self.tabs.param.active.bounds = (0, len(titles) - 1)  # Panel leaves those of the tabs before.
         if self._wanted in titles:
+            self.tabs.param.active.bounds = (0, None)
             self.tabs.active, self._wanted = titles.index(self._wanted), ""
         if result is not None and titles:
             self._tabs[titles[self.tabs.active]].show(result)
