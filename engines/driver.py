@@ -77,7 +77,11 @@ class Run:
     def stop(self) -> Snapshot:
         """End the run where it is. Call it from the thread that iterates."""
         self._snapshots.close()
-        return self.latest if self.latest.is_finished else self._publish(status="stopped")
+        if self.latest.is_finished:
+            return self.latest
+        if self._stepper is None or not self._stepper.taken:
+            return self._publish(status="stopped")
+        return self._conclude(self._stepper, "", "stopped")
 
     def project(self, settings: Projections | None = None) -> Iterator[Snapshot]:
         """After the run: its last snapshot again and again, as the group `projections` fills in."""
@@ -172,7 +176,7 @@ class Run:
             if not stepper.is_done:
                 yield self.latest
 
-    def _conclude(self, stepper: Stepper | SeriesStepper, grid_warning: str) -> Snapshot:
+    def _conclude(self, stepper: Stepper | SeriesStepper, grid_warning: str, ending: str = "") -> Snapshot:
         review = stepper.review(self._stated)
         warnings = [*self.latest.warnings, *review.warnings, *filter(None, [grid_warning])]
         failure = ""
@@ -188,7 +192,9 @@ class Run:
         if self.latest.summary is not None:
             warnings += _signal_warnings(self.problem, self.latest.summary)
             groups |= {} if failure else rescaled_intervals(self.problem, time, self.latest.summary)
-        return self._publish(status=_ENDINGS[stepper.status], warnings=warnings, failure=failure, groups=groups)
+        return self._publish(
+            status=ending or _ENDINGS[stepper.status], warnings=warnings, failure=failure, groups=groups
+        )
 
 
 def _is_sound(summary: Summary) -> bool:

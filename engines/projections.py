@@ -33,9 +33,11 @@ def project(problem: Problem, fitted: Stepper, summary: Summary, settings: Proje
     """Each point is a fit with every parameter fixed, so any method with an evidence has projections.
 
     They fill in from the estimate outwards. `objective` is NaN at a point not yet `tried`, or where the fit failed.
+    A parameter that only sets a time has none, since it would move the grid.
     """
     estimates, space, learned = summary.parameters, problem.model.space, fitted.gridded.learned
-    if estimates is None or summary.log_evidence is None or not space.names:
+    shown = [index for index, name in enumerate(space.names) if name in problem.named_in_formulas]
+    if estimates is None or summary.log_evidence is None or not shown:
         return
     centre = np.where(learned, estimates.estimate, fitted.gridded.values)
     steps = np.linspace(-1, 1, settings.points)
@@ -50,7 +52,7 @@ def project(problem: Problem, fitted: Stepper, summary: Summary, settings: Proje
     objective, error, tried = np.full(axes.shape, np.nan), np.zeros(axes.shape), np.zeros(axes.shape, np.int8)
     neighbours: dict[tuple[int, bool], Stepper] = {}
     for point in np.argsort(np.abs(steps), kind="stable"):
-        for index in range(len(centre)):
+        for index in shown:
             values = np.where(np.arange(len(centre)) == index, axes[index, point], centre)
             side = (index, bool(steps[point] < 0))
             held = _fit_held(fitted, values, neighbours.get(side, fitted))
@@ -64,7 +66,7 @@ def project(problem: Problem, fitted: Stepper, summary: Summary, settings: Proje
             variables: dict[str, Any] = {"value": axes, "objective": objective, "error": error, "tried": tried}
             variables = {name: (("parameter", "point"), array.copy()) for name, array in variables.items()}
             variables |= {"estimate": ("parameter", centre), "learned": ("parameter", np.asarray(learned, np.int8))}
-            yield xr.Dataset(variables, {"parameter": np.array(space.names, str)})
+            yield xr.Dataset(variables, {"parameter": np.array(space.names, str)}).isel(parameter=shown)
 
 
 def _fit_held(fitted: Stepper, values: Float[np.ndarray, " p"], neighbour: Stepper) -> Stepper:

@@ -37,10 +37,9 @@ class Probe(Worker):
 
 def _overlaid(groups: Sequence[xr.Dataset]) -> xr.Dataset:
     """On one axis that spans them all, and at the time of the first. A kind that two give is taken from the first."""
-    ends = xr.concat([group["value"].isel(point=[0, -1]) for group in groups], "point")
-    axis = groups[0]["value"].copy(
-        data=np.linspace(ends.min("point"), ends.max("point"), groups[0].sizes["point"], axis=-1)
-    )
+    values = np.stack([group["value"].values for group in groups])
+    spanning = np.linspace(values.min(axis=(0, -1)), values.max(axis=(0, -1)), values.shape[-1], axis=-1)
+    axis = groups[0]["value"].copy(data=spanning)
 
     def moved(group: xr.Dataset) -> xr.DataArray:
         dimensions = {"input_core_dims": [["point"]] * 3, "output_core_dims": [["point"]], "vectorize": True}

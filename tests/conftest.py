@@ -1,11 +1,21 @@
-"""In CI every test must run: a skip there means that something, such as the browser, was not installed."""
+"""Settings for the whole run."""
 
+import atexit
 import os
+import shutil
+import tempfile
 
 import pytest
 
+# The workers, servers and commands of one run share compiled code, through a folder that lasts as long as the run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="driftscope-tests-")
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+
 
 def fail_if_skipped(report):
+    """In CI every test must run: a skip there means that something, such as the browser, was not installed."""
     if os.environ.get("CI", "").lower() == "true" and report.skipped and not hasattr(report, "wasxfail"):
         path, line, reason = report.longrepr
         report.outcome = "failed"

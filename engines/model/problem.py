@@ -171,6 +171,10 @@ class Problem:
             for formula in (formula for term in terms for formula in term.formulas):
                 yield ("likelihood", index, *formula.where), formula
 
+    @cached_property
+    def named_in_formulas(self) -> set[str]:
+        return {name for _, formula in self._placed_formulas() for name in formula.names}
+
     def _check_names(self) -> None:
         states = self.diffusion.states
         for name in self.parameters:
@@ -180,14 +184,13 @@ class Problem:
                     raise InputError(
                         f"{name!r} already names a {'state' if name in states else 'dimension of results'}."
                     )
-        dataset, used = self.dataset, set()
+        dataset = self.dataset
         for where, formula in self._placed_formulas():
-            used |= set(formula.names)
             for name in dataset.columns_in([formula]):
                 if not any(table.find(name) for table in self.tables):
                     with within(*where):
                         dataset.owner(name)
-        if idle := [name for name in self.learned if name not in used]:
+        if idle := [name for name in self.learned if name not in self.named_in_formulas]:
             raise InputError(
                 f"Nothing in the model uses {idle[0]!r}, so it cannot be learned.", ("parameters", idle[0])
             )

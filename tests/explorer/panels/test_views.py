@@ -1,0 +1,69 @@
+"""The tabs that follow a fit, through the page's widgets."""
+
+import holoviews as hv
+import numpy as np
+import pytest
+
+from explorer import Explorer, plots
+from tests.explorer.panels.test_explorer import enter, run, settle, widget
+from tests.support import REFERENCE
+
+
+def open_tab(page, title):
+    page._board.tabs.active = page._board._titles.index(title)
+    settle(page)
+    assert not page._transport.failure.words
+    return page._board._tabs[title]
+
+
+def click(page, time):
+    page._board._click(time)
+    settle(page)
+    assert page._session.probe.wait(240)
+    settle(page)
+    return page._board._tabs[page._board._titles[page._board.tabs.active]].stream.charts
+
+
+def test_a_click_overlays_the_densities_of_the_methods_that_have_run():
+    page = Explorer(REFERENCE / "soft_box" / "study.toml")
+    run(page)
+    (chart,) = click(page, 0.34)
+    assert list(chart.names.values()) == ["Gaussian", "corrected"]
+    assert float(chart.note.removeprefix("at ")) == pytest.approx(0.34, abs=0.002)
+    assert page._board.bands.charts[0].layers["picked"][0] == pytest.approx([0.34], abs=0.002)
+    enter(page, "Sample paths", ["Sample paths"])
+    assert np.isnan(page._board.bands.charts[0].layers["samples"][1]).sum() == 4
+
+    enter(page, "method", "grid")
+    run(page)
+    (chart,) = click(page, 0.5)
+    curves = {name: chart.layers[style] for style, name in chart.names.items()}
+    assert list(curves) == ["grid", "Gaussian", "corrected"]
+    distance = {name: np.trapezoid(np.abs(y - curves["grid"][1]), x) for name, (x, y) in curves.items()}
+    assert distance["corrected"] < distance["Gaussian"] < 0.3
+
+    (pane,) = open_tab(page, "Heat map").body[0]
+    time, value = (pane.object.dimension_values(axis, expanded=False) for axis in (0, 1))
+    density = pane.object.dimension_values(2, flat=False)
+    mean = np.interp(time, page.result["path"]["time"], page.result["path"]["mean"][:, 0])
+    assert np.abs(value @ density / density.sum(axis=0) - mean).mean() < 0.03
+    assert hv.render(plots.heat_map(page.result), backend="bokeh").children
+    page.close()
+
+
+def test_series_fitted_alone_have_their_scatter_their_densities_and_their_q_q_plots():
+    page = Explorer("trials")
+    page.study.simulate.series, page.study.method.accuracy = 3, 0
+    run(page)
+    estimates = page.result["parameters"]["estimate"]
+    (scatter,) = open_tab(page, "By series").stream.charts
+    np.testing.assert_array_equal(scatter.layers["dots 0"], estimates.T)
+    assert [each[0] for each in scatter.layers["true point"]] == [-1.5, 4]
+    widget(page, "series").value = "3"
+    (chart,) = open_tab(page, "Q-Q").stream.charts
+    events = int((page.result["observed_data"]["series"] == "3").sum())
+    assert chart.note == f"{events} intervals, within the band"
+    assert page._board.learning.charts[1].layers["estimate"][0] == [estimates.sel(series="3", parameter="c")]
+    for plot in (plots.by_series, plots.rescaling, plots.densities):
+        assert hv.render(plot(page.result), backend="bokeh").children
+    page.close()
