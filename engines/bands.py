@@ -83,3 +83,9 @@ def signal_values(
 
 def bands_of_draws(draws: Float[Array, "draws series nodes k"]) -> Bands:
     return Bands(draws.mean(axis=0), draws.std(axis=0), _quantiles(draws))
+
+
+def kernel_density(draws: Float[Array, "draws d"], values: Float[Array, "d points"]) -> Float[Array, "d points"]:
+    """With Silverman's bandwidth."""
+    width = 0.9 * draws.std(axis=0) * len(draws) ** -0.2
+    return jax.scipy.stats.norm.pdf(values, draws[:, :, None], width[:, None]).mean(axis=0)

@@ -2,13 +2,13 @@
 
 import time
 from collections.abc import Generator, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from engines.errors import InputError
+from engines.errors import InputError, within
 from engines.marginals import marginals
 from engines.method import Method, Report, Status, Summary
 from engines.methods.auto import alternatives
@@ -23,6 +23,7 @@ from engines.result import Heading, curves_group
 from engines.runtime import device_name
 from engines.snapshot import Snapshot
 from engines.stepping import Stepper
+from engines.variations import Variations
 
 _SPARE_NUMBERS = 4096  # Small problems get room to refine in, since padding costs less than compiling again.
 _ENDINGS = {Status.CONVERGED: "converged", Status.STALLED: "unconverged", Status.FAILED: "failed"}
@@ -44,6 +45,7 @@ class Run:
         *,
         heading: Heading | None = None,
         projections: Projections | None = None,
+        variations: Variations | None = None,
         previous: "Run | None" = None,
     ) -> None:
         self.problem, self.seed = problem, seed
@@ -59,6 +61,11 @@ class Run:
         self._projections, self._stated = projections, self.method.restate(problem)
         self._plan = self.method.plan(self._stated)
         self._meshes: Sequence[Mesh] = initial_meshes(self._stated, self._plan)
+        with within("variations"):
+            self._variations, varied = variations, variations.methods(self.method) if variations else []
+        self._others = [Run(problem, each, seed, heading=heading) for each in varied]
+        # With room for the largest of them, they can all share compiled code.
+        self._least_capacity = max((node_count(run._stated, run._meshes) for run in self._others), default=0)
         self._is_split = self.method.per_series and len(self._meshes) > 1
         self._previous = previous if previous and previous._can_start(self) else None
         self.is_refit = self._previous is not None
@@ -99,6 +106,14 @@ class Run:
         """What the study asks for beyond the fit, but for projections. Iterating over the run includes it."""
         if self.problem.landmarks and self._has_answer:
             yield self._add("marginals", self.marginals(self.problem.landmarks))
+        if self._variations and self._has_answer:
+            results = []
+            for other in self._others:
+                other._least_capacity = self._least_capacity
+                is_same = astuple(other.method) == astuple(self.method)
+                yield from (self.latest for _ in ([] if is_same else other))
+                results.append((self if is_same else other).latest.result)
+                yield self._add("variations", self._variations.group(results))
 
     def _add(self, name: str, group: xr.Dataset) -> Snapshot:
         return self._publish(groups={**self.latest.groups, name: group})
@@ -111,6 +126,7 @@ class Run:
         pairs = zip(self._meshes, other._meshes, strict=False)
         return (
             self.latest.status == "converged"
+            and self.method.is_fast
             and (self.method, self.problem.model) == (other.method, other.problem.model)
             and self._is_split == other._is_split
             and len(self._meshes) == len(other._meshes)
@@ -149,11 +165,11 @@ class Run:
 
     def _lay_out(self, before: Stepper | SeriesStepper | None) -> Gridded:
         if before is not None:
-            return lay_out(self._stated, self._meshes, before.gridded.capacity, before.gridded.learns)
+            return lay_out(self._stated, self._meshes, before.gridded.capacity, before.gridded.free)
         nodes, width = node_count(self._stated, self._meshes), len(self._meshes) * self.problem.diffusion.dimension
-        wanted = 0
+        wanted = self._least_capacity
         if self._plan.accuracy:
-            wanted = min(_SPARE_NUMBERS // width, nodes * (4 if self._plan.is_exact else 16))
+            wanted = max(wanted, min(_SPARE_NUMBERS // width, nodes * (4 if self._plan.is_exact else 16)))
             if not self._plan.is_exact and nodes * width < 16 * _SPARE_NUMBERS:  # It will be halved at least once.
                 wanted = max(wanted, int(2.2 * nodes))
         return lay_out(self._stated, self._meshes, wanted)

@@ -21,6 +21,8 @@ _REACH = 6.0  # In sd.
 class Marginals(Settings):
     """The marginal densities at some times, each of which becomes a node of the time grid."""
 
+    title = "Densities at times"
+
     times: list[Any] = setting("times", "The times.", example=[])
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -26,6 +27,12 @@ class Status(IntEnum):
     CONVERGED = 2
     STALLED = 3  # Not converged, and further steps would not help.
     FAILED = 4
+
+
+def first_status(*cases: tuple[Any, Status]) -> Int[Array, ""]:
+    """That of the first case whose condition holds, and otherwise `RUNNING`."""
+    conditions, statuses = zip(*cases, strict=True)
+    return jnp.select(conditions, list(map(np.int32, statuses)), np.int32(Status.RUNNING))
 
 
 class Report(NamedTuple):

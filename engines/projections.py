@@ -10,6 +10,8 @@ import xarray as xr
 from jaxtyping import Array, Bool, Float
 
 from engines.method import Status, Summary
+from engines.methods.gaussian.sweep import exact_log_evidence
+from engines.model.gridded import Gridded
 from engines.model.parameters import Domain, Space
 from engines.model.problem import Problem
 from engines.runtime import Program
@@ -21,12 +23,20 @@ from engines.stepping import Stepper
 class Projections(Settings):
     """The objective along each parameter, with the others held."""
 
+    title = "Projections"
+
     points: int = setting("integer", "The values tried for each parameter.", 21, low=3, high=1001)
+    common_random_numbers: bool = setting("boolean", "Give a random method the same numbers at every point.", True)
 
 
 @Program
 def _log_prior(space: Space, values: Float[Array, " p"], learned: Bool[Array, " p"]) -> Float[Array, ""]:
     return space.log_prior(space.unconstrain(values, learned), learned)
+
+
+@Program
+def _exact(_: None, gridded: Gridded) -> Float[Array, ""]:
+    return exact_log_evidence(gridded, gridded.model.space.named(gridded.values))
 
 
 def project(problem: Problem, fitted: Stepper, summary: Summary, settings: Projections) -> Iterator[xr.Dataset]:
@@ -50,29 +60,35 @@ def project(problem: Problem, fitted: Stepper, summary: Summary, settings: Proje
         ]
     )
     objective, error, tried = np.full(axes.shape, np.nan), np.zeros(axes.shape), np.zeros(axes.shape, np.int8)
+    has_exact = fitted.method.evidence_kind == "estimate" and fitted.gridded.model.is_gaussian
+    exact = {"exact": np.full(axes.shape, np.nan)} if has_exact else {}
     neighbours: dict[tuple[int, bool], Stepper] = {}
     for point in np.argsort(np.abs(steps), kind="stable"):
         for index in shown:
             values = np.where(np.arange(len(centre)) == index, axes[index, point], centre)
             side = (index, bool(steps[point] < 0))
-            held = _fit_held(fitted, values, neighbours.get(side, fitted))
+            seed = fitted.seed if settings.common_random_numbers else (fitted.seed + 1 + int(tried.sum())) % 2**63
+            held, log_prior = (
+                _fit_held(fitted, values, neighbours.get(side, fitted), seed),
+                _log_prior(space, values, learned),
+            )
+            if has_exact:
+                exact["exact"][index, point] = np.asarray(_exact(None, held.gridded)) + np.asarray(log_prior)
             if held.status == Status.CONVERGED:
                 neighbours[side], found = held, held.summary()
-                objective[index, point] = np.asarray(found.log_evidence) + np.asarray(
-                    _log_prior(space, values, learned)
-                )
+                objective[index, point] = np.asarray(found.log_evidence) + np.asarray(log_prior)
                 error[index, point] = 0.0 if found.evidence_error is None else found.evidence_error
             tried[index, point] = 1
-            variables: dict[str, Any] = {"value": axes, "objective": objective, "error": error, "tried": tried}
+            variables: dict[str, Any] = {"value": axes, "objective": objective, "error": error, "tried": tried, **exact}
             variables = {name: (("parameter", "point"), array.copy()) for name, array in variables.items()}
             variables |= {"estimate": ("parameter", centre), "learned": ("parameter", np.asarray(learned, np.int8))}
             yield xr.Dataset(variables, {"parameter": np.array(space.names, str)}).isel(parameter=shown)
 
 
-def _fit_held(fitted: Stepper, values: Float[np.ndarray, " p"], neighbour: Stepper) -> Stepper:
+def _fit_held(fitted: Stepper, values: Float[np.ndarray, " p"], neighbour: Stepper, seed: int) -> Stepper:
     none_learned = np.zeros(len(values), bool)
     gridded = eqx.tree_at(lambda each: (each.values, each.learned), fitted.gridded, (values, none_learned))
-    stepper = Stepper(fitted.method, gridded, fitted.seed)
+    stepper = Stepper(fitted.method, gridded, seed)
     stepper.start(neighbour)
     while not stepper.is_done:
         stepper.advance()

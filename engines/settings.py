@@ -172,7 +172,10 @@ def _table(item: Callable[[Any], Any]) -> Callable[[Any], dict[str, Any]]:
 def _law(value: Any) -> dict[str, Any]:
     if missing := {"mean", "sd"} - set(known_keys(value, ["mean", "sd"])):
         raise InputError(f"The initial law needs its {' and '.join(sorted(missing))}.")
-    return _table(_formula)(value)
+    return {
+        key: entry if key == "sd" and entry == math.inf else _table(_formula)({key: entry})[key]
+        for key, entry in value.items()
+    }
 
 
 def _formula_or(other: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -36,7 +36,12 @@ class Simulation(Settings):
     title = "Simulation"
 
     points: int = setting("integer", "The rows in each series of a table with no file.", 50, low=1, high=10**6)
-    spacing: str = setting("text", "How those rows are placed in time.", "even", choices=("even", "random"))
+    spacing: str = setting(
+        "text",
+        "How those rows are placed. `ends` is even, from one end of the window to the other.",
+        "even",
+        choices=("even", "ends", "random"),
+    )
     series: int = setting("integer", "How many independent series, where no file says.", 1, low=1, high=1000)
     parameters: dict[str, float] = setting("numbers", "The true values; by default the starting ones.", {})
     seed: int | None = setting("integer", "By default the study's.", None, low=0, high=2**63 - 1)
@@ -110,7 +115,8 @@ def _blank_table(
     shape = (len(spans), 0 if kind == "events" else simulation.points)
     even = np.broadcast_to((np.arange(shape[1]) + 0.5) / max(shape[1], 1), shape)
     fractions = even if simulation.spacing == "even" else np.sort(generator.random(shape))
-    time = clock.stamps((spans[:, :1] + fractions * np.diff(spans)).ravel())
+    fractions = np.broadcast_to(np.linspace(0, 1, shape[1]), shape) if simulation.spacing == "ends" else fractions
+    time = np.minimum(clock.stamps((spans[:, :1] + fractions * np.diff(spans)).ravel()), clock.end)
     return Table(time, kind=kind, name=name, series=np.repeat(labels, shape[1]) if labels else None)
 
 
@@ -131,7 +137,7 @@ def simulate(
     seed = seed if simulation.seed is None else simulation.seed
     generator = np.random.default_rng(seed)
     true = {name: Parameter(start=value, learn=False) for name, value in values.items()}
-    bare = Problem(likelihoods=(), parameters=true, **parts)
+    bare = Problem(likelihoods=(), parameters=true, starts_at_mean=True, **parts)
     labels = bare.dataset.labels or tuple(
         str(number + 1) for number in range(simulation.series) if simulation.series > 1
     )
@@ -164,4 +170,4 @@ def simulate(
     signals = np.asarray(_signals(None, lay_out_prior(problem, list(time)), paths))
     names = [signal.name for signal in problem.signals]
     truth = Truth(time, paths, signals, problem.diffusion.states, names, values)
-    return replace(problem, parameters=parameters, truth=truth)
+    return replace(problem, parameters=parameters, starts_at_mean=False, truth=truth)

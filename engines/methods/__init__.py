@@ -6,6 +6,7 @@ from engines.methods.ep import ExpectationPropagation
 from engines.methods.grid.method import Grid
 from engines.methods.kalman import Kalman
 from engines.methods.nuts.method import Nuts
+from engines.methods.particle.method import Particle
 from engines.methods.slice.method import Slice
 
 METHODS: dict[str, type[Method]] = {
@@ -15,6 +16,7 @@ METHODS: dict[str, type[Method]] = {
         Kalman,
         ExpectationPropagation,
         Grid,
+        Particle,
         Slice,
         Nuts,
     )

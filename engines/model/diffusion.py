@@ -30,6 +30,8 @@ class Diffusion:
     initial_sds: tuple[Formula, ...]
     positive: tuple[bool, ...]
     settings: tuple[Formula, ...] = field(default=(), compare=False)
+    sizes: tuple[Formula, ...] = field(default=(), compare=False)  # Those settings that cannot be negative.
+    flat: tuple[bool, ...] = field(default=(), compare=False)  # An infinite initial sd, which here stands as 0.
 
     @classmethod
     def assemble(
@@ -42,6 +44,11 @@ class Diffusion:
         states = drift[0].states
         check_states(initial, states, "initial")
         check_states(positive, states, "positive", every=False)
+        flat = tuple(str(initial[state]["sd"]).strip() == "inf" for state in states)
+        initial = {
+            state: {**initial[state], "sd": 0} if is_flat else initial[state]
+            for state, is_flat in zip(states, flat, strict=True)
+        }
         means, sds = (
             tuple(Formula.parse(initial[state][moment], states, "initial", state, moment) for state in states)
             for moment in ("mean", "sd")
@@ -50,7 +57,7 @@ class Diffusion:
             if formula.uses_state:
                 raise InputError("The initial law cannot depend on a state.", formula.where)
         rows = tuple(tuple(row) for row in noise)
-        return cls(states, tuple(drift), rows, means, sds, tuple(state in positive for state in states))
+        return cls(states, tuple(drift), rows, means, sds, tuple(state in positive for state in states), flat=flat)
 
     @property
     def dimension(self) -> int:

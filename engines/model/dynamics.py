@@ -2,12 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from engines.model.diffusion import Diffusion
 from engines.model.formula import Scope
 from engines.model.gridded import Series, scope_at
+from engines.model.steps import SCHEMES, Start, gaussian_step, natural, working
 from engines.numerics.matrices import apply, factorise, product
 from engines.numerics.smoother import Moments
 from engines.numerics.transitions import Coefficients, Transition, constant_transition, varying_transition
@@ -48,12 +48,8 @@ def linear_chain(diffusion: Diffusion, series: Series, parameters: Scope) -> tup
 
 
 def draw_initial(diffusion: Diffusion, scope: Scope, key: PRNGKeyArray, count: int) -> Float[Array, "count d"]:
-    mean, sd = diffusion.initial(scope)
-    noise = jax.random.normal(key, (count, diffusion.dimension))
-    if any(diffusion.positive):  # The same quantile of the law truncated at zero.
-        ratio = jnp.clip(mean / jnp.where(sd > 0, sd, 1e-100), -30, 30)
-        noise = jnp.where(jnp.array(diffusion.positive), -ndtri(jnp.exp(log_ndtr(-noise) + log_ndtr(ratio))), noise)
-    return mean + sd * noise
+    start = Start(diffusion, *diffusion.initial(scope))
+    return natural(diffusion, jax.vmap(start.point)(jax.random.normal(key, (count, diffusion.dimension))))
 
 
 def euler_step(
@@ -91,8 +87,12 @@ def advance(
     scope = scope_at(series.data, node, parameters)
     step = series.time[jnp.minimum(node + 1, len(series.time) - 1)] - series.time[node]
     if diffusion.why_not_gaussian():
-        noise = jax.random.normal(key, (len(states), diffusion.noise_dimension))
-        return jax.vmap(lambda state, draw: euler_step(diffusion, scope, state, step, draw))(states, noise)
+
+        def move(state: Array, noise: Array) -> Array:
+            mean, factor = gaussian_step(diffusion, scope, working(diffusion, state), step, SCHEMES[0])
+            return jnp.where(step > 0, natural(diffusion, mean + apply(factor, noise)), state)
+
+        return jax.vmap(move)(states, jax.random.normal(key, states.shape))
     matrix, offset, covariance = linear_transition(diffusion, scope, step)
     return (
         product(states, matrix.T) + offset + product(jax.random.normal(key, states.shape), factorise(covariance)[0].T)

@@ -1,7 +1,7 @@
 """A scalar function of the state, the time, the parameters and the data, which knows its own structure."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
@@ -59,9 +59,9 @@ class Formula:
         with within(*where):
             return cls(parse(str(source)), tuple(states), str(source), where)
 
-    def __call__(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
+    def __call__(self, state: Float[Array, " d"] | Sequence[Any], scope: Scope) -> Float[Array, ""]:
         named = {name: state[index] for index, name in enumerate(self.states)}
-        return jnp.asarray(_evaluate(self.tree, {**scope, **named}, jnp), state.dtype)
+        return jnp.asarray(_evaluate(self.tree, {**scope, **named}, jnp), float)
 
     def on_host(self, scope: Scope) -> Float[np.ndarray, "..."]:
         """The value by NumPy, which compiles nothing. `scope` holds the states too, and its arrays broadcast."""

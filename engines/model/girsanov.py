@@ -124,6 +124,8 @@ def why_not_gradient(problem: Problem) -> str | None:
     diffusion = problem.diffusion
     if not diffusion.has_constant_noise or any(diffusion.positive):
         return "the noise depends on the state" if not diffusion.has_constant_noise else "a state must stay positive"
+    if any(diffusion.flat):
+        return "the drift is not linear, and the initial law is flat"
     if problem.dataset.columns_in(diffusion.formulas()):
         return "the drift is not linear, and the prior names a column"
     if any("t" in entry.names for row in diffusion.noise_rows for entry in row):

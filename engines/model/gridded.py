@@ -51,14 +51,18 @@ class Series(NamedTuple):
 class Gridded(eqx.Module):
     """Every array in `series` has a leading axis over the series.
 
-    `learns` says whether the code for learning is compiled at all; `learned` picks the parameters at run time.
+    `free` lists the parameters that the compiled code is able to learn; `learned` picks among them at run time.
     """
 
     model: Model = eqx.field(static=True)
-    learns: bool = eqx.field(static=True)
+    free: tuple[int, ...] = eqx.field(static=True)
     values: Float[Array, " p"]
     learned: Bool[Array, " p"]
     series: Series
+
+    @property
+    def learns(self) -> bool:
+        return bool(self.free)
 
     @property
     def capacity(self) -> int:
@@ -156,7 +160,7 @@ def node_count(problem: Problem, meshes: Sequence[Mesh]) -> int:
     return max(len(_node_times(problem, series, mesh)) for series, mesh in enumerate(meshes))
 
 
-def lay_out(problem: Problem, meshes: Sequence[Mesh], capacity: int = 0, learns: bool = False) -> Gridded:
+def lay_out(problem: Problem, meshes: Sequence[Mesh], capacity: int = 0, free: Sequence[int] = ()) -> Gridded:
     """`problem` on `meshes`, padded to at least `capacity` nodes. The arrays are NumPy's."""
     size, origin = padded_size(max(node_count(problem, meshes), capacity)), problem.clock.origin
     every = []
@@ -168,7 +172,8 @@ def lay_out(problem: Problem, meshes: Sequence[Mesh], capacity: int = 0, learns:
             for accrual, found in zip(problem.accruals, problem.loss_covariates, strict=True)
         )
         every.append(Series(time, _prior_data(problem, series, time), points, losses, _number(series)))
-    return _stack(problem, problem.model, every, learns or bool(problem.learned))
+    wanted = [index for index, parameter in enumerate(problem.parameters.values()) if parameter.learn]
+    return _stack(problem, problem.model, every, tuple(sorted({*free, *wanted})))
 
 
 def lay_out_prior(problem: Problem, times: Sequence[Float[np.ndarray, " nodes"]]) -> Gridded:
@@ -177,7 +182,7 @@ def lay_out_prior(problem: Problem, times: Sequence[Float[np.ndarray, " nodes"]]
     every = [
         Series(time, _prior_data(problem, series, time), (), (), _number(series)) for series, time in enumerate(padded)
     ]
-    return _stack(problem, replace(problem.model, points=(), losses=()), every, False)
+    return _stack(problem, replace(problem.model, points=(), losses=()), every, ())
 
 
 def _number(series: int) -> Any:
@@ -189,7 +194,7 @@ def _prior_data(problem: Problem, series: int, time: Float[np.ndarray, " nodes"]
     return held | {"t": problem.clock.origin + time}
 
 
-def _stack(problem: Problem, model: Model, every: Sequence[Series], learns: bool) -> Gridded:
+def _stack(problem: Problem, model: Model, every: Sequence[Series], free: tuple[int, ...]) -> Gridded:
     values: Any = np.array([parameter.start for parameter in problem.parameters.values()], float)
-    learned: Any = np.array([parameter.learn and learns for parameter in problem.parameters.values()], bool)
-    return Gridded(model, learns, values, learned, jax.tree.map(lambda *leaves: np.stack(leaves), *every))
+    learned: Any = np.array([parameter.learn and bool(free) for parameter in problem.parameters.values()], bool)
+    return Gridded(model, free, values, learned, jax.tree.map(lambda *leaves: np.stack(leaves), *every))

@@ -12,6 +12,7 @@ from engines.model.algebra import ZERO
 from engines.model.clock import Clock
 from engines.model.dataset import Dataset, Held, check_sign, require
 from engines.model.diffusion import Diffusion, Prior
+from engines.model.flat_start import condition_on_first
 from engines.model.formula import Formula
 from engines.model.likelihood import Accrual, Annotation, Contribution, Likelihood, Points
 from engines.model.parameters import Parameter, Space
@@ -36,12 +37,18 @@ class Model:
     def terms(self) -> tuple[PointTerm | RunningLoss, ...]:
         return (*self.points, *self.losses)
 
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the posterior of the path is."""
+        return not self.diffusion.why_not_gaussian() and all(term.degree <= 2 for term in self.terms)
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """`series` names any that may have no rows. `landmarks` are times at which the marginal densities are wanted.
 
-    `truth` holds what simulated data came from.
+    With `starts_at_mean` a flat initial law is a point at its mean, as simulation needs. `truth` holds what
+    simulated data came from.
     """
 
     prior: Prior
@@ -52,6 +59,7 @@ class Problem:
     recorded: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     series: Sequence[str] = ()
     landmarks: Sequence[Any] = ()
+    starts_at_mean: bool = False
     truth: Any = None
 
     def __post_init__(self) -> None:
@@ -62,15 +70,26 @@ class Problem:
         self.model, self.covariates, self.loss_covariates  # noqa: B018 (every check runs on the way)
 
     @cached_property
-    def diffusion(self) -> Diffusion:
+    def _written(self) -> Diffusion:
         with within("prior"):
             return self.prior.build()
+
+    @cached_property
+    def _conditioned(self) -> tuple[Diffusion, list[Points], dict[str, list[Held]]]:
+        points = [points for each in self.contributions for points in each.points]
+        if self.starts_at_mean or not any(self._written.flat):
+            return self._written, points, {}
+        return condition_on_first(self._written, points, self.dataset)
+
+    @property
+    def diffusion(self) -> Diffusion:
+        return self._conditioned[0]
 
     @cached_property
     def dataset(self) -> Dataset:
         values = {name: float(parameter.start) for name, parameter in self.parameters.items()}
         dataset = Dataset(
-            self.clock, self.tables, self.recorded, self.diffusion.states, values, self.series, self.learned
+            self.clock, self.tables, self.recorded, self._written.states, values, self.series, self.learned
         )
         with within("data"):
             dataset.spans, [dataset.rows(table) for table in self.tables]
@@ -84,9 +103,9 @@ class Problem:
                 found.append(likelihood.contribute(dataset))
         return found
 
-    @cached_property
+    @property
     def points(self) -> list[Points]:
-        return [points for each in self.contributions for points in each.points]
+        return self._conditioned[1]
 
     @cached_property
     def accruals(self) -> list[Accrual]:
@@ -143,9 +162,9 @@ class Problem:
     @cached_property
     def covariates(self) -> dict[str, list[Held]]:
         """The columns that the prior and the signals name, as functions of time in each series."""
-        names = self.dataset.columns_in([*self.diffusion.formulas(), *(each.formula for each in self.signals)])
+        names = self.dataset.columns_in([*self._written.formulas(), *(each.formula for each in self.signals)])
         with within("prior"):
-            return {name: self.dataset.held(name) for name in names}
+            return {name: self.dataset.held(name) for name in names} | self._conditioned[2]
 
     @cached_property
     def loss_covariates(self) -> list[dict[str, list[Held]]]:
@@ -164,7 +183,7 @@ class Problem:
         return f"at time {self.clock.describe(elapsed)}{which}"
 
     def _placed_formulas(self) -> Iterable[tuple[Where, Formula]]:
-        for formula in self.diffusion.formulas():
+        for formula in self._written.formulas():
             yield ("prior", *formula.where), formula
         for index, contribution in enumerate(self.contributions):
             terms = [each.term for each in contribution.points] + [each.term for each in contribution.accruals]
@@ -176,7 +195,7 @@ class Problem:
         return {name for _, formula in self._placed_formulas() for name in formula.names}
 
     def _check_names(self) -> None:
-        states = self.diffusion.states
+        states = self._written.states
         for name in self.parameters:
             with within("parameters", name):
                 check_name(name, "parameter")
@@ -196,11 +215,13 @@ class Problem:
             )
 
     def _check_prior(self) -> None:
-        diffusion, dataset = self.diffusion, self.dataset
+        diffusion, dataset = self._written, self.dataset
         series = np.arange(dataset.series_count)
         start = np.zeros(len(series))
         with within("prior"):
             scope = dataset.scope(start, dataset.covariates(diffusion.formulas(), start, series))
+            for size in diffusion.sizes:
+                require(size, scope, "The noise", "zero or more")
             for row in diffusion.noise_rows:
                 entries = [entry for entry in row if entry.tree != ZERO]
                 # Only a noise that drives one state alone is an sd: elsewhere a sign sets a correlation.

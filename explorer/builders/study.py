@@ -42,6 +42,7 @@ class Study(param.Parameterized):
     method: Any = param.ClassSelector(class_=Builder, default=None)
     projections = param.ClassSelector(class_=Builder, default=None)
     marginals = param.ClassSelector(class_=Builder, default=None)
+    variations = param.ClassSelector(class_=Builder, default=None)
     revision = param.Integer(0)
 
     def __init__(self, files: Files | None = None, **values: Any) -> None:
@@ -109,11 +110,8 @@ class Study(param.Parameterized):
     def run(self, previous: Run | None = None) -> Run:
         """A run of the study as it now stands, which does its work as it is iterated over."""
         problem, heading = self.prepare()
-        with within("method"):
-            method = self.method.build()
-        with within("projections"):
-            projections = self.projections.build() if self.projections else None
-        return Run(problem, method, self.seed, heading=heading, projections=projections, previous=previous)
+        asked = {key: builder.build() for key in ("projections", "variations") if (builder := getattr(self, key))}
+        return Run(problem, self.method.build(), self.seed, heading=heading, previous=previous, **asked)
 
     def prepare(self) -> tuple[Problem, Heading]:
         """The checked problem, which later edits do not reach, and what its results say of the study."""
@@ -169,7 +167,7 @@ class Study(param.Parameterized):
         yield from ((self._data_place(index), builder) for index, builder in enumerate(self.data))
         yield from ((("parameters", name), builder) for name, builder in self.parameters.items())
         yield from ((("likelihood", index), builder) for index, builder in enumerate(self.likelihoods))
-        for section in ("simulate", "prior", "method", "projections", "marginals"):
+        for section in ("simulate", "prior", "method", *study_file.AFTERWARDS):
             if (builder := getattr(self, section)) is not None:
                 yield (section,), builder
 

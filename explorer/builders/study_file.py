@@ -13,11 +13,13 @@ from engines.model.parameters import Parameter
 from engines.projections import Projections
 from engines.settings import Settings, as_mapping, known_keys, setting
 from engines.simulation import Simulation
+from engines.variations import Variations
 from explorer.builders.builder import Builder, from_table, of_kind
 from explorer.data.observations import Source
 
 FORMAT_VERSION = 1
-SECTIONS = ("data", "simulate", "prior", "parameters", "likelihood", "method", "projections", "marginals")
+AFTERWARDS: dict[str, type[Settings]] = {"projections": Projections, "marginals": Marginals, "variations": Variations}
+SECTIONS = ("data", "simulate", "prior", "parameters", "likelihood", "method", *AFTERWARDS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +72,7 @@ def read_document(document: Mapping[str, Any]) -> dict[str, Any]:
     for section in ("prior", "method"):
         with within(section):
             values[section] = of_kind(section, document.get(section, {}))
-    for section, settings in (("simulate", Simulation), ("projections", Projections), ("marginals", Marginals)):
+    for section, settings in {"simulate": Simulation, **AFTERWARDS}.items():
         with within(section):
             values[section] = from_table(settings, document[section]) if section in document else None
     return values

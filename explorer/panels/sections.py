@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import panel as pn
@@ -9,7 +10,7 @@ from panel.viewable import Viewable
 
 from engines.errors import InputError
 from explorer.builders.builder import KINDS, Builder, builder_class
-from explorer.builders.study_file import Preamble
+from explorer.builders.study_file import AFTERWARDS, Preamble
 from explorer.panels import look
 from explorer.panels.edits import Edits
 from explorer.panels.form import Field, Form, Message, Place
@@ -201,20 +202,32 @@ class MethodSection(Section):
         self._message = Message(self._head)
         spec = Preamble.specs()["seed"]
         self._seed = Field("seed", spec, lambda: study.seed, lambda seed: setattr(study, "seed", seed), touched)
+        self._switches = {
+            key: look.Tick(each.title, action=partial(self._switch, key)) for key, each in AFTERWARDS.items()
+        }
+        self._afterwards = look.Text("Also work out after the fit, and save with the result:", tone="muted")
+
+    def _switch(self, key: str, is_on: bool) -> None:
+        if is_on != (getattr(self._study, key) is not None):
+            setattr(self._study, key, builder_class(AFTERWARDS[key])() if is_on else None)
 
     def _choose(self, kind: str) -> None:
         if kind != _kind(self._study.method):
             self._study.method = builder_class(KINDS["method"][kind])()
 
     def _card(self, builder: Builder) -> Viewable:
-        return self.form(builder, fold="settings").view
+        return self.form(builder, fold="settings" * (builder is self._study.method)).view
 
     def sync(self) -> None:
         kind = _kind(self._study.method)
         if kind != self.kind.value:
             self.kind.param.update(disabled_options=[], value=kind)
         self._seed.sync()
-        self._show(self._head, self.reasons, self._seed.view, self._study.method)
+        parts: list[Any] = [self._head, self.reasons, self._seed.view, self._study.method, self._afterwards]
+        for key, switch in self._switches.items():
+            switch.check(getattr(self._study, key) is not None)
+            parts += [switch, getattr(self._study, key)]
+        self._show(*parts)
 
     def show_reasons(self, refusals: Mapping[str, str | None], choice: str) -> None:
         """The chosen method stays enabled even if it declines, and its reason is then an error."""
@@ -226,3 +239,6 @@ class MethodSection(Section):
     def places(self) -> Iterator[Place]:
         yield from self.form(self._study.method).places("method")
         yield from (Place(("method", "kind"), self._message), Place(("seed",), self._seed.message))
+        for key in AFTERWARDS:
+            if builder := getattr(self._study, key):
+                yield from self.form(builder).places(key)

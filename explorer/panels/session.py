@@ -22,7 +22,7 @@ class Fingerprint(NamedTuple):
         model = [*study.data, study.simulate, study.prior, *study.likelihoods]
         tables, method = (
             [each and (each.settings.__name__, each.values()) for each in builders]
-            for builders in (model, [study.method, study.projections, study.marginals])
+            for builders in (model, [study.method, study.projections, study.marginals, study.variations])
         )
         domains = {name: (each.range, each.prior) for name, each in study.parameters.items()}
         uploads = [hash(study.files.uploads.get(source.values()["file"])) for source in study.data]

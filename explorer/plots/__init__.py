@@ -9,11 +9,24 @@ from engines.errors import InputError
 from engines.snapshot import Snapshot
 from explorer.plots.chart import Chart
 from explorer.plots.checks import by_series_charts, rescaling_charts
-from explorer.plots.learning import density_charts, objective_charts, projection_charts
+from explorer.plots.filter import filter_charts, score_charts
+from explorer.plots.learning import density_charts, objective_charts, projection_charts, variation_charts
 from explorer.plots.marginal import heat_maps, marginal_charts
 from explorer.plots.paths import band_charts
 
-__all__ = ["bands", "by_series", "densities", "heat_map", "marginals", "objective", "projections", "rescaling"]
+__all__ = [
+    "bands",
+    "by_series",
+    "densities",
+    "filtering",
+    "heat_map",
+    "marginals",
+    "objective",
+    "projections",
+    "rescaling",
+    "scores",
+    "variations",
+]
 
 
 def bands(
@@ -67,6 +80,21 @@ def rescaling(result: xr.DataTree | Snapshot, *, series: str | None = None) -> h
 def by_series(result: xr.DataTree | Snapshot) -> hv.Layout:
     """The estimates of a fit with `per_series`, pair by pair, marked by the series' group."""
     return _layout(by_series_charts(_tree(result)), "estimates by series", columns=3, width=420, height=360)
+
+
+def filtering(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
+    """A particle filter's ESS over time, and each observation's share of the log likelihood."""
+    return _layout(filter_charts(_tree(result), series), "particle filter", columns=1, width=800, height=220)
+
+
+def scores(result: xr.DataTree | Snapshot) -> hv.Layout:
+    """The three estimators of the score and the Hessian, for a particle filter with `score_trials`."""
+    return _layout(score_charts(_tree(result)), "score trials", columns=3, width=380, height=260)
+
+
+def variations(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
+    """The parameters' densities, overlaid, for a study with a `[variations]` table."""
+    return _layout(variation_charts(_tree(result), series), "variations", columns=2, width=420, height=280)
 
 
 def _tree(result: xr.DataTree | Snapshot) -> xr.DataTree:

@@ -108,8 +108,7 @@ class Chart:
         else:
             figure.xaxis.ticker.desired_num_ticks = 4
             figure.min_border_right = 16
-        if not self.y_label:
-            figure.yaxis.visible = False
+        figure.xaxis.visible, figure.yaxis.visible = bool(self.x_label), bool(self.y_label)
         for legend in figure.legend:
             legend.update(orientation="horizontal", location="left", border_line_color=None, click_policy="hide")
             legend.update(margin=0, padding=2, spacing=14, label_text_color=DATA)

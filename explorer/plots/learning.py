@@ -6,6 +6,7 @@ from jaxtyping import Float
 
 from explorer.plots.chart import Chart, Columns, Limits, limits, thin, uprights, within_reach
 from explorer.plots.paths import of_series
+from explorer.plots.styles import SERIES_STYLES
 
 _MOST_DOTS = 60
 
@@ -66,17 +67,49 @@ def projection_charts(result: xr.DataTree) -> list[Chart]:
     charts, group = [], result["projections"].dataset
     label = result["trace"].dataset["objective"].attrs["long_name"]
     columns = (group[key].values for key in ("parameter", "estimate", "value", "objective", "error", "tried"))
-    for name, estimate, value, objective, error, tried in zip(*columns, strict=True):
+    exacts = group["exact"].values if "exact" in group else np.full(group["value"].shape, np.nan)
+    for name, estimate, value, objective, error, tried, exact in zip(*columns, exacts, strict=True):
         known, truth = np.isfinite(objective) & np.isfinite(value), true_value(result, name)
-        shown, found = limits(objective - error, objective + error, margin=0.1), (value[known], objective[known])
+        shown, found = limits(objective - error, objective + error, exact, margin=0.1), (value[known], objective[known])
         layers: dict[str, Columns] = {
             "estimate": uprights(np.array([estimate]), *shown),
             "true value": uprights(truth, *shown),
             "errors": uprights(value[known], (objective - error)[known], (objective + error)[known]),
-            "curve": found,
+            **(
+                {"exact": (value[np.isfinite(exact)], exact[np.isfinite(exact)])}
+                if "exact" in group
+                else {"curve": found}
+            ),
             "dots": found,
         }
         failed = int((tried.astype(bool) & ~known).sum())
         note = f"No fit at {failed} of the values." if failed else ""
-        charts.append(Chart(str(name), label, limits(value, truth, np.array([estimate])), shown, layers, note))
+        charts.append(
+            Chart(
+                str(name),
+                label,
+                limits(value, truth, np.array([estimate])),
+                shown,
+                layers,
+                note,
+                legend=("exact",) * ("exact" in group),
+            )
+        )
+    return charts
+
+
+def variation_charts(result: xr.DataTree, series: str | None = None) -> list[Chart]:
+    """Each parameter's density at each value of the varied setting."""
+    if "variations" not in result.children or "parameter" not in result["variations"].dataset.coords:
+        return []
+    group, charts = of_series(result["variations"].to_dataset(), series), []
+    shown = group["variation"].values[:SERIES_STYLES]
+    names = {f"curve {index}": f"{group.attrs['of']} " * (index == 0) + str(value) for index, value in enumerate(shown)}
+    for name in map(str, group["parameter"].values):
+        value, density = (group[key].sel(parameter=name).values for key in ("value", "density"))
+        top, truth = 1.1 * np.nan_to_num(density).max() or 1.0, true_value(result, name)
+        layers: dict[str, Columns] = {style: thin(value[index], density[index]) for index, style in enumerate(names)}
+        layers["true value"] = uprights(truth, 0, top)
+        x_limits = limits(value[density > 0.002 * top], truth)
+        charts.append(Chart(f"density of {name}", "", x_limits, (0, top), layers, legend=tuple(names), names=names))
     return charts

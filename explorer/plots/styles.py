@@ -43,6 +43,8 @@ STYLES = {
     "tolerance": Style("band", _fill(PRIOR, 0.25), "95% band"),
     "faint errors": Style("segments", {"color": PRIOR, "line_width": 1, "alpha": 0.5}),
     "true point": Style("points", {"color": TRUTH, "size": 16, "marker": "x", "line_width": 3}),
+    "exact": Style("line", {"color": "#cc79a7", "line_width": 2.5}, "exact"),
+    "means": Style("segments", {"color": DATA, "line_width": 2}),
     "frame": Style("points", {"alpha": 0}),
 }
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from engines.bands import gaussian_bands
-from engines.method import Curves, Method, Report, Review, Status, Summary
+from engines.method import Curves, Method, Report, Review, Status, Summary, first_status
 from engines.methods.gaussian import fixed_point, posterior
 from engines.methods.gaussian.fixed_point import Fit
 from engines.methods.gaussian.maximisation import maximise
@@ -95,7 +95,7 @@ class GaussianMethod(Method):
             state = state._replace(fit=evaluate(state.search.point, state.fit)[1])
         fit, search = state.fit, state.search
         starts_learning = ~is_learning & _is_settled(fit) & jnp.any(gridded.learned)
-        status = _first_of(
+        status = first_status(
             (is_learning & search.has_converged, Status.CONVERGED),
             (is_learning & search.is_stuck, Status.STALLED),
             (is_learning, Status.RUNNING),
@@ -188,12 +188,6 @@ def _search(gridded: Gridded, state: State, evaluate: newton.Evaluate, has_em: b
     search, spread = newton.choose(is_newton, found, (state.search._replace(point=moved.point), state.spread))
     left = jnp.where(is_em, (state.em_steps_left - 1) * (moved.value - before > _EM_TOLERANCE), state.em_steps_left)
     return State(fit, search, spread, state.is_learning, left)
-
-
-def _first_of(*cases: tuple[Any, Status]) -> Int[Array, ""]:
-    return jnp.select(
-        [holds for holds, _ in cases], [np.int32(status) for _, status in cases], np.int32(Status.RUNNING)
-    )
 
 
 def _is_settled(fit: Fit) -> Bool[Array, ""]:

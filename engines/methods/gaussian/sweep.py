@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from engines.methods.gaussian.sites import expand, log_factor, update_point, update_variational
 from engines.model.dynamics import linear_chain
 from engines.model.formula import Scope
-from engines.model.gridded import Series
+from engines.model.gridded import Gridded, Series
 from engines.model.problem import Model
 from engines.model.terms import VALUE, PointTerm, RunningLoss
 from engines.numerics.information import Conditioned, condition
@@ -143,6 +143,15 @@ def all_potentials(model: Model, series: Series, exact: Exact, sites: Sites) -> 
 def filtered(model: Model, series: Series, exact: Exact, sites: Sites) -> tuple[Moments, Float[Array, " nodes"]]:
     moments, shares = kalman_filter(*exact[:3], all_potentials(model, series, exact, sites))
     return moments, shares + exact.constants
+
+
+def exact_log_evidence(gridded: Gridded, parameters: Scope) -> Float[Array, ""]:
+    """Of a model that `is_gaussian`, by the filter alone. It can be differentiated."""
+
+    def of_series(series: Series) -> Array:
+        return filtered(gridded.model, series, exact_part(gridded.model, parameters, series), ())[1].sum()
+
+    return jax.vmap(of_series)(gridded.series).sum()
 
 
 def conditioned(model: Model, series: Series, exact: Exact, sites: Sites) -> Conditioned:

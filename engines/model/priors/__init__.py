@@ -3,8 +3,11 @@
 from engines.model.diffusion import Prior
 from engines.model.priors.brownian import Brownian
 from engines.model.priors.equations import Equations
+from engines.model.priors.geometric import Geometric
 from engines.model.priors.linear import Linear
+from engines.model.priors.lotka_volterra import LotkaVolterra, MultiplicativeLotkaVolterra
 from engines.model.priors.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from engines.model.priors.square_root import SquareRoot
 
 PRIORS: dict[str, type[Prior]] = {
     prior.kind: prior
@@ -12,6 +15,10 @@ PRIORS: dict[str, type[Prior]] = {
         Brownian,
         OrnsteinUhlenbeck,
         Linear,
+        Geometric,
+        SquareRoot,
+        LotkaVolterra,
+        MultiplicativeLotkaVolterra,
         Equations,
     )
 }

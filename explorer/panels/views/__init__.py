@@ -1,13 +1,16 @@
 """The tabs below the plots, in order. A new one is a module with a `View`, and a line here."""
 
-from explorer.panels.views import about, checks, heat_map, marginal, projections
+from explorer.panels.views import about, checks, filter, heat_map, marginal, projections
 from explorer.panels.views.view import View
 
 VIEWS: list[View] = [
     checks.BY_SERIES,
+    filter.SCORES,
+    filter.VARIATIONS,
     projections.VIEW,
     marginal.VIEW,
     heat_map.VIEW,
+    filter.FILTER,
     checks.RESCALING,
     about.VIEW,
 ]

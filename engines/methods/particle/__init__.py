@@ -1,0 +1,1 @@
+"""Particle filters for any SDE (Subramani, A Particle Filter Method of Inference for SDEs)."""

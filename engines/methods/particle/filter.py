@@ -1,0 +1,168 @@
+"""The particle filter, on the least that it needs of a model (Subramani, algorithms 1 and 3).
+
+Derivatives come from forward-mode differentiation, so that each particle carries its own: they are the alpha and
+beta of algorithm 3, and need no memory for past steps. What resampling does to them decides the estimator.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from engines.numerics.resampling import multinomial, systematic
+
+ESTIMATORS = ("accumulator", "marginal", "autodiff")
+RESAMPLERS = {"systematic": systematic, "multinomial": multinomial}
+
+Points = Float[Array, "particles d"]
+PerParticle = Float[Array, " particles"]
+
+
+class Flow(Protocol):
+    """A model with its proposal, over the nodes 0 to `last`."""
+
+    last: Int[Array, ""]
+    capacity: int
+
+    def start(self, key: PRNGKeyArray, count: int) -> tuple[Points, PerParticle]:
+        """Particles at node 0, with the log of the prior's density over the proposal's."""
+
+    def propose(self, node: Int[Array, ""], points: Points, key: PRNGKeyArray) -> tuple[Points, PerParticle]:
+        """The same, at the node after `node`."""
+
+    def weigh(self, node: Int[Array, ""], points: Points) -> PerParticle:
+        """The log likelihood at a node."""
+
+    def look(self, node: Int[Array, ""], points: Points) -> PerParticle:
+        """A guess at the log likelihood of all that comes later, by which to resample. Any guess is valid."""
+
+    def is_observed(self, node: Int[Array, ""]) -> Bool[Array, ""]: ...
+
+    def may_resample(self, node: Int[Array, ""]) -> Bool[Array, ""]: ...
+
+    def moves(self, node: Int[Array, ""]) -> Bool[Array, ""]:
+        """False if the next node is at the same time."""
+
+    def log_transition(self, node: Int[Array, ""], point: Float[Array, " d"], later: Float[Array, " d"]) -> Array:
+        """The prior's log density for the step from `node`, less a constant."""
+
+
+class History(NamedTuple):
+    """At each node: after the weighing, and before the resampling that gave `ancestors`."""
+
+    points: Float[Array, "nodes particles d"]
+    log_weights: Float[Array, "nodes particles"]  # With the guess at what comes later.
+    guesses: Float[Array, "nodes particles"]
+    ancestors: Int[Array, "nodes particles"]
+    ess: Float[Array, " nodes"]
+    log_total: Float[Array, " nodes"]
+    best: Float[Array, " nodes"]  # The highest log likelihood of any particle.
+
+
+class Outcome(NamedTuple):
+    log_evidence: Float[Array, ""]
+    lost: Int[Array, ""]  # Particles that became NaN or overflowed, and were given zero weight.
+    fault: Int[Array, ""]  # The node at which no particle had any weight, or -1.
+    history: History | None
+
+
+def _only_derivatives(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values - stop_gradient(values), 0.0)
+
+
+def run_filter(
+    flow: Flow, key: PRNGKeyArray, count: int, resampling: str, estimator: str = "accumulator", record: bool = False
+) -> Outcome:
+    """The estimate of the evidence is unbiased. Weights are never normalised: their mean is that estimate."""
+    everyone = jnp.arange(count, dtype=jnp.int32)
+
+    def resample(key: PRNGKeyArray, points: Points, log_weights: Array, guesses: Array) -> tuple[Points, Array, Array]:
+        guided = log_weights + guesses
+        total = jax.nn.logsumexp(guided)
+        ancestors = RESAMPLERS[resampling](key, stop_gradient(jnp.exp(guided - total)))
+        fresh = total - math.log(count) - guesses[ancestors]
+        if estimator != "autodiff":  # A particle inherits the derivatives of its ancestor's weight.
+            fresh = stop_gradient(fresh) + _only_derivatives(log_weights)[ancestors]
+        return points[ancestors], fresh, ancestors
+
+    def from_every_ancestor(node: Array, points: Points, log_weights: Array, later: Float[Array, " d"]) -> Array:
+        """Poyiadjis, Doucet and Singh's estimator, quadratic in the particles: no path, so no path degeneracy."""
+        return jax.nn.logsumexp(log_weights + jax.vmap(flow.log_transition, (None, 0, None))(node, points, later))
+
+    def visit(carry: tuple[Array, Points, Array, Outcome]) -> tuple[Array, Points, Array, Outcome]:
+        node, points, log_weights, outcome = carry
+        choice_key, noise_key = jax.random.split(jax.random.fold_in(key, node + 1))
+        likelihoods = flow.weigh(node, points)
+        guesses = stop_gradient(flow.look(node, points)) if estimator != "autodiff" else flow.look(node, points)
+        is_lost = ~(log_weights + likelihoods + guesses + 0 * points.sum(axis=1) < jnp.inf)
+        lost = outcome.lost + jnp.sum(is_lost & (log_weights != -jnp.inf))
+        is_dead = is_lost | (log_weights + likelihoods == -jnp.inf)
+        log_weights, guesses = jnp.where(is_dead, -jnp.inf, log_weights + likelihoods), jnp.where(is_dead, 0.0, guesses)
+        guided = stop_gradient(log_weights + guesses)
+        weights = jnp.exp(guided - guided.max())
+        ess = weights.sum() ** 2 / jnp.sum(weights**2)
+        is_due = (ess < count / 2) | (flow.is_observed(node) & (resampling == "multinomial"))
+        parents, inherited, ancestors = jax.lax.cond(
+            is_due & flow.may_resample(node) & (node < flow.last),
+            resample,
+            lambda key, points, log_weights, guesses: (points, log_weights, everyone),
+            *(choice_key, points, log_weights, guesses),
+        )
+        history = outcome.history
+        if history is not None:
+            log_total, best = guided.max() + jnp.log(weights.mean()), jnp.where(is_dead, -jnp.inf, likelihoods).max()
+            row = History(points, guided, guesses, ancestors, ess, log_total, best)
+            history = jax.tree.map(lambda column, entry: column.at[node].set(entry), history, row)
+
+        def move() -> tuple[Points, Array]:
+            later, corrections = flow.propose(node, parents, noise_key)
+            moved = jnp.where(inherited == -jnp.inf, -jnp.inf, inherited + corrections)
+            if estimator == "marginal":
+                alive = jnp.where(is_dead[:, None], points[jnp.argmin(is_dead)], points)
+                mixed = jax.vmap(from_every_ancestor, (None, None, None, 0))(node, alive, log_weights, later)
+                moved = stop_gradient(moved) + _only_derivatives(mixed)
+            return later, moved
+
+        later, moved = jax.lax.cond(flow.moves(node), move, lambda: (parents, inherited))
+        return node + 1, later, moved, Outcome(outcome.log_evidence, lost, jnp.where(is_dead.all(), node, -1), history)
+
+    points, log_weights = flow.start(jax.random.fold_in(key, 0), count)
+    blank = History(points, log_weights, log_weights, everyone, *jnp.zeros((3,)))
+    history = jax.tree.map(lambda each: jnp.zeros((flow.capacity, *each.shape), each.dtype), blank) if record else None
+    zero = jnp.zeros((), int)
+    _, _, log_weights, outcome = jax.lax.while_loop(
+        lambda carry: (carry[0] <= flow.last) & (carry[3].fault < 0),
+        visit,
+        (zero, points, log_weights, Outcome(jnp.zeros(()), zero, zero - 1, history)),
+    )
+    return outcome._replace(log_evidence=jax.nn.logsumexp(log_weights) - math.log(count))
+
+
+def backward_paths(flow: Flow, history: History, key: PRNGKeyArray, count: int) -> Float[Array, "nodes count d"]:
+    """Paths from the smoothing law, by backward sampling with a Metropolis step (Bunch and Godsill).
+
+    Each path starts from its own ancestor, and is offered another particle. That costs no more than the filter,
+    and keeps the paths from merging at early times. Where some direction has no noise, they keep their ancestors.
+    """
+
+    def offer(node: Array, key: PRNGKeyArray) -> Array:
+        log_weights = history.log_weights[node]
+        return multinomial(key, jnp.exp(log_weights - log_weights.max()), count)
+
+    def visit(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        chosen, paths = carry
+        node = flow.last - 1 - turn
+        offer_key, accept_key = jax.random.split(jax.random.fold_in(key, turn + 1))
+        pair = jnp.stack([history.ancestors[node, chosen], offer(node, offer_key)])
+        densities = jax.vmap(jax.vmap(flow.log_transition, (None, 0, 0)), (None, 0, None))
+        own, other = densities(node, history.points[node, pair], paths[node + 1]) - history.guesses[node, pair]
+        accepts = jnp.log(jax.random.uniform(accept_key, (count,))) < other - own
+        chosen = jnp.where(accepts & flow.moves(node) & jnp.isfinite(other - own), pair[1], pair[0])
+        return chosen, paths.at[node].set(history.points[node, chosen])
+
+    chosen = offer(flow.last, jax.random.fold_in(key, 0))
+    paths = jnp.tile(history.points[flow.last, chosen], (flow.capacity, 1, 1))
+    return jax.lax.fori_loop(0, flow.last, visit, (chosen, paths))[1]

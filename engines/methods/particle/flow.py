@@ -1,0 +1,164 @@
+"""A diffusion and its terms as a flow for the particle filter, with the bootstrap proposal."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from engines.methods.particle.filter import PerParticle, Points
+from engines.model.dynamics import linear_chain, step_lengths
+from engines.model.formula import Scope
+from engines.model.gridded import Series, log_weight, scope_at
+from engines.model.problem import Model
+from engines.model.steps import Start, Step, gaussian_step, natural, rough_step, tilted_noise
+from engines.model.terms import VALUE
+from engines.numerics.matrices import apply, factorise, product
+from engines.numerics.newton import choose
+from engines.numerics.smoother import Potential
+from engines.numerics.transitions import Transition
+
+
+def truncated(series: Series, horizon: Float[Array, ""]) -> Series:
+    """The series as it would be had it ended after a share `horizon` of its window."""
+    is_kept = series.time <= horizon * series.time[-1]
+    return series._replace(
+        time=jnp.where(is_kept, series.time, jnp.max(series.time * is_kept)),
+        points=tuple(rows._replace(at_node=jnp.where(is_kept, rows.at_node, -1)) for rows in series.points),
+        losses=tuple(each._replace(weight=each.weight * is_kept) for each in series.losses),
+    )
+
+
+@dataclass(eq=False)
+class Bootstrap:
+    """Particles are in working coordinates, and move as the prior does. Subclasses pull them towards the data.
+
+    Derivatives in the parameters hold the proposal's noise fixed, or with `holds_path` the particles themselves.
+    """
+
+    model: Model
+    series: Series
+    parameters: Scope
+    scheme: str
+    holds_path: bool = False
+
+    def __post_init__(self) -> None:
+        diffusion, series = self.model.diffusion, self.series
+        self.capacity, self.lengths = len(series.time), step_lengths(series)
+        self.initial = Start(diffusion, *diffusion.initial(scope_at(series.data, 0, self.parameters)))
+        none = jnp.zeros(self.capacity, bool)
+        self._observed = sum((rows.at_node >= 0 for rows in series.points), none)
+        pairs = zip(self.model.points, series.points, strict=True)
+        self.measured = sum((rows.at_node >= 0 for term, rows in pairs if term.measurement), none)
+        is_used = self._observed | (jnp.roll(self.lengths, 1) > 0)
+        self.last = jnp.max(jnp.arange(self.capacity) * is_used)
+        self._exact = None
+        if not diffusion.why_not_gaussian():
+            matrix, offset, covariance = linear_chain(diffusion, series, self.parameters)[1]
+            self._exact = matrix, offset, jax.vmap(factorise)(covariance)[0]
+
+    def step(self, node: Int[Array, ""], point: Float[Array, " d"]) -> Step:
+        if self._exact is not None:
+            matrix, offset, factor = (each[node] for each in self._exact)
+            return Step(apply(matrix, point) + offset, factor)
+        scope = scope_at(self.series.data, node, self.parameters)
+        return gaussian_step(self.model.diffusion, scope, point, self.lengths[node], self.scheme)
+
+    def linear_step(self, node: Int[Array, ""], point: Float[Array, " d"]) -> Transition:
+        """The step from `node`, roughly, as a linear function of the displacement from `point`."""
+        if self._exact is not None:
+            matrix, offset, factor = (each[node] for each in self._exact)
+            return Transition(matrix, apply(matrix, point) + offset, product(factor, factor.T))
+        scope = scope_at(self.series.data, node, self.parameters)
+
+        def mean(at: Array) -> tuple[Array, tuple[Array, Array]]:
+            moments = rough_step(self.model.diffusion, scope, at, self.lengths[node], self.scheme)
+            return moments[0], moments
+
+        matrix, moments = jax.jacfwd(mean, has_aux=True)(point)
+        still = Transition(jnp.eye(len(point)), point, jnp.zeros_like(matrix))
+        return choose(self.moves(node), Transition(matrix, *moments), still)
+
+    def misfits(self, node: Int[Array, ""], point: Float[Array, " d"]) -> Float[Array, " channels"]:
+        """How many sds each Gaussian measurement at `node` lies from what `point` predicts; zero if it is missing."""
+        state, found = natural(self.model.diffusion, point), []
+        for term, rows in zip(self.model.points, self.series.points, strict=True):
+            if term.measurement:
+                (mean, sd), scope = term.measurement, scope_at(rows.data, rows.at_node[node], self.parameters)
+                misfit = (scope[VALUE] - mean(state, scope)) / sd(stop_gradient(state), scope)
+                found.append(jnp.where(rows.at_node[node] >= 0, misfit, 0.0))
+        return jnp.array(found, float)
+
+    def linearised(self, node: Int[Array, ""], point: Float[Array, " d"]) -> Potential:
+        """The measurements at `node` as a potential on the displacement from `point`. Gauss-Newton keeps it proper."""
+        slopes = jax.jacfwd(self.misfits, 1)(node, point)
+        pull = -jnp.sum(slopes * self.misfits(node, point)[:, None], axis=0)
+        potential = Potential(jnp.sum(slopes[:, :, None] * slopes[:, None, :], axis=0), pull)
+        return jax.tree.map(
+            lambda each: jnp.where(jnp.isfinite(potential.precision.sum() + pull.sum()), each, 0.0), potential
+        )
+
+    def pull(self, node: Int[Array, ""], point: Float[Array, " d"], step: Step) -> Potential | None:
+        """What the proposal takes to lie ahead of the step from `node`, on the displacement from the step's mean."""
+        return None
+
+    def initial_pull(self) -> Potential | None:
+        """The same for the start, on the initial law's standard normal noise."""
+        return None
+
+    def start(self, key: PRNGKeyArray, count: int) -> tuple[Points, PerParticle]:
+        pull = self.initial_pull()
+
+        def one(draw: Array) -> tuple[Array, Array]:
+            noise, correction = tilted_noise(jnp.eye(len(draw)), *pull, draw) if pull else (draw, jnp.zeros(()))
+            point = self.initial.point(noise)
+            if self.holds_path:
+                point = jnp.where(self.initial.sd > 0, stop_gradient(point), point)
+                return point, _held(correction, self.initial.log_density(point))
+            return point, correction
+
+        return jax.vmap(one)(jax.random.normal(key, (count, self.model.diffusion.dimension)))
+
+    def propose(self, node: Int[Array, ""], points: Points, key: PRNGKeyArray) -> tuple[Points, PerParticle]:
+        def one(point: Array, draw: Array) -> tuple[Array, Array]:
+            step = self.step(node, point)
+            pull = self.pull(node, point, step)
+            noise, correction = tilted_noise(step.factor, *pull, draw) if pull else (draw, jnp.zeros(()))
+            later = step.taken(noise)
+            if self.holds_path:
+                return stop_gradient(later), _held(correction, step.log_density(stop_gradient(later)))
+            return later, correction
+
+        return jax.vmap(one)(points, jax.random.normal(key, points.shape, jnp.float32).astype(points.dtype))
+
+    def weigh(self, node: Int[Array, ""], points: Points) -> PerParticle:
+        def each() -> PerParticle:
+            states = natural(self.model.diffusion, points)
+            return jax.vmap(lambda state: log_weight(self.model, self.series, self.parameters, node, state))(states)
+
+        return each() if self.model.losses else jax.lax.cond(self._observed[node], each, lambda: jnp.zeros(len(points)))
+
+    def look(self, node: Int[Array, ""], points: Points) -> PerParticle:
+        return jnp.zeros(len(points))
+
+    def log_evidence_so_far(self, log_totals: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
+        """From the filter's totals, which include what `look` guessed."""
+        return log_totals
+
+    def is_observed(self, node: Int[Array, ""]) -> Bool[Array, ""]:
+        return self._observed[node]
+
+    def may_resample(self, node: Int[Array, ""]) -> Bool[Array, ""]:
+        return jnp.ones((), bool)
+
+    def moves(self, node: Int[Array, ""]) -> Bool[Array, ""]:
+        return self.lengths[node] > 0
+
+    def log_transition(self, node: Int[Array, ""], point: Float[Array, " d"], later: Float[Array, " d"]) -> Array:
+        return self.step(node, point).log_density(later)
+
+
+def _held(correction: Float[Array, ""], log_prior: Float[Array, ""]) -> Float[Array, ""]:
+    """Fisher's identity (eq. 3.2): the value of the correction, with the derivatives of the prior's density."""
+    return stop_gradient(correction - log_prior) + log_prior

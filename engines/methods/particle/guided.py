@@ -1,0 +1,114 @@
+"""A bridge to all the later measurements at once, from an iterated extended Kalman smoother."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float, Int
+
+from engines.methods.particle.filter import PerParticle, Points
+from engines.methods.particle.flow import Bootstrap
+from engines.model.steps import Step
+from engines.numerics.entries import pack, unpack
+from engines.numerics.information import condition
+from engines.numerics.matrices import apply
+from engines.numerics.smoother import Moments, Potential, absorb, backward_kernels, kalman_filter, smooth
+from engines.numerics.transitions import Transition
+
+_PASSES = 4
+
+
+@dataclass(eq=False)
+class Guided(Bootstrap):
+    """The model is linearised about a likely path, and that model's backward message pulls and resamples.
+
+    The weights keep the result exact. With a linear model they are all equal; with little process noise, where a
+    bridge cannot steer, this still picks the start that the whole series calls for. `strength` scales the
+    measurements' precisions in the guide, and at 0 this is the bootstrap filter.
+    """
+
+    strength: Any = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        is_linear = not self.model.diffusion.why_not_gaussian()
+        is_linear &= all(term.is_linear_measurement for term in self.model.points if term.measurement)
+        held = Bootstrap(self.model, self.series, stop_gradient(dict(self.parameters)), self.scheme)
+        path = _likely_path(held, self.strength, 1 if is_linear else _PASSES)
+        self._path = path = jnp.where(jnp.isfinite(path).all(), path, held.initial.point(0 * path[0]))
+
+        # From here on every Gaussian is of the displacement from that path, which keeps large offsets out of it.
+        nodes = jnp.arange(self.capacity)
+        steps = jax.vmap(self.linear_step)(nodes, path)
+        self._transitions = steps._replace(offset=steps.offset - jnp.roll(path, -1, axis=0))
+        potentials = jax.vmap(self.linearised)(nodes, path)
+        self._potentials = jax.tree.map(lambda each: each * self.strength, potentials)
+        self._scales, self._start = _start(self, stop_gradient(held.initial.noise(path[0])), path[0])
+        future = condition(self._start, self._transitions, self._potentials).future
+        is_sound = jnp.isfinite(future.precision.sum() + future.shift.sum())
+        self._future, self._potentials = jax.tree.map(
+            lambda each: jnp.where(is_sound, each, 0.0), (future, self._potentials)
+        )
+
+    def _message(self, node: Int[Array, ""], point: Float[Array, " d"]) -> Potential:
+        """Of `node` and all after it, on the displacement from `point`."""
+        precision, shift = (own[node] + later[node] for own, later in zip(self._potentials, self._future, strict=True))
+        return Potential(
+            precision, pack(unpack(shift) - unpack(precision) @ (unpack(point) - unpack(self._path[node])))
+        )
+
+    def pull(self, node: Int[Array, ""], point: Float[Array, " d"], step: Step) -> Potential:
+        return self._message(node + 1, step.mean)
+
+    def initial_pull(self) -> Potential:
+        precision, slope = self._message(jnp.zeros((), int), self._path[0] + self._start.mean)
+        return Potential(precision * jnp.outer(self._scales, self._scales), slope * self._scales)
+
+    def look(self, node: Int[Array, ""], points: Points) -> PerParticle:
+        precision, shift = (unpack(each[node]) for each in self._future)
+
+        def guess(point: Array) -> Array:
+            away = unpack(point) - unpack(self._path[node])
+            return (shift - precision @ away / 2) @ away
+
+        return jax.vmap(guess)(points)
+
+    def log_evidence_so_far(self, log_totals: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
+        """The guess is taken out again by its mean in the linear model, so only the last value is exact."""
+        filtered, _ = kalman_filter(self._start, self._transitions, None, self._potentials)
+        return log_totals - jnp.nan_to_num(jax.vmap(absorb)(filtered, self._future)[1], posinf=0.0, neginf=0.0)
+
+
+def _start(flow: Bootstrap, noise: Array, origin: Array) -> tuple[Array, Moments]:
+    """The initial law, linearised about `noise`: its scales, and the displacement from `origin`."""
+    point, scales = jax.jvp(flow.initial.point, (noise,), (jnp.ones_like(noise),))
+    return scales, Moments(point - scales * noise - origin, jnp.diag(scales**2))
+
+
+def _likely_path(flow: Bootstrap, strength: Any, passes: int) -> Float[Array, "nodes d"]:
+    """An extended Kalman smoother, and then Gauss-Newton passes about its last answer."""
+    size, shares = flow.model.diffusion.dimension, 0.25 ** jnp.arange(6)
+
+    def sweep(number: Array, path: Array) -> Array:
+        def visit(moments: Moments, place: tuple[Array, Array]) -> tuple[Moments, tuple[Moments, Transition]]:
+            node, is_first = place[0], number == 0
+            origin = jnp.where(is_first, moments.mean, place[1])
+            potential = jax.tree.map(lambda each: each * strength, flow.linearised(node, origin))
+            (away, covariance), _ = absorb(Moments(moments.mean - origin, moments.covariance), potential)
+            # A steep measurement, such as an exponential, can send a full step far past the answer.
+            misfits = jax.vmap(lambda share: jnp.sum(flow.misfits(node, origin + share * away) ** 2))(shares)
+            is_sane = (misfits <= 2 * jnp.sum(flow.misfits(node, origin) ** 2) + 25).at[-1].set(True)
+            filtered = Moments(origin + shares[jnp.argmax(is_sane)] * away, covariance)
+            origin = jnp.where(is_first, filtered.mean, origin)
+            matrix, offset, noise = flow.linear_step(node, origin)
+            transition = Transition(matrix, offset - apply(matrix, origin), noise)
+            return Moments(*transition.push(*filtered)), (filtered, transition)
+
+        start = _start(flow, jnp.where(number == 0, 0.0, flow.initial.noise(path[0])), jnp.zeros(size))[1]
+        _, (filtered, transitions) = jax.lax.scan(visit, start, (jnp.arange(flow.capacity), path))
+        smoothed = smooth(backward_kernels(filtered, transitions)).mean
+        return jnp.where(jnp.isfinite(smoothed).all() | (number == 0), smoothed, path)
+
+    return jax.lax.fori_loop(0, passes, sweep, jnp.zeros((flow.capacity, size)))

@@ -1,0 +1,184 @@
+"""The settings of `particle`, and what they come to for a given model."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from engines.method import Method
+from engines.methods.particle.bridge import Bridge
+from engines.methods.particle.filter import ESTIMATORS, RESAMPLERS
+from engines.methods.particle.flow import Bootstrap
+from engines.methods.particle.guided import Guided
+from engines.model.algebra import ZERO, is_continuous
+from engines.model.diffusion import Diffusion
+from engines.model.formula import Scope
+from engines.model.gridded import Series, node_count
+from engines.model.mesh import MeshPlan, initial_meshes
+from engines.model.problem import Model, Problem
+from engines.model.steps import SCHEMES
+from engines.settings import revised, setting
+
+_STEPS = 400
+_MOST_STEPS = 8000
+_STEP_IN_TIME_SCALES = 0.15
+_MOST_BYTES = 4e9
+_FEW_MARGINAL_PARTICLES, _MOST_MARGINAL_PARTICLES = 200, 5000
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParticleSettings(Method):
+    iterations: int = revised(Method, "iterations", default=3000, doc="The most runs of the filter.")
+    particles: int | None = setting(
+        "integer", "In each run for the bands: by default 500 if guided, and else 2,000.", None, low=2, high=10**7
+    )
+    proposal: str = setting(
+        "text",
+        "How particles move: as the prior does, towards the next measurement, or towards all the later ones.",
+        "guided",
+        choices=("bootstrap", "bridge", "guided"),
+    )
+    resolution: int | None = setting(
+        "integer",
+        "Steps between observations. By default, enough for the drift.",
+        None,
+        low=1,
+        high=10**5,
+        compiled=False,
+    )
+    scheme: str = setting("text", "How a nonlinear prior is stepped.", SCHEMES[0], choices=SCHEMES, expert=True)
+    resampling: str = setting(
+        "text",
+        "Systematic when the ESS falls under half; or multinomial, then and at every observation.",
+        "systematic",
+        choices=tuple(RESAMPLERS),
+        expert=True,
+    )
+    runs: int = setting("integer", "The fewest independent runs that are pooled.", 8, low=2, high=64, expert=True)
+    estimator: str = setting("text", "How the score is estimated.", ESTIMATORS[0], choices=ESTIMATORS, expert=True)
+    hold: str = setting(
+        "text",
+        "What the accumulator holds fixed. auto: the noise, unless a likelihood jumps.",
+        "auto",
+        choices=("auto", "noise", "path"),
+        expert=True,
+    )
+    information: str = setting(
+        "text",
+        "From the slope of the score, or from the estimator's own second derivatives.",
+        "slope",
+        choices=("slope", "direct"),
+        expert=True,
+    )
+    score_particles: int | None = setting(
+        "integer",
+        "In each run for the score: by default 64 if guided, and else 400.",
+        None,
+        low=2,
+        high=10**7,
+        expert=True,
+    )
+    adam_steps: int = setting("integer", "Steps of Adam, before Newton steps finish.", 120, low=0, expert=True)
+    learning_rate: float = setting("number", "Adam's first rate.", 0.06, low=1e-6, high=10, expert=True)
+    score_trials: int = setting(
+        "integer",
+        "First compare the three estimators over this many runs, at the starting values.",
+        0,
+        low=0,
+        high=1000,
+        expert=True,
+    )
+
+    def is_guided(self, model: Model) -> bool:
+        return self.proposal == "guided" and any(term.measurement for term in model.points)
+
+    def count(self, model: Model) -> int:
+        return self.particles or (500 if self.is_guided(model) else 2000)
+
+    def score_count(self, model: Model, estimator: str) -> int:
+        """The marginal estimator is quadratic in it, and so has fewer in a comparison, or by default."""
+        count = self.score_particles or (64 if self.is_guided(model) else 400)
+        is_chosen = self.score_particles and estimator == self.estimator
+        return min(count, _FEW_MARGINAL_PARTICLES) if estimator == "marginal" and not is_chosen else count
+
+    def holds_path(self, model: Model, estimator: str) -> bool:
+        if estimator != "accumulator":
+            return estimator == "marginal"
+        return self.hold == "path" or (self.hold == "auto" and _has_jumps(model) and _has_density(model.diffusion))
+
+    def flow(
+        self, model: Model, series: Series, parameters: Scope, strength: Any, holds_path: bool = False
+    ) -> Bootstrap:
+        """With no Gaussian measurement to head for, every proposal is the bootstrap's."""
+        if self.is_guided(model):
+            return Guided(model, series, parameters, self.scheme, holds_path, strength)
+        is_bridge = self.proposal == "bridge" and any(term.measurement for term in model.points)
+        return (Bridge if is_bridge else Bootstrap)(model, series, parameters, self.scheme, holds_path)
+
+    def plan(self, problem: Problem) -> MeshPlan:
+        if self.resolution:
+            return MeshPlan(1, self.resolution)
+        rows = sum(map(len, problem.tables)) / problem.dataset.series_count
+        steps = math.ceil(_fastest_rate(problem) * problem.clock.length / _STEP_IN_TIME_SCALES)
+        return MeshPlan(min(max(steps, _STEPS), _MOST_STEPS), 4 if rows <= 1000 else 2 if rows <= 10_000 else 1)
+
+    def declines(self, problem: Problem) -> str | None:
+        model = problem.model
+        if (
+            problem.learned
+            and (self.holds_path(model, self.estimator) or self.score_trials)
+            and not _has_density(model.diffusion)
+        ):
+            return "a score with the path held needs noise in every direction; use the accumulator with the noise held"
+        if problem.learned and _has_jumps(model) and not self.holds_path(model, self.estimator):
+            return "across a gate or a jump the score needs the path held, and noise in every direction"
+        for term in model.points:
+            if term.gate and (
+                moved := [name for each in term.formulas for name in each.names if name in problem.learned]
+            ):
+                return f"{moved[0]} moves a gate, where the filter has no score"
+        if self.estimator == "marginal" and (self.score_particles or 0) > _MOST_MARGINAL_PARTICLES:
+            return (
+                f"the marginal estimator is quadratic in the particles, and takes at most {_MOST_MARGINAL_PARTICLES:,}"
+            )
+        nodes = node_count(problem, initial_meshes(problem, self.plan(problem)))
+        if (size := 2 * 8 * nodes * self.count(model) * (model.diffusion.dimension + 3)) > _MOST_BYTES:
+            return f"{self.count(model):,} particles on {nodes:,} nodes would need about {size / 1e9:.0f} GB; use fewer"
+        return None
+
+
+def _has_jumps(model: Model) -> bool:
+    formulas = [*model.diffusion.dynamics(), *(formula for term in model.terms for formula in term.formulas)]
+    return any(term.gate for term in model.points) or not all(
+        is_continuous(each.tree, each.states) for each in formulas
+    )
+
+
+def _has_density(diffusion: Diffusion) -> bool:
+    is_driven = np.array([[entry.tree != ZERO for entry in row] for row in diffusion.noise_rows])
+    return bool(is_driven.any(axis=1).all() and is_driven.any(axis=0).sum() >= diffusion.dimension)
+
+
+def _fastest_rate(problem: Problem) -> float:
+    """The largest eigenvalue of the drift's Jacobian at the initial mean, and a little way off along each state."""
+    diffusion, dataset, size = problem.diffusion, problem.dataset, problem.diffusion.dimension
+    if not diffusion.why_not_gaussian():
+        return 0.0
+    held = {name: column[0].at(np.zeros(1))[0] for name, column in problem.covariates.items()}
+    scope = dataset.scope(np.zeros(()), held)
+    mean, sd = (
+        np.array([each.on_host(scope) for each in part]) for part in (diffusion.initial_means, diffusion.initial_sds)
+    )
+    reach = np.minimum(sd, np.abs(mean) / 2 + (mean == 0))
+    points, nudges = (
+        mean + np.concatenate([np.zeros((1, size)), np.diag(reach), -np.diag(reach)]),
+        1e-6 * (np.abs(mean) + reach + 1e-9),
+    )
+
+    def drift(states: np.ndarray) -> np.ndarray:
+        named = scope | dict(zip(diffusion.states, states.T, strict=True))
+        return np.stack([np.broadcast_to(each.on_host(named), len(states)) for each in diffusion.drift_rows], axis=1)
+
+    jacobians = np.stack([drift(points + nudge) - drift(points) for nudge in np.diag(nudges)], axis=2) / nudges
+    return float(np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max().clip(0, 1e100))

@@ -1,0 +1,48 @@
+"""A flat initial law, conditioned on the first observation (Subramani, eq. 4.2 and 4.8).
+
+If a state is measured at the window's start with Gaussian noise, then given that measurement it is Gaussian about
+it, truncated at zero if it is positive. So the measurement becomes the initial law and leaves the likelihood, and the
+evidence is that of the other data given it. Every method then sees an ordinary problem.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from engines.errors import InputError
+from engines.model.dataset import Dataset, Held
+from engines.model.diffusion import Diffusion
+from engines.model.formula import Formula
+from engines.model.likelihood import Points
+from engines.model.terms import VALUE
+
+
+def condition_on_first(
+    diffusion: Diffusion, points: Sequence[Points], dataset: Dataset
+) -> tuple[Diffusion, list[Points], dict[str, list[Held]]]:
+    """The prior and the point terms that are left, and the first measurements as constant covariates."""
+    means, sds, points, firsts = list(diffusion.initial_means), list(diffusion.initial_sds), list(points), {}
+    for index, state in enumerate(diffusion.states):
+        if not diffusion.flat[index]:
+            continue
+        for place, (term, time, series, data) in enumerate(points):
+            if not term.measurement or term.measurement[0].state != state:
+                continue
+            sd, opening = term.measurement[1], np.flatnonzero(time == 0)
+            rows = opening[np.unique(series[opening], return_index=True)[1]]
+            if len(rows) == dataset.series_count and not sd.uses_state and not dataset.columns_in([sd]):
+                name, kept = f"`first {state}", np.delete(np.arange(len(time)), rows)
+                means[index], sds[index] = Formula(("name", name), diffusion.states), sd
+                firsts[name] = [Held(np.zeros(1), data[VALUE][[row]]) for row in rows]
+                points[place] = Points(
+                    term, time[kept], series[kept], {key: column[kept] for key, column in data.items()}
+                )
+                break
+        else:
+            raise InputError(
+                f'A flat initial law needs a Gaussian measurement with mean = "{state}" at the window\'s start, in '
+                "every series, with an sd that names no state or column. Otherwise give a wide, finite sd.",
+                ("prior", "initial", state, "sd"),
+            )
+    return replace(diffusion, initial_means=tuple(means), initial_sds=tuple(sds)), points, firsts

@@ -1,0 +1,58 @@
+"""Charts of a particle filter: where it struggles, and how its estimators of the score compare."""
+
+import numpy as np
+import xarray as xr
+
+from explorer.plots.chart import Chart, Columns, limits, thin, uprights
+from explorer.plots.paths import of_series
+
+_MOST_STEMS = 2000
+
+
+def filter_charts(result: xr.DataTree, series: str | None = None) -> list[Chart]:
+    if "filter" not in result.children:
+        return []
+    group = of_series(result["filter"].to_dataset(), series)
+    time, label = group["time"].values, group["time"].attrs["long_name"]
+    window = (time[0], time[-1]) if time[0] < time[-1] else (time[0] - 1, time[0] + 1)
+    shown = (0, 1.05 * float(group["particles"]))
+    charts = [Chart(label, "ESS", window, shown, {"curve": thin(time, group["ess"].values)}, over_time=True)]
+    if "shares" in result.children:
+        shares = result["shares"].dataset
+        is_shown = shares["series"].values == group["series"].item() if "series" in group.coords else slice(None)
+        when, share = thin(shares["time"].values[is_shown], shares["share"].values[is_shown], buckets=_MOST_STEMS // 4)
+        layers: dict[str, Columns] = {"errors": uprights(when, 0, share), "dots": (when, share)}
+        charts.append(
+            Chart(label, "log likelihood", window, limits(share, np.zeros(1), margin=0.1), layers, over_time=True)
+        )
+    return charts
+
+
+def score_charts(result: xr.DataTree) -> list[Chart]:
+    """For each parameter the score, and then the Hessian's diagonal: each trial's value, and their mean."""
+    if "scores" not in result.children:
+        return []
+    group, charts = result["scores"].dataset, []
+    names = {f"dots {index}": str(name) for index, name in enumerate(group["estimator"].values)}
+    spread = np.linspace(-0.3, 0.3, group.sizes["trial"])
+    for quantity, words in (("score", "score of {0}"), ("hessian", "Hessian in {0}, {0}")):
+        for index, parameter in enumerate(group["parameter"].values):
+            place = (..., *[index] * (1 + (quantity == "hessian")))
+            trials = group[quantity].values[place].T
+            exact = group[f"exact_{quantity}"].values[place][None] if f"exact_{quantity}" in group else np.zeros(0)
+            layers: dict[str, Columns] = {style: (at + spread, trials[at]) for at, style in enumerate(names)}
+            at, mean = np.arange(len(trials)), trials.mean(axis=1)
+            layers["means"] = at - 0.4, mean, at + 0.4, mean
+            layers["exact"] = np.repeat([[-0.6, len(trials) - 0.4]], len(exact), axis=0).ravel(), np.repeat(exact, 2)
+            legend = (*names, "exact") if not charts else ()
+            chart = Chart(
+                "",
+                words.format(parameter),
+                (-0.6, len(trials) - 0.4),
+                limits(trials, exact),
+                layers,
+                legend=legend,
+                names=names,
+            )
+            charts.append(chart)
+    return charts
