@@ -80,7 +80,11 @@ class Refiner:
             wanted = self._wanted_factor(
                 answers, float(summary.log_evidence or 0), sum(len(each.anchors) for each in meshes)
             )
-            numbers = max(len(mesh.time) for mesh in meshes) * len(meshes) * moments.shape[-1] ** 2
+            numbers = (
+                max(len(mesh.time) for mesh in meshes)
+                * len(meshes)
+                * max(moments.shape[-1] ** 2, self.plan.numbers_per_node // 8)
+            )
             self._factor = max(min(wanted, _LARGEST_FACTOR, MAX_NUMBERS // numbers), 1)
             self.warning = self._too_coarse() if wanted > 1 and self._factor == 1 else ""
         parts: list[Any] = [1] * len(meshes)

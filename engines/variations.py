@@ -18,15 +18,15 @@ class Variations(Settings):
     title = "Variations"
 
     of: str = setting("text", "The setting of the method.", example="resolution")
-    values: list[Any] = setting("vector", "Its values.", example=[2, 4, 8, 16])
+    at: list[Any] = setting("vector", "Its values.", example=[2, 4, 8, 16])
 
     def methods(self, method: Method) -> list[Method]:
         if self.of not in method.specs():
             raise InputError(f"{method.kind} has no setting {self.of!r}.{suggest(self.of, method.specs())}", ("of",))
-        with within("values"):
-            if not self.values or len(set(self.values)) < len(self.values):
+        with within("at"):
+            if not self.at or len(set(self.at)) < len(self.at):
                 raise InputError("Give some values, each of them once.")
-            return [replace(method, **{self.of: value}) for value in self.values]
+            return [replace(method, **{self.of: value}) for value in self.at]
 
     def group(self, results: Sequence[xr.DataTree]) -> xr.Dataset:
         """The `parameters` of the results so far, over `variation`. A run that failed before any step has NaN."""
@@ -37,4 +37,4 @@ class Variations(Settings):
             for result in results
         ]
         joined = xr.concat(each, "variation", data_vars="all", join="outer")
-        return joined.assign_coords(variation=list(map(str, self.values[: len(each)]))).assign_attrs(of=self.of)
+        return joined.assign_coords(variation=list(map(str, self.at[: len(each)]))).assign_attrs(of=self.of)

@@ -52,29 +52,6 @@ def draw_initial(diffusion: Diffusion, scope: Scope, key: PRNGKeyArray, count: i
     return natural(diffusion, jax.vmap(start.point)(jax.random.normal(key, (count, diffusion.dimension))))
 
 
-def euler_step(
-    diffusion: Diffusion,
-    scope: Scope,
-    state: Float[Array, " d"],
-    step: Float[Array, ""],
-    noise: Float[Array, " wiener"],
-) -> Float[Array, " d"]:
-    """A positive state steps on the log scale, by Ito's lemma, so it stays positive without clipping."""
-    drift, loadings = diffusion.drift(state, scope), diffusion.noise(state, scope)
-    shock = apply(loadings, noise) * jnp.sqrt(step)
-    moved = state + drift * step + shock
-    if any(diffusion.positive):
-        # Relative to the Euler mean, not the state, so that a state near zero is neither flung far nor stuck there.
-        level = jnp.where(jnp.array(diffusion.positive), state, 1.0)
-        mean = jnp.where(drift > 0, level + drift * step, level * jnp.exp(jnp.minimum(drift, 0) * step / level))
-        mean = jnp.maximum(mean, 1e-150)
-        spread = jnp.sum(loadings**2, axis=1) * step / mean**2
-        shrink = jnp.sqrt(jnp.log1p(spread + 1e-30) / (spread + 1e-30))
-        logged = jnp.maximum(mean * jnp.exp(shrink * shock / mean - jnp.log1p(spread) / 2), 1e-150)
-        moved = jnp.where(jnp.array(diffusion.positive), logged, moved)
-    return jnp.where(step > 0, moved, state)
-
-
 def advance(
     diffusion: Diffusion,
     series: Series,

@@ -21,6 +21,7 @@ class MeshPlan:
     per_gap: int = 1
     accuracy: float | None = None
     is_exact: bool = False  # The answer at a node does not depend on the mesh.
+    numbers_per_node: int = 0  # Where that is more than a covariance, so that refinement stays within memory.
 
 
 class Mesh(NamedTuple):

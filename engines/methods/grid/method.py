@@ -85,7 +85,13 @@ class Grid(Method):
     def plan(self, problem: Problem) -> MeshPlan:
         diffusion = problem.diffusion
         is_exact = not (problem.model.losses or diffusion.uses_time or diffusion.why_not_gaussian())
-        return MeshPlan(self.steps or _STEPS[diffusion.dimension], 2, self.accuracy or None, is_exact)
+        return MeshPlan(
+            self.steps or _STEPS[diffusion.dimension],
+            2,
+            self.accuracy or None,
+            is_exact,
+            self._lattice(problem.model).size,
+        )
 
     def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:
         return passes.begin(gridded, self._lattice(gridded.model))

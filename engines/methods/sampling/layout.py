@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from engines.bands import signal_values
-from engines.methods.sampling.moves import natural
 from engines.methods.sampling.state import Walker
 from engines.model.gridded import Gridded, node_count, padded_size
 from engines.model.mesh import MeshPlan, initial_meshes
 from engines.model.problem import Problem
+from engines.model.steps import natural
 
 _SHORT_SERIES = 2000  # Up to this many rows, every gap gets a node inside it, for drawing.
 

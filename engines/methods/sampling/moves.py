@@ -12,22 +12,17 @@ from engines.model.diffusion import Diffusion
 from engines.model.dynamics import linear_chain
 from engines.model.formula import Scope
 from engines.model.gridded import Series, scope_at
+from engines.model.steps import natural
 from engines.numerics.matrices import apply, factorise
 from engines.numerics.newton import choose
-
-
-def natural(diffusion: Diffusion, free: Float[Array, "*nodes d"]) -> Float[Array, "*nodes d"]:
-    positive = np.broadcast_to(diffusion.positive, free.shape)
-    return jnp.where(positive, jnp.exp(jnp.where(positive, free, 0.0)), free) if positive.any() else free
 
 
 def _euler(
     diffusion: Diffusion, scope: Scope, free: Float[Array, " d"], step: Float[Array, ""]
 ) -> tuple[Float[Array, " d"], Float[Array, "d wiener"]]:
-    """The mean and the loadings of `dynamics.euler_step`, on the free scale and to the same order.
+    """The mean and the loadings of an Euler step on the free scale, by Ito's lemma for a positive state.
 
-    A positive state steps by Ito's lemma, about the same mean as there. Its variance is not matched beyond first
-    order, which saves most of the logarithms and exponentials in the samplers' innermost loop.
+    It is cheaper than `steps.gaussian_step`, and smooth near zero, as the samplers' innermost loop needs.
     """
     state = natural(diffusion, free)
     rise, loadings = diffusion.drift(state, scope) * step, diffusion.noise(state, scope) * jnp.sqrt(step)

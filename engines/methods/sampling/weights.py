@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 
 from engines.methods.gaussian.sites import why_no_site
 from engines.methods.gaussian.sweep import Factor, Sites, factors, flat
-from engines.methods.sampling.moves import initial_excess, natural
+from engines.methods.sampling.moves import initial_excess
 from engines.model.formula import Scope
 from engines.model.gridded import Series
 from engines.model.problem import Model
+from engines.model.steps import natural
 from engines.model.terms import PointTerm, RunningLoss
 from engines.numerics.matrices import apply, factorise, inner, product
 from engines.numerics.newton import choose
