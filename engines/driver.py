@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Generator, Iterator, Sequence
-from dataclasses import astuple, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -110,8 +110,9 @@ class Run:
             results = []
             for other in self._others:
                 other._least_capacity = self._least_capacity
-                is_same = astuple(other.method) == astuple(self.method)
-                yield from (self.latest for _ in ([] if is_same else other))
+                is_same = all(getattr(other.method, key) == getattr(self.method, key) for key in self.method.specs())
+                for snapshot in [] if is_same else other:
+                    yield self._add("variations", self._variations.group([*results, snapshot.result]))
                 results.append((self if is_same else other).latest.result)
                 yield self._add("variations", self._variations.group(results))
 
@@ -151,6 +152,8 @@ class Run:
             if stepper.must_compile:
                 yield self._publish(status="compiling")
             stepper.start(before)
+            if self.method.trained is not None:
+                stepper.adopt(self._stated)
             yield from self._iterate(stepper, status)
             if stepper.status != Status.CONVERGED or self.latest.summary is None:
                 break

@@ -1,7 +1,7 @@
 """What a method is: its settings, and pure functions that one driver runs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, ClassVar, NamedTuple
 
@@ -116,6 +116,19 @@ class Method(Settings):
         "boolean", "Learn the parameters for each series alone, and not pooled.", False, expert=True, compiled=False
     )
 
+    trained: Any = field(
+        default=None, compare=False, repr=False
+    )  # The group `network` of the result that `loads` names.
+
+    @property
+    def loads(self) -> str | None:
+        """The file of an earlier result with a trained network, which the caller reads into `trained`."""
+        return None
+
+    @property
+    def most_iterations(self) -> int:
+        return self.iterations
+
     def preference(self, problem: Problem) -> int:
         """`auto` takes the highest of the methods that accept `problem`, and never one with 0."""
         return 0
@@ -136,6 +149,10 @@ class Method(Settings):
         raise NotImplementedError
 
     def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:
+        raise NotImplementedError
+
+    def adopt(self, problem: Problem, gridded: Gridded, state: State) -> State:
+        """A fresh state, with the `trained` network in it."""
         raise NotImplementedError
 
     def step(self, gridded: Gridded, state: State, key: PRNGKeyArray) -> tuple[State, Report]:

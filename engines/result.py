@@ -1,4 +1,4 @@
-"""The result: an xarray tree in the user's own time and units. `docs/results.md` describes its layout."""
+"""The result: an xarray tree in the user's own time and units. `docs/python.md` describes its layout."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from engines.correlations import noise_group
 from engines.method import LEVELS, Bands, Curves, Estimates, Report, Summary
 from engines.model.problem import Problem
 from engines.model.table import Table
@@ -49,7 +50,7 @@ def build_result(
     if time is not None and summary is not None:
         groups |= _paths(problem, heading, Timeline(problem, time, heading.labels), summary)
         if summary.parameters is not None:
-            groups |= _parameters(problem, summary.parameters)
+            groups |= _parameters(problem, summary.parameters) | noise_group(problem, summary.parameters.estimate)
     if trace:
         groups["trace"] = _trace(problem, trace, objective)
     if problem.annotations:

@@ -31,6 +31,7 @@ class Spec:
     high: float = math.inf
     choices: tuple[str, ...] = ()
     expert: bool = False
+    by_state: bool = True  # In a prior, a list with as many entries as there are states has one for each.
 
     def clean(self, value: Any) -> Any:
         """`value` as plain Python data, or an `InputError` that says what is wrong with it."""
@@ -199,6 +200,7 @@ FORMS: dict[str, Callable[[Any], Any]] = {
     "formula": _formula,
     "limit": lambda value: value if isinstance(value, str) else _bound(value),
     "formulas": _table(_formula),
+    "reactions": _table(_formula),
     "formula or formulas": _formula_or(_table(_formula)),
     "rows": _table(_formula_or(_list(_formula))),
     "vector": _list(_formula),

@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from engines.bands import signal_values
 from engines.errors import InputError, suggest, within
-from engines.model.clock import Clock
-from engines.model.dataset import Draw
+from engines.model.dataset import Dataset, Draw
 from engines.model.dynamics import advance, draw_initial
 from engines.model.formula import Scope
 from engines.model.gridded import Gridded, Series, lay_out, lay_out_prior, log_weight, scope_at
@@ -42,6 +41,7 @@ class Simulation(Settings):
         "even",
         choices=("even", "ends", "random"),
     )
+    times: list[Any] | None = setting("times", "The times of those rows, in place of `points` and `spacing`.", None)
     series: int = setting("integer", "How many independent series, where no file says.", 1, low=1, high=1000)
     parameters: dict[str, float] = setting("numbers", "The true values; by default the starting ones.", {})
     seed: int | None = setting("integer", "By default the study's.", None, low=0, high=2**63 - 1)
@@ -107,11 +107,16 @@ def _blank_table(
     simulation: Simulation,
     name: str,
     kind: str,
-    clock: Clock,
-    labels: Sequence[str],
-    spans: Any,
+    dataset: Dataset,
     generator: np.random.Generator,
 ) -> Table:
+    clock, labels, spans = dataset.clock, dataset.labels, dataset.spans
+    if simulation.times and kind != "events":
+        with within("simulate", "times"):
+            time = np.minimum(clock.stamps(dataset.elapsed(simulation.times)), clock.end)
+        return Table(
+            np.tile(time, len(spans)), kind=kind, name=name, series=np.repeat(labels, len(time)) if labels else None
+        )
     shape = (len(spans), 0 if kind == "events" else simulation.points)
     even = np.broadcast_to((np.arange(shape[1]) + 0.5) / max(shape[1], 1), shape)
     fractions = even if simulation.spacing == "even" else np.sort(generator.random(shape))
@@ -142,8 +147,7 @@ def simulate(
         str(number + 1) for number in range(simulation.series) if simulation.series > 1
     )
     bare = replace(bare, series=labels)  # Naming the series keeps one that draws no event.
-    spans = bare.dataset.spans
-    added = [_blank_table(simulation, *blank, bare.clock, labels, spans, generator) for blank in blanks.items()]
+    added = [_blank_table(simulation, *blank, bare.dataset, generator) for blank in blanks.items()]
     bare = replace(bare, tables=[*bare.tables, *added])
 
     observers = {}

@@ -102,6 +102,9 @@ class Stepper:
             self.state = on_device(self.method.resume(self.gridded, self.host_state(), previous.host_state(), nodes))
         _advance.prepare(*self._arguments(1))
 
+    def adopt(self, problem: Problem) -> None:
+        self.state = on_device(self.method.adopt(problem, self.gridded, self.host_state()))
+
     def _start_at(self, estimate: Float[np.ndarray, " p"], was_learned: Bool[np.ndarray, " p"]) -> None:
         pairs = zip(self.gridded.model.space.domains, estimate, strict=True)
         is_inside = np.array([domain.low < value < domain.high for domain, value in pairs], bool)
@@ -114,7 +117,7 @@ class Stepper:
 
     def advance(self, at_most: int | None = None) -> Report:
         """Step for about `CHUNK_SECONDS`, or longer where a summary is costly. The report has a row for each step."""
-        count = min(self._chunk, at_most or self._chunk, self.method.iterations - self.taken)
+        count = min(self._chunk, at_most or self._chunk, self.method.most_iterations - self.taken)
         began = time.perf_counter()
         self.state, reports, taken = _advance(*self._arguments(count))
         reports, taken = jax.device_get((reports, taken))
@@ -126,7 +129,7 @@ class Stepper:
         self._chunk = int(np.clip(seconds / pace, 1, min(4 * count, _LONGEST_CHUNK)))
         if self.status == Status.NEW_PHASE:
             self._chunk = 1
-        if not self.is_done and self.taken >= self.method.iterations:
+        if not self.is_done and self.taken >= self.method.most_iterations:
             self.status = Status.STALLED
         return jax.tree.map(lambda column: column[:taken].copy(), reports)
 

@@ -13,7 +13,7 @@ from engines.settings import Settings, setting
 
 @dataclass(frozen=True, kw_only=True)
 class Variations(Settings):
-    """Fit again at each of some values of a setting of the method, and overlay the parameters' densities."""
+    """Fit again at each of some values of a setting of the method, and overlay the densities and the objectives."""
 
     title = "Variations"
 
@@ -29,12 +29,19 @@ class Variations(Settings):
             return [replace(method, **{self.of: value}) for value in self.at]
 
     def group(self, results: Sequence[xr.DataTree]) -> xr.Dataset:
-        """The `parameters` of the results so far, over `variation`. A run that failed before any step has NaN."""
-        each = [
-            (result["parameters"].to_dataset() if "parameters" in result.children else xr.Dataset()).assign(
-                log_evidence=result.attrs.get("log_evidence", float("nan")), converged=result.attrs["converged"]
+        """The `parameters` and the objective of the results so far, over `variation`. What a run lacks is NaN."""
+
+        def part(result: xr.DataTree) -> xr.Dataset:
+            found = result["parameters"].to_dataset() if "parameters" in result.children else xr.Dataset()
+            trace = {"objective": result["trace"].dataset["objective"]} if "trace" in result.children else {}
+            return found.assign(
+                **trace,
+                log_evidence=result.attrs.get("log_evidence", float("nan")),
+                converged=result.attrs["converged"],
             )
-            for result in results
-        ]
+
+        each = [part(result) for result in results if "trace" in result.children or result.attrs["status"] == "failed"]
+        if not each:
+            return xr.Dataset(attrs={"of": self.of})
         joined = xr.concat(each, "variation", data_vars="all", join="outer")
         return joined.assign_coords(variation=list(map(str, self.at[: len(each)]))).assign_attrs(of=self.of)

@@ -5,6 +5,7 @@ from engines.methods.auto import Auto
 from engines.methods.ep import ExpectationPropagation
 from engines.methods.grid.method import Grid
 from engines.methods.kalman import Kalman
+from engines.methods.moments.method import Moments
 from engines.methods.nuts.method import Nuts
 from engines.methods.particle.method import Particle
 from engines.methods.slice.method import Slice
@@ -17,6 +18,7 @@ METHODS: dict[str, type[Method]] = {
         ExpectationPropagation,
         Grid,
         Particle,
+        Moments,
         Slice,
         Nuts,
     )

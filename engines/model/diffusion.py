@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from engines.errors import InputError, suggest, within
@@ -31,6 +32,7 @@ class Diffusion:
     positive: tuple[bool, ...]
     settings: tuple[Formula, ...] = field(default=(), compare=False)
     sizes: tuple[Formula, ...] = field(default=(), compare=False)  # Those settings that cannot be negative.
+    size_name: str = field(default="The noise", compare=False)  # What a message calls one of those.
     flat: tuple[bool, ...] = field(default=(), compare=False)  # An infinite initial sd, which here stands as 0.
 
     @classmethod
@@ -75,6 +77,12 @@ class Diffusion:
     def has_constant_noise(self) -> bool:
         """Constant in the state; it may still change with time."""
         return all(formula.degree == 0 for row in self.noise_rows for formula in row)
+
+    @property
+    def has_noise_everywhere(self) -> bool:
+        """As far as its zeros tell: whether a step has a density."""
+        is_driven = np.array([[entry.tree != ZERO for entry in row] for row in self.noise_rows])
+        return bool(is_driven.any(axis=1).all() and is_driven.any(axis=0).sum() >= self.dimension)
 
     @property
     def uses_time(self) -> bool:

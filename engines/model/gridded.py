@@ -104,6 +104,19 @@ def log_weight(
     return total
 
 
+def truncated(series: Series, horizon: Float[Array, ""]) -> Series:
+    """The series as it would be had it ended after a share `horizon` of its window."""
+    is_kept = series.time <= horizon * series.time[-1]
+    return series._replace(
+        time=jnp.where(is_kept, series.time, jnp.max(series.time * is_kept)),
+        points=tuple(
+            rows._replace(live=rows.live & is_kept[rows.node], at_node=jnp.where(is_kept, rows.at_node, -1))
+            for rows in series.points
+        ),
+        losses=tuple(each._replace(weight=each.weight * is_kept) for each in series.losses),
+    )
+
+
 def padded_size(size: int) -> int:
     """One of a few sizes, so that similar problems share compiled code. Long arrays waste a quarter at most."""
     power = max(int(size - 1).bit_length(), 4)

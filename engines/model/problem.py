@@ -177,6 +177,11 @@ class Problem:
                     found.append({name: self.dataset.held(name, accrual.table, accrual.pauses) for name in names})
         return found
 
+    def opening_scope(self) -> dict[str, Any]:
+        """For `Formula.on_host`, at the start of the first series."""
+        held = {name: column[0].at(np.zeros(1))[0] for name, column in self.covariates.items()}
+        return self.dataset.scope(np.zeros(()), held)
+
     def describe(self, series: int, elapsed: float) -> str:
         """A place in words, for a message."""
         which = f" of series {self.dataset.labels[series]}" if self.dataset.series_count > 1 else ""
@@ -221,7 +226,7 @@ class Problem:
         with within("prior"):
             scope = dataset.scope(start, dataset.covariates(diffusion.formulas(), start, series))
             for size in diffusion.sizes:
-                require(size, scope, "The noise", "zero or more")
+                require(size, scope, diffusion.size_name, "zero or more")
             for row in diffusion.noise_rows:
                 entries = [entry for entry in row if entry.tree != ZERO]
                 # Only a noise that drives one state alone is an sd: elsewhere a sign sets a correlation.

@@ -7,6 +7,7 @@ import ast
 import math
 import re
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 from engines.errors import InputError, suggest
@@ -96,3 +97,10 @@ def names_in(tree: Tree) -> tuple[str, ...]:
     if tree[0] == "name":
         return () if tree[1] == "pi" else (tree[1],)
     return tuple(dict.fromkeys(name for operand in operands(tree) for name in names_in(operand)))
+
+
+def substituted(tree: Tree, meanings: Mapping[str, Tree]) -> Tree:
+    """`tree` with some of its names replaced."""
+    if tree[0] == "name":
+        return meanings.get(tree[1], tree)
+    return (tree[0], *(substituted(each, meanings) for each in operands(tree))) if operands(tree) else tree

@@ -3,6 +3,7 @@
 The slope and the curvature come from central differences, a small share of an sd wide. So the search does not
 depend on the parameters' units, the objective may hold an inner fixed point, and every iteration has a normal
 approximation. It costs p (p + 1) evaluations, but compiles in a third of the time that differentiation does.
+Where the objective gives its own slope, differences of that give the curvature, for p evaluations.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-_PROBE = 0.01  # In units of `scale`.
+_PROBE, _SLOPE_PROBE = 0.01, 0.03  # In units of `scale`.
 _GAIN_TOLERANCE = 1e-7
 _ROUND_OFF_GAIN = 1e-3  # A search that cannot collect a gain under this has met the objective's own noise.
 _LONGEST_MOVE = 1.5  # Along a log or logit scale.
@@ -53,41 +54,62 @@ class _Round(NamedTuple):
     value: Float[Array, ""]
     inner: Any
     rises: Float[Array, "2 p p"]  # A step forward, and one back, along one axis (the diagonal) or two.
+    slopes: Float[Array, "p p"]  # A step forward along each axis.
 
 
 def iterate(
-    search: Search, inner: Any, evaluate: Evaluate, free: Bool[Array, " p"], bounded: Bool[Array, " p"]
+    search: Search,
+    inner: Any,
+    evaluate: Evaluate,
+    free: Bool[Array, " p"],
+    bounded: Bool[Array, " p"],
+    slope: Callable[[Array, Any], Array] | None = None,
 ) -> tuple[Search, Any]:
     """Backtrack along the last move to a better point, and probe around it.
 
-    One loop does both, so that `evaluate` is compiled once. `free` picks the parameters at run time.
+    One loop does both, so that `evaluate` is compiled once. `free` picks the parameters at run time. `slope` reads
+    the gradient at a point from the inner state there.
     """
-    size = len(free)
-    pairs = jnp.asarray(np.transpose(np.tril_indices(size)))
+    size, sides, reach = len(free), 1 if slope else 2, _SLOPE_PROBE if slope else _PROBE
+    pairs = jnp.asarray(np.transpose(np.diag_indices(size) if slope else np.tril_indices(size)))
     is_probed = free[pairs].all(axis=1)
     pairs = pairs[jnp.argsort(~is_probed, stable=True)]
     at_limit = search.gain < _ROUND_OFF_GAIN
     backtracks = jnp.where(jnp.isfinite(search.value), jnp.where(at_limit, 3, _BACKTRACKS), 1)
 
     def visit(now: _Round) -> _Round:
-        is_trial, pair, side = now.probes_done < 0, pairs[now.probes_done // 2], now.probes_done % 2
-        probe = jnp.any(jnp.arange(size) == pair[:, None], axis=0) * (1 - 2 * side) * _PROBE * search.scale
+        is_trial, pair, side = now.probes_done < 0, pairs[now.probes_done // sides], now.probes_done % sides
+        probe = jnp.any(jnp.arange(size) == pair[:, None], axis=0) * (1 - 2 * side) * reach * search.scale
         point = now.point + jnp.where(is_trial, search.move * 0.25**now.backtracks, probe)
         value, settled = evaluate(point, now.inner)
+        slopes = now.slopes.at[pair[0]].set(slope(point, settled)) if slope else now.slopes
         accepts = is_trial & jnp.isfinite(value) & (value >= search.value - 1e-13 * jnp.abs(search.value))
         point, best, settled = choose(accepts, (point, value, settled), (now.point, now.value, now.inner))
         rises = now.rises.at[side, pair[0], pair[1]].set(jnp.where(is_trial, 0.0, value - now.value))
         rejects = is_trial & ~accepts
-        return _Round(now.probes_done + ~rejects, now.backtracks + rejects, point, best, settled, rises)
+        return _Round(now.probes_done + ~rejects, now.backtracks + rejects, point, best, settled, rises, slopes)
 
     def goes_on(now: _Round) -> Array:
-        return (now.probes_done < 2 * is_probed.sum()) & (now.backtracks < backtracks)
+        return (now.probes_done < sides * is_probed.sum()) & (now.backtracks < backtracks)
 
     zero = jnp.zeros((), int)
-    start = _Round(zero - 1, zero, search.point, search.value, inner, jnp.zeros((2, size, size)))
+    start = _Round(
+        zero - 1, zero, search.point, search.value, inner, jnp.zeros((2, size, size)), jnp.zeros((size, size))
+    )
     end = jax.lax.while_loop(goes_on, visit, start)
     stopped = search._replace(has_converged=at_limit, is_stuck=~at_limit)
-    return choose(end.probes_done < 0, stopped, _plan(search, end, free, bounded)), end.inner
+    is_finite = jnp.isfinite(end.rises)
+    overshot = ~(is_finite.all(axis=(0, 1)) & is_finite.all(axis=(0, 2)))
+    if slope:
+        gradient = slope(end.point, end.inner)
+        changes = jnp.where(overshot[:, None], 0.0, (gradient - end.slopes) / (reach * search.scale[:, None]))
+        curvature = (changes + changes.T) / 2
+    else:
+        rises = jnp.where(is_finite & jnp.outer(free, free), end.rises, 0.0)
+        gradient, curvature = _differences(rises, reach * search.scale, 1e-14 * (jnp.abs(end.value) + 10))
+    curvature = jnp.where(jnp.outer(free, free), curvature, 0.0)
+    planned = _plan(search, end, jnp.where(free, gradient, 0.0), curvature, overshot, free, bounded)
+    return choose(end.probes_done < 0, stopped, planned), end.inner
 
 
 def _differences(
@@ -111,12 +133,15 @@ def normalised(curvature: Float[Array, "p p"], free: Bool[Array, " p"]) -> tuple
     return values, vectors, scales
 
 
-def _plan(search: Search, end: _Round, free: Bool[Array, " p"], bounded: Bool[Array, " p"]) -> Search:
-    is_finite = jnp.isfinite(end.rises)
-    overshot = ~(is_finite.all(axis=(0, 1)) & is_finite.all(axis=(0, 2)))
-    rises = jnp.where(is_finite & jnp.outer(free, free), end.rises, 0.0)
-    gradient, curvature = _differences(rises, _PROBE * search.scale, 1e-14 * (jnp.abs(end.value) + 10))
-    curvature *= jnp.outer(free, free)
+def _plan(
+    search: Search,
+    end: _Round,
+    gradient: Float[Array, " p"],
+    curvature: Float[Array, "p p"],
+    overshot: Bool[Array, " p"],
+    free: Bool[Array, " p"],
+    bounded: Bool[Array, " p"],
+) -> Search:
     widest = jnp.where(bounded, 1.0, jnp.maximum(search.scale, 1e3 * jnp.maximum(jnp.abs(end.point), 1.0)))
     scale = jnp.minimum(1 / jnp.sqrt(jnp.abs(jnp.diagonal(curvature))), widest)
     scale = jnp.where(free, jnp.where(overshot, search.scale / 30, scale), search.scale)

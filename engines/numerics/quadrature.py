@@ -49,9 +49,25 @@ def _tensor(axis: Float[np.ndarray, " n"], rank: int) -> Float[np.ndarray, "node
 
 
 @cache
-def hermite(rank: int) -> tuple[Float[np.ndarray, "nodes rank"], Float[np.ndarray, " nodes"]]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES[rank])
+def hermite(rank: int, count: int = 0) -> tuple[Float[np.ndarray, "nodes rank"], Float[np.ndarray, " nodes"]]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count or _HERMITE_NODES[rank])
     return _tensor(nodes, rank), _tensor(weights / weights.sum(), rank).prod(axis=1)
+
+
+@cache
+def cubature(rank: int, is_cubic: bool) -> tuple[Float[np.ndarray, "nodes rank"], Float[np.ndarray, " nodes"]]:
+    """A small rule with positive weights. It is exact to degree 15 in one dimension, 9 in two, and 5 up to eight.
+
+    Beyond that, or where the integrand `is_cubic` at most, the degree is 3. The rule of degree 5 is Stroud's.
+    """
+    axes = np.concatenate([np.eye(rank), -np.eye(rank)])
+    if is_cubic or rank > 8:
+        return axes * rank**0.5, np.full(2 * rank, 0.5 / rank)
+    if rank <= 2:
+        return hermite(rank, 8 if rank == 1 else 5)
+    corners = _tensor(np.array([-1.0, 1.0]), rank) * ((rank + 2) / (rank - 2)) ** 0.5
+    weights = np.repeat([4, (rank - 2) ** 2 / 2**rank], [2 * rank, 2**rank]) / (rank + 2) ** 2
+    return np.concatenate([axes * (rank / 2 + 1) ** 0.5, corners]), weights
 
 
 def _weigh(nodes: Float[Array, "nodes rank"], log_weights: Float[Array, " nodes"]) -> Tilted:

@@ -111,7 +111,11 @@ class Study(param.Parameterized):
         """A run of the study as it now stands, which does its work as it is iterated over."""
         problem, heading = self.prepare()
         asked = {key: builder.build() for key in ("projections", "variations") if (builder := getattr(self, key))}
-        return Run(problem, self.method.build(), self.seed, heading=heading, previous=previous, **asked)
+        method = self.method.build()
+        if method.loads:
+            with within("method", "network"):
+                method = replace(method, trained=self.files.network(method.loads))
+        return Run(problem, method, self.seed, heading=heading, previous=previous, **asked)
 
     def prepare(self) -> tuple[Problem, Heading]:
         """The checked problem, which later edits do not reach, and what its results say of the study."""

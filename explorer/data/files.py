@@ -1,8 +1,11 @@
 """Finding a study's files, and reading each only once."""
 
 import hashlib
+import io
 from collections.abc import Mapping
 from pathlib import Path
+
+import xarray as xr
 
 from engines.errors import InputError, suggest
 from engines.model.table import Table
@@ -54,3 +57,14 @@ class Files:
             found = raw, source.observations(raw)
             self._tables = dict([*self._tables.items(), (key, found)][-_REMEMBERED:])
         return found[1], [*notes, *found[0].notes]
+
+    def network(self, name: str) -> xr.Dataset:
+        """The trained network in a result file. It holds arrays alone, so reading it runs nothing."""
+        try:
+            content = self._content(name)[0]
+        except InputError as error:
+            raise InputError(error.message) from None
+        try:
+            return xr.load_dataset(io.BytesIO(content), engine="h5netcdf", group="network")
+        except (OSError, ValueError, KeyError):
+            raise InputError(f"{name} is not the result of a fit that trained a network.") from None

@@ -66,6 +66,7 @@ class Layout(NamedTuple):
     new_row: Sequence[str]
     write: Callable[[Any], list[str]]
     read: Callable[..., Any]
+    name_width: int = 91
 
     def rows(self, value: Any) -> Rows:
         if not self.heads:
@@ -95,6 +96,7 @@ def _formula_or_list(text: str) -> Any:
 
 GRIDS = {
     "formulas": Layout(("state", "formula"), ["0"], _one, _formula),
+    "reactions": Layout(("reaction", "rate"), ["1"], _one, _formula, name_width=210),
     "formula or formulas": Layout(("type", "formula"), ["1"], _one, _formula),
     "rows": Layout(("state", "formula, or several"), ["1"], _one, _formula_or_list),
     "numbers": Layout(("name", "value"), ["1"], _one, _formula),

@@ -130,7 +130,7 @@ class _Grid:
         heads, boxes = self._layout.heads, []
         for column, text in enumerate(self._rows[index]):
             head = heads[column] if heads else f"column {column + 1}"
-            size = {"width": 91} if heads and column == 0 else {}
+            size = {"width": self._layout.name_width} if heads and column == 0 else {}
             action = partial(self._set, index, column)
             boxes.append(box(f"{self._slot.label} {index + 1} {head}", text, action, placeholder=head, **size))
         return look.line(*boxes, look.link("✕", lambda: self._reshape(self._rows[:index] + self._rows[index + 1 :])))

@@ -128,7 +128,12 @@ class Form:
             return [str(mark) for each in marks for mark in np.unique(each)][:_MOST_TYPES]
         if spec.form == "numbers":
             return list(study.parameters)
-        is_by_state = builder is study.prior and spec.form in cells.GRIDS and key != formulas.states_key(builder)
+        is_by_state = (
+            builder is study.prior
+            and spec.form in cells.GRIDS
+            and spec.by_state
+            and key != formulas.states_key(builder)
+        )
         return formulas.states(builder) if is_by_state else ()
 
     def sync(self) -> None:

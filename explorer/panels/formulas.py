@@ -7,7 +7,17 @@ from typing import Any
 from engines.model.syntax import names_in, parse
 from explorer.builders.builder import Builder, attribute
 
-_FORMULA_FORMS = ("formula", "limit", "formulas", "formula or formulas", "rows", "vector", "matrix", "laws")
+_FORMULA_FORMS = (
+    "formula",
+    "limit",
+    "formulas",
+    "formula or formulas",
+    "rows",
+    "vector",
+    "matrix",
+    "laws",
+    "reactions",
+)
 _NEW_ENTRIES = {"formulas": 0, "rows": 1, "laws": {"mean": 0, "sd": 1}}
 
 
@@ -41,9 +51,10 @@ def rename(builder: Builder, names: Mapping[str, str]) -> None:
     def change(text: str) -> str:
         return re.sub(r"`[^`]*`|[\w.]+", lambda word: names.get(word[0], word[0]), text)
 
-    builder.param.update(
-        **{attribute(key): _mapped(value, change) for key, value in _formula_settings(builder).items()}
-    )
+    for key, value in _formula_settings(builder).items():
+        if builder.settings.specs()[key].form == "reactions":
+            value = {change(reaction): rate for reaction, rate in value.items()}
+        setattr(builder, attribute(key), _mapped(value, change))
 
 
 def states_key(prior: Builder) -> str | None:
@@ -76,7 +87,7 @@ def align(prior: Builder, before: Sequence[str]) -> None:
 
     for key, spec in prior.settings.specs().items():
         value = getattr(prior, key)
-        if key == own or not value or not after:
+        if key == own or not spec.by_state or not value or not after:
             continue
         if spec.form in _NEW_ENTRIES:
             value = {state: value.get(origin.get(state, state), _NEW_ENTRIES[spec.form]) for state in after}

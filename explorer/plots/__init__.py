@@ -9,14 +9,18 @@ from engines.errors import InputError
 from engines.snapshot import Snapshot
 from explorer.plots.chart import Chart
 from explorer.plots.checks import by_series_charts, rescaling_charts
+from explorer.plots.closure import closure_charts
 from explorer.plots.filter import filter_charts, score_charts
 from explorer.plots.learning import density_charts, objective_charts, projection_charts, variation_charts
 from explorer.plots.marginal import heat_maps, marginal_charts
+from explorer.plots.matrices import correlation_maps
 from explorer.plots.paths import band_charts
 
 __all__ = [
     "bands",
     "by_series",
+    "closure_check",
+    "correlations",
     "densities",
     "filtering",
     "heat_map",
@@ -93,8 +97,19 @@ def scores(result: xr.DataTree | Snapshot) -> hv.Layout:
 
 
 def variations(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
-    """The parameters' densities, overlaid, for a study with a `[variations]` table."""
+    """The parameters' densities and the objectives, overlaid, for a study with a `[variations]` table."""
     return _layout(variation_charts(_tree(result), series), "variations", columns=2, width=420, height=280)
+
+
+def closure_check(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
+    """For `moments`: the closure beside the simulated controlled SDE, and beside the exact smoother if there is one."""
+    return _layout(closure_charts(_tree(result), series), "check of a closure", columns=1, width=800, height=260)
+
+
+def correlations(result: xr.DataTree | Snapshot) -> hv.Layout:
+    """The correlation of the states' noises as a heat map, beside the true one for simulated data."""
+    maps = _required(correlation_maps(_tree(result)), "correlated noise")
+    return hv.Layout([each.opts(width=400, height=340) for each in maps]).opts(shared_axes=False)
 
 
 def _tree(result: xr.DataTree | Snapshot) -> xr.DataTree:

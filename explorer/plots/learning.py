@@ -99,17 +99,22 @@ def projection_charts(result: xr.DataTree) -> list[Chart]:
 
 
 def variation_charts(result: xr.DataTree, series: str | None = None) -> list[Chart]:
-    """Each parameter's density at each value of the varied setting."""
-    if "variations" not in result.children or "parameter" not in result["variations"].dataset.coords:
+    """Each parameter's density at each value of the varied setting, and then the objectives."""
+    if "variations" not in result.children or "objective" not in result["variations"].dataset:
         return []
     group, charts = of_series(result["variations"].to_dataset(), series), []
     shown = group["variation"].values[:SERIES_STYLES]
     names = {f"curve {index}": f"{group.attrs['of']} " * (index == 0) + str(value) for index, value in enumerate(shown)}
-    for name in map(str, group["parameter"].values):
+    for name in map(str, group["parameter"].values if "parameter" in group.coords else ()):
         value, density = (group[key].sel(parameter=name).values for key in ("value", "density"))
         top, truth = 1.1 * np.nan_to_num(density).max() or 1.0, true_value(result, name)
         layers: dict[str, Columns] = {style: thin(value[index], density[index]) for index, style in enumerate(names)}
         layers["true value"] = uprights(truth, 0, top)
         x_limits = limits(value[density > 0.002 * top], truth)
         charts.append(Chart(f"density of {name}", "", x_limits, (0, top), layers, legend=tuple(names), names=names))
-    return charts
+    iteration, objectives = group["iteration"].values.astype(float), group["objective"].values
+    best = np.nan_to_num(objectives, nan=-np.inf, neginf=-np.inf).max()
+    y_limits = limits(np.maximum(objectives, best - 60))
+    layers = {style: thin(iteration, within_reach(objectives[index], y_limits)) for index, style in enumerate(names)}
+    label, x_limits = result["trace"].dataset["objective"].attrs["long_name"], (0, len(iteration) + 1)
+    return [*charts, Chart("iteration", label, x_limits, y_limits, layers, legend=tuple(names), names=names)]

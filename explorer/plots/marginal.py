@@ -12,7 +12,7 @@ from explorer.plots.paths import of_series
 from explorer.plots.styles import SERIES_STYLES
 
 # A kind of density keeps its colour whichever others are shown.
-_KINDS = ("Gaussian", "corrected", "grid", "particle", "nuts", "slice")
+_KINDS = ("Gaussian", "corrected", "grid", "particle", "nuts", "slice", "closure")
 _VISIBLE = 0.002
 
 

@@ -44,6 +44,7 @@ STYLES = {
     "faint errors": Style("segments", {"color": PRIOR, "line_width": 1, "alpha": 0.5}),
     "true point": Style("points", {"color": TRUTH, "size": 16, "marker": "x", "line_width": 3}),
     "exact": Style("line", {"color": "#cc79a7", "line_width": 2.5}, "exact"),
+    "simulated": Style("line", {"color": DATA, "line_width": 1.5, "line_dash": "dashed"}, "simulated"),
     "means": Style("segments", {"color": DATA, "line_width": 2}),
     "frame": Style("points", {"alpha": 0}),
 }
@@ -56,6 +57,7 @@ _DISTINCT = (
     (GATE, "dotdash", "diamond"),
     (LOSS, "dotted", "inverted_triangle"),
     ("#56b4e9", "dashdot", "hex"),
+    ("#7a5c00", "solid", "star"),
 )
 SERIES_STYLES = len(_DISTINCT)
 for _index, (_colour, _dash, _marker) in enumerate(_DISTINCT):

@@ -16,6 +16,9 @@ from playwright.sync_api import expect, sync_playwright
 ROOT = Path(__file__).resolve().parents[2]
 PATIENCE = 300  # Seconds: compiling on a busy machine is slow. No test waits this long unless it fails.
 
+# Tornado logs this, from its own frames alone, whenever a tab closes while a message is on its way.
+_CLOSED_IN_MID_SEND = r"Traceback .*\n  File .*tornado.websocket\.py.*\n(?:    .*\n)+tornado\.\w+\.\w+ClosedError"
+
 _FIGURE = """name => Bokeh.documents.flatMap(each => [...each.all_models]).find(model => model.name == name)"""
 _RECORD_BAND = f"""name => {{
     const source = ({_FIGURE})(name).renderers.find(each => each.name == "outer").data_source
@@ -104,7 +107,7 @@ def serve(chromium, tmp_path_factory):
                 assert server.poll() is None and time.monotonic() < deadline, log.read_text()
                 time.sleep(0.1)
             yield found[0]
-            assert "Traceback" not in log.read_text(), log.read_text()
+            assert "Traceback" not in re.sub(_CLOSED_IN_MID_SEND, "", log.read_text()), log.read_text()
         finally:
             server.terminate()
             try:

@@ -186,6 +186,11 @@ def _smoothed(model: Model, series: Series, exact: Exact, sites: Sites) -> tuple
     return marginals, chain.shares, chain.shares + _total(marginals)
 
 
+def exact_marginals(model: Model, parameters: Scope, series: Series) -> Moments:
+    """Of a model that `is_gaussian`."""
+    return _smoothed(model, series, exact_part(model, parameters, series), ())[0]
+
+
 class Sweep(NamedTuple):
     """`faults` has the first node that is not finite, or -1: for the Gaussian model, and then for each site."""
 

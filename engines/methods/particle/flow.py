@@ -20,16 +20,6 @@ from engines.numerics.smoother import Potential
 from engines.numerics.transitions import Transition
 
 
-def truncated(series: Series, horizon: Float[Array, ""]) -> Series:
-    """The series as it would be had it ended after a share `horizon` of its window."""
-    is_kept = series.time <= horizon * series.time[-1]
-    return series._replace(
-        time=jnp.where(is_kept, series.time, jnp.max(series.time * is_kept)),
-        points=tuple(rows._replace(at_node=jnp.where(is_kept, rows.at_node, -1)) for rows in series.points),
-        losses=tuple(each._replace(weight=each.weight * is_kept) for each in series.losses),
-    )
-
-
 @dataclass(eq=False)
 class Bootstrap:
     """Particles are in working coordinates, and move as the prior does. Subclasses pull them towards the data.

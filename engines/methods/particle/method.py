@@ -15,12 +15,11 @@ from engines.methods.gaussian.sweep import exact_log_evidence
 from engines.methods.particle import ascent, review, tally
 from engines.methods.particle.ascent import Adam, Scored, Survey
 from engines.methods.particle.filter import ESTIMATORS, run_filter
-from engines.methods.particle.flow import truncated
 from engines.methods.particle.scores import differentiate
 from engines.methods.particle.settings import ParticleSettings
 from engines.methods.particle.tally import Tally, Trial
 from engines.model.formula import Scope
-from engines.model.gridded import Gridded, Series
+from engines.model.gridded import Gridded, Series, truncated
 from engines.model.problem import Problem
 from engines.normal_approximation import Spread, estimates
 from engines.numerics.newton import choose

@@ -1,28 +1,22 @@
 """The settings of `particle`, and what they come to for a given model."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from engines.method import Method
 from engines.methods.particle.bridge import Bridge
 from engines.methods.particle.filter import ESTIMATORS, RESAMPLERS
 from engines.methods.particle.flow import Bootstrap
 from engines.methods.particle.guided import Guided
-from engines.model.algebra import ZERO, is_continuous
-from engines.model.diffusion import Diffusion
+from engines.model.algebra import is_continuous
 from engines.model.formula import Scope
 from engines.model.gridded import Series, node_count
-from engines.model.mesh import MeshPlan, initial_meshes
+from engines.model.mesh import MeshPlan, initial_meshes, steps_for_drift
 from engines.model.problem import Model, Problem
 from engines.model.steps import SCHEMES
 from engines.settings import revised, setting
 
 _STEPS = 400
-_MOST_STEPS = 8000
-_STEP_IN_TIME_SCALES = 0.15
 _MOST_BYTES = 4e9
 _FEW_MARGINAL_PARTICLES, _MOST_MARGINAL_PARTICLES = 200, 5000
 
@@ -105,7 +99,9 @@ class ParticleSettings(Method):
     def holds_path(self, model: Model, estimator: str) -> bool:
         if estimator != "accumulator":
             return estimator == "marginal"
-        return self.hold == "path" or (self.hold == "auto" and _has_jumps(model) and _has_density(model.diffusion))
+        return self.hold == "path" or (
+            self.hold == "auto" and _has_jumps(model) and model.diffusion.has_noise_everywhere
+        )
 
     def flow(
         self, model: Model, series: Series, parameters: Scope, strength: Any, holds_path: bool = False
@@ -120,15 +116,14 @@ class ParticleSettings(Method):
         if self.resolution:
             return MeshPlan(1, self.resolution)
         rows = sum(map(len, problem.tables)) / problem.dataset.series_count
-        steps = math.ceil(_fastest_rate(problem) * problem.clock.length / _STEP_IN_TIME_SCALES)
-        return MeshPlan(min(max(steps, _STEPS), _MOST_STEPS), 4 if rows <= 1000 else 2 if rows <= 10_000 else 1)
+        return MeshPlan(steps_for_drift(problem, _STEPS), 4 if rows <= 1000 else 2 if rows <= 10_000 else 1)
 
     def declines(self, problem: Problem) -> str | None:
         model = problem.model
         if (
             problem.learned
             and (self.holds_path(model, self.estimator) or self.score_trials)
-            and not _has_density(model.diffusion)
+            and not model.diffusion.has_noise_everywhere
         ):
             return "a score with the path held needs noise in every direction; use the accumulator with the noise held"
         if problem.learned and _has_jumps(model) and not self.holds_path(model, self.estimator):
@@ -153,32 +148,3 @@ def _has_jumps(model: Model) -> bool:
     return any(term.gate for term in model.points) or not all(
         is_continuous(each.tree, each.states) for each in formulas
     )
-
-
-def _has_density(diffusion: Diffusion) -> bool:
-    is_driven = np.array([[entry.tree != ZERO for entry in row] for row in diffusion.noise_rows])
-    return bool(is_driven.any(axis=1).all() and is_driven.any(axis=0).sum() >= diffusion.dimension)
-
-
-def _fastest_rate(problem: Problem) -> float:
-    """The largest eigenvalue of the drift's Jacobian at the initial mean, and a little way off along each state."""
-    diffusion, dataset, size = problem.diffusion, problem.dataset, problem.diffusion.dimension
-    if not diffusion.why_not_gaussian():
-        return 0.0
-    held = {name: column[0].at(np.zeros(1))[0] for name, column in problem.covariates.items()}
-    scope = dataset.scope(np.zeros(()), held)
-    mean, sd = (
-        np.array([each.on_host(scope) for each in part]) for part in (diffusion.initial_means, diffusion.initial_sds)
-    )
-    reach = np.minimum(sd, np.abs(mean) / 2 + (mean == 0))
-    points, nudges = (
-        mean + np.concatenate([np.zeros((1, size)), np.diag(reach), -np.diag(reach)]),
-        1e-6 * (np.abs(mean) + reach + 1e-9),
-    )
-
-    def drift(states: np.ndarray) -> np.ndarray:
-        named = scope | dict(zip(diffusion.states, states.T, strict=True))
-        return np.stack([np.broadcast_to(each.on_host(named), len(states)) for each in diffusion.drift_rows], axis=1)
-
-    jacobians = np.stack([drift(points + nudge) - drift(points) for nudge in np.diag(nudges)], axis=2) / nudges
-    return float(np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max().clip(0, 1e100))

@@ -2,11 +2,14 @@
 
 from engines.model.diffusion import Prior
 from engines.model.priors.brownian import Brownian
+from engines.model.priors.correlated_geometric import CorrelatedGeometric
+from engines.model.priors.double_well import DoubleWell
 from engines.model.priors.equations import Equations
 from engines.model.priors.geometric import Geometric
 from engines.model.priors.linear import Linear
 from engines.model.priors.lotka_volterra import LotkaVolterra, MultiplicativeLotkaVolterra
 from engines.model.priors.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from engines.model.priors.reactions import Reactions
 from engines.model.priors.square_root import SquareRoot
 
 PRIORS: dict[str, type[Prior]] = {
@@ -15,10 +18,13 @@ PRIORS: dict[str, type[Prior]] = {
         Brownian,
         OrnsteinUhlenbeck,
         Linear,
+        DoubleWell,
         Geometric,
+        CorrelatedGeometric,
         SquareRoot,
         LotkaVolterra,
         MultiplicativeLotkaVolterra,
+        Reactions,
         Equations,
     )
 }

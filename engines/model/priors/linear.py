@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
-from engines.errors import InputError
 from engines.model.algebra import ZERO
 from engines.model.diffusion import Diffusion, Prior, state_names
 from engines.model.formula import Formula, Source
+from engines.model.priors.named import entries
 from engines.model.syntax import Tree
 from engines.settings import setting
 
@@ -32,21 +32,12 @@ class Linear(Prior):
     def build(self) -> Diffusion:
         states = state_names(self.states, "states")
         size = len(states)
-        matrix = self._entries("matrix", self.matrix, size)
-        offset = self._entries("offset", [[entry] for entry in self.offset or [0] * size], 1)
-        noise = self._entries("noise", self.noise, max(len(self.noise[0]), 1) if self.noise else 1)
+        matrix = entries(states, "matrix", self.matrix, size)
+        offset = entries(states, "offset", [[entry] for entry in self.offset or [0] * size], 1, is_vector=True)
+        noise = entries(states, "noise", self.noise)
         drift = [self._drift(row, constant) for row, (constant,) in zip(matrix, offset, strict=True)]
         settings = tuple(entry for row in (*matrix, *offset) for entry in row)
         return replace(Diffusion.assemble(drift, noise, self.initial), settings=settings)
-
-    def _entries(self, key: str, rows: list[list[Source]], width: int) -> list[list[Formula]]:
-        if len(rows) != len(self.states) or any(len(row) != width for row in rows):
-            shape = "entries" if key == "offset" else f"rows of {width}"
-            raise InputError(f"With {len(self.states)} states it needs {len(self.states)} {shape}.", (key,))
-        entries = [[Formula.parse(entry, self.states, key) for entry in row] for row in rows]
-        if any(entry.uses_state for row in entries for entry in row):
-            raise InputError('An entry cannot name a state. For that, use kind = "equations".', (key,))
-        return entries
 
     def _drift(self, row: list[Formula], constant: Formula) -> Formula:
         parts: list[Tree] = [

@@ -6,7 +6,7 @@ from typing import Any
 from engines.errors import InputError
 from engines.model.diffusion import Diffusion, Prior, state_names
 from engines.model.formula import Source
-from engines.model.priors.named import positive_diffusion
+from engines.model.priors.named import named_diffusion
 from engines.settings import setting
 
 
@@ -43,9 +43,7 @@ class LotkaVolterra(_PredatorsAndPrey):
         """Eq. 4.6, whose left-hand sides are printed swapped, taken to the populations by Ito's lemma."""
         keys = ["alpha", "beta", "gamma", "delta", "sigma_prey", "sigma_predator"]
         drift = ["h*(alpha - beta*l + sigma_prey^2/2)", "l*(delta*h - gamma + sigma_predator^2/2)"]
-        return positive_diffusion(
-            self, self._symbols(), keys, drift, [["sigma_prey*h", "0"], ["0", "sigma_predator*l"]]
-        )
+        return named_diffusion(self, self._symbols(), keys, drift, [["sigma_prey*h", "0"], ["0", "sigma_predator*l"]])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,4 +57,4 @@ class MultiplicativeLotkaVolterra(_PredatorsAndPrey):
         """Eq. 4.12. A column of noise for each kind of event gives its covariance with no matrix square root."""
         noise = [["sqrt(alpha*h)", "-sqrt(beta*h*l)", "0"], ["0", "sqrt(beta*h*l)", "-sqrt(gamma*l)"]]
         drift = ["alpha*h - beta*h*l", "beta*h*l - gamma*l"]
-        return positive_diffusion(self, self._symbols(), ["alpha", "beta", "gamma"], drift, noise)
+        return named_diffusion(self, self._symbols(), ["alpha", "beta", "gamma"], drift, noise)

@@ -5,7 +5,7 @@ from typing import Any
 
 from engines.model.diffusion import Diffusion, Prior, state_names
 from engines.model.formula import Source
-from engines.model.priors.named import positive_diffusion
+from engines.model.priors.named import named_diffusion
 from engines.settings import setting
 
 
@@ -24,6 +24,4 @@ class SquareRoot(Prior):
 
     def build(self) -> Diffusion:
         (state,) = state_names([self.state], "state")
-        return positive_diffusion(
-            self, {"x": state}, ["rate", "mean", "sigma"], ["rate*(mean - x)"], [["sigma*sqrt(x)"]]
-        )
+        return named_diffusion(self, {"x": state}, ["rate", "mean", "sigma"], ["rate*(mean - x)"], [["sigma*sqrt(x)"]])

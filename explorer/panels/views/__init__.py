@@ -1,6 +1,6 @@
 """The tabs below the plots, in order. A new one is a module with a `View`, and a line here."""
 
-from explorer.panels.views import about, checks, filter, heat_map, marginal, projections
+from explorer.panels.views import about, checks, closure, filter, heat_map, marginal, matrices, projections
 from explorer.panels.views.view import View
 
 VIEWS: list[View] = [
@@ -8,6 +8,8 @@ VIEWS: list[View] = [
     filter.SCORES,
     filter.VARIATIONS,
     projections.VIEW,
+    matrices.CORRELATIONS,
+    closure.VIEW,
     marginal.VIEW,
     heat_map.VIEW,
     filter.FILTER,

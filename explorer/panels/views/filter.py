@@ -11,5 +11,5 @@ SCORES = View("Scores", lambda result: "scores" in result.children, score_charts
 VARIATIONS = View(
     "Variations",
     lambda result: "variations" in result.children,
-    lambda result: variation_charts(result, shown_series(result)) or "No parameter is learned.",
+    lambda result: variation_charts(result, shown_series(result)) or "Compiling the first variation.",
 )

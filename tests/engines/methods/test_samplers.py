@@ -33,13 +33,13 @@ def soft_box(**settings):
 def test_slice_agrees_with_the_exact_soft_box_and_never_misses_a_gate():
     fit, exact = soft_box().run(), pd.read_csv(REFERENCE / "soft_box" / "exact.csv")
     assert fit.finish().status == "converged"
-    result = fit.marginals([1 / 3]).result
+    result = fit.latest.result
     assert_agrees(result, exact["time"].values, exact[["mean"]].values, exact[["sd"]].values)
     assert "log_evidence" not in result.attrs
     gate = result["path"].to_dataset().sel(time=1 / 3, method="nearest")
     assert gate.sizes["sample"] == 8
     assert np.abs(gate["samples"]).max() <= 0.25
-    marginal = result["marginals"].to_dataset().sel(kind="slice").squeeze()
+    marginal = fit.marginals([1 / 3]).sel(kind="slice").squeeze()
     assert np.all(marginal["density"].values[np.abs(marginal["value"].values) > 0.25] == 0)
     assert np.trapezoid(marginal["density"], marginal["value"]) == pytest.approx(1, abs=0.02)
 

@@ -1,0 +1,1 @@
+"""Moment-based variational inference (Wildner and Koeppl)."""

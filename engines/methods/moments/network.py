@@ -1,0 +1,120 @@
+"""The inference network of A3.2: from all of a series' data to its whole control. And how a result keeps it."""
+
+import hashlib
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from engines.errors import InputError
+from engines.methods.moments.descent import Control
+from engines.methods.moments.family import Metric
+from engines.methods.moments.initial import InitialLaw
+from engines.methods.moments.objective import Course
+from engines.methods.moments.settings import MomentSettings
+from engines.model.gridded import Gridded, Series
+from engines.model.problem import Problem
+
+FORMAT_VERSION = 1
+_WIDTH = 32
+_WHERE = ("method", "network")
+
+
+class Weights(NamedTuple):
+    """Two ReLU layers, and an output layer that also sees the inputs, since a linear model's control is linear."""
+
+    first: eqx.nn.Linear
+    second: eqx.nn.Linear
+    last: eqx.nn.Linear
+
+
+class Network(NamedTuple):
+    """Inputs are standardised over the training series, and outputs are in units of the prior's Fisher metric."""
+
+    weights: Weights
+    centres: Float[Array, "columns nodes"]
+    scales: Float[Array, "columns nodes"]
+    metrics: Metric  # Over the nodes.
+    reach: Float[Array, " nodes"]  # The root of each step's share of the time between observations.
+
+    def control(self, series: Series) -> Control:
+        values, is_there = _columns(series)
+        inputs = jnp.where(is_there, (values - self.centres) * self.scales, 0.0).ravel()
+        hidden = jax.nn.relu(self.weights.second(jax.nn.relu(self.weights.first(inputs)) / _WIDTH**0.5)) / _WIDTH
+        size, outputs = self.metrics.centre.shape[1], self.weights.last(jnp.concatenate([inputs, hidden]))
+        mean, root, white = jnp.split(outputs, [size, size + size**2])
+        root = jnp.tril(root.reshape(size, size), -1) + jnp.diag(jnp.exp(jnp.diagonal(root.reshape(size, size))))
+        feedbacks = jax.vmap(Metric.feedback)(self.metrics, white.reshape(len(self.reach), -1) * self.reach[:, None])
+        return Control(feedbacks, InitialLaw(mean, root @ root.T))
+
+
+def _columns(series: Series) -> tuple[Float[Array, "columns nodes"], Array]:
+    """Every datum by node, with whether it is there; and for each term, a column that says so."""
+    always = jnp.ones(len(series.time), bool)
+    found = [(always * 1.0, always)] + [(column, always) for name, column in series.data.items() if name != "t"]
+    for rows in series.points:
+        found += [(1.0 * (rows.at_node >= 0), always)]
+        found += [(column[rows.at_node], rows.at_node >= 0) for name, column in rows.data.items() if name != "t"]
+    for weight, data in series.losses:
+        found += [(column, weight > 0) for name, column in data.items() if name != "t"]
+    return jnp.stack([each[0] for each in found]), jnp.stack([each[1] for each in found])
+
+
+def begin(course: Course, training: Series, key: PRNGKeyArray) -> Network:
+    """A network that gives the prior."""
+    values, is_there = jax.vmap(_columns)(training)
+    centres = jnp.nan_to_num(values.mean(axis=0, where=is_there))
+    sds = jnp.nan_to_num(values.std(axis=0, where=is_there))
+    varies = sds > 1e-12 * jnp.abs(centres)
+    scales = jnp.where(varies, 1 / (sds * jnp.sqrt(varies.sum())), 0.0)
+    size, shape = course.model.diffusion.dimension, (len(course.lengths), *course.family.shape)
+    metrics = course.metrics(course.solve(jnp.zeros(shape), course.start(InitialLaw.standard(size).moments)[0]))
+    observed = sum((rows.at_node >= 0 for rows in course.series.points), course.lengths < 0).sum()
+    reach = jnp.sqrt(course.lengths / course.lengths.sum() * jnp.maximum(observed, 1))
+    keys, outputs = jax.random.split(key, 3), size + size**2 + int(np.prod(shape))
+    first = eqx.nn.Linear(centres.size, _WIDTH, key=keys[0])
+    first = eqx.tree_at(lambda layer: layer.weight, first, jax.random.normal(keys[0], first.weight.shape))
+    last = jax.tree.map(jnp.zeros_like, eqx.nn.Linear(centres.size + _WIDTH, outputs, key=keys[2]))
+    return Network(
+        Weights(first, eqx.nn.Linear(_WIDTH, _WIDTH, key=keys[1]), last), centres, scales, metrics, 3 * reach
+    )
+
+
+def moved(weights: Weights, moves: Weights) -> Weights:
+    return jax.tree.map(jnp.add, weights, moves)
+
+
+def _purpose(method: MomentSettings, problem: Problem, gridded: Gridded) -> dict[str, Any]:
+    """What must be the same for a network to apply."""
+    family, time = method.family(problem.model), np.asarray(gridded.series.time[0])
+    return {
+        "states": ", ".join(problem.diffusion.states),
+        "control": f"{method.control}, {family.rescaling}",
+        "times": hashlib.sha256(np.unique(np.round(time / (time[-1] or 1), 9)).tobytes()).hexdigest()
+        + f" {time[-1]:.9g}",
+    }
+
+
+def saved(method: MomentSettings, problem: Problem, gridded: Gridded, network: Network) -> xr.Dataset:
+    arrays = {
+        f"array_{index}": ([f"axis_{index}_{axis}" for axis in range(leaf.ndim)], np.asarray(leaf))
+        for index, leaf in enumerate(jax.tree.leaves(network))
+    }
+    return xr.Dataset(arrays, attrs={"format_version": FORMAT_VERSION, **_purpose(method, problem, gridded)})
+
+
+def restored(group: xr.Dataset, method: MomentSettings, problem: Problem, gridded: Gridded, blank: Network) -> Network:
+    if group.attrs.get("format_version") != FORMAT_VERSION:
+        raise InputError("This network is from a newer Driftscope. Upgrade to use it.", _WHERE)
+    for name, value in _purpose(method, problem, gridded).items():
+        if group.attrs.get(name) != value:
+            raise InputError(f"This network was trained for other {name}. Train one for this study.", _WHERE)
+    leaves, structure = jax.tree.flatten(blank)
+    found = [group.get(f"array_{index}") for index in range(len(leaves))]
+    if [np.shape(each) for each in found] != [leaf.shape for leaf in leaves]:
+        raise InputError("This network was trained for other likelihoods. Train one for this study.", _WHERE)
+    return jax.tree.unflatten(structure, [np.asarray(each, float) for each in found])

@@ -1,0 +1,161 @@
+"""What a fitted control says: its moments and densities, why it failed, and the check of section 3.2."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from engines.method import Curves, Review
+from engines.methods.gaussian.sweep import exact_marginals
+from engines.methods.moments.descent import Control
+from engines.methods.moments.family import Family
+from engines.methods.moments.objective import Course
+from engines.methods.moments.settings import MomentSettings
+from engines.model.gridded import Gridded, Series, scope_at
+from engines.model.problem import Problem
+from engines.model.steps import gaussian_step, natural
+from engines.numerics.matrices import factorise
+from engines.numerics.smoother import Moments
+from engines.runtime import Program
+
+_CHECKED_SERIES = 4
+_CHECK_STEPS, _LEAST_PARTS = 3000, 2
+_POOR_MEAN, _POOR_SD = 0.25, 0.25
+
+
+def _course(family: Family, gridded: Gridded, point: Float[Array, " p"], series: Series) -> Course:
+    return Course(family, gridded.model, series, gridded.parameters(point))
+
+
+def _solved(course: Course, control: Control) -> Moments:
+    return course.solve(control.feedbacks, course.start(control.initial.moments)[0])
+
+
+def moments(family: Family, gridded: Gridded, point: Float[Array, " p"], controls: Control) -> Moments:
+    """Over series and nodes."""
+    return jax.lax.map(lambda row: _solved(_course(family, gridded, point, row[0]), row[1]), (gridded.series, controls))
+
+
+def held_where_lost(moments: Moments) -> Moments:
+    """Far past the observations that have joined, the closure may break down. The band then stays as it last was."""
+    is_sound = jnp.cumprod(jnp.isfinite(moments.mean.sum(axis=1) + moments.variance.sum(axis=1)))
+    return jax.tree.map(lambda each: each[jnp.minimum(jnp.arange(len(each)), is_sound.sum() - 2)], moments)
+
+
+def densities(
+    family: Family,
+    gridded: Gridded,
+    point: Float[Array, " p"],
+    controls: Control,
+    series: Array,
+    node: Array,
+    values: Array,
+) -> dict[str, Float[Array, "d points"]]:
+    own, control = jax.tree.map(lambda each: each[series], (gridded.series, controls))
+    found = _solved(_course(family, gridded, point, own), control)
+    return {"closure": family.closure.density(Moments(found.mean[node], found.covariance[node]), values)}
+
+
+def failure(problem: Problem, gridded: Gridded, faults: Int[Array, " series"]) -> str:
+    series = int(np.argmax(faults >= 0))
+    place = " " + gridded.describe(problem, series, int(faults[series])) if faults[series] >= 0 else ""
+    return (
+        f"The moment equations broke down{place}: they overflow there, or a formula is undefined within the band of "
+        "the state. Declare a state under a root or a logarithm positive, raise `steps`, or use particle."
+    )
+
+
+def _simulated(course: Course, control: Control, key: PRNGKeyArray, count: int) -> tuple[Array, Array, Array]:
+    """The controlled SDE's mean and sd at each node, and the share of its paths that have stayed finite."""
+    family, series = course.family, course.series
+    diffusion = replace(family.diffusion, positive=family.closure.is_log)
+    parts = jnp.maximum(_CHECK_STEPS // jnp.maximum(jnp.sum(course.lengths > 0), 1), _LEAST_PARTS)
+
+    def visit(states: Array, node: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        length, scope = course.lengths[node] / parts, scope_at(series.data, node, course.parameters)
+
+        def pushed(states: Array, now: Any) -> Array:
+            """Half a step of the control alone, by the midpoint rule."""
+
+            def push(points: Array) -> Array:
+                at = natural(diffusion, points)
+                field = family.field(now, control.feedbacks[node], at.T)
+                return jnp.sum(field.noise * field.shift, axis=1).T / jnp.where(np.array(diffusion.positive), at, 1.0)
+
+            return states + push(states + push(states) * length / 4) * length / 2
+
+        def move(part: Array, states: Array) -> Array:
+            now = {**scope, "t": scope["t"] + part * length}
+            draws = jax.random.normal(jax.random.fold_in(jax.random.fold_in(key, node + 1), part), states.shape)
+            step = jax.vmap(lambda point, draw: gaussian_step(diffusion, now, point, length, "runge-kutta").taken(draw))
+            return pushed(step(pushed(states, now), draws), now)
+
+        values = natural(diffusion, states)
+        is_finite = jnp.isfinite(values).all(axis=1, keepdims=True)
+        seen = values.mean(axis=0, where=is_finite), values.std(axis=0, where=is_finite), is_finite.mean(dtype=float)
+        return jax.lax.fori_loop(0, parts * (length > 0), move, states), seen
+
+    mean, covariance = family.closure.working(course.start(control.initial.moments)[0])
+    first = mean + jax.random.normal(jax.random.fold_in(key, 0), (count, len(mean))) @ factorise(covariance)[0].T
+    return jax.lax.scan(visit, first, jnp.arange(len(series.time)))[1]
+
+
+@Program
+def _check(constants: tuple[Family, int], gridded: Gridded, point: Array, controls: Control) -> dict[str, Array]:
+    def of_series(row: tuple[Series, Control]) -> dict[str, Array]:
+        course = _course(constants[0], gridded, point, row[0])
+        closed = _solved(course, row[1])
+        mean, sd, kept = _simulated(course, row[1], jax.random.key(row[0].number), constants[1])
+        found = {
+            "mean": closed.mean,
+            "sd": closed.variance**0.5,
+            "simulated_mean": mean,
+            "simulated_sd": sd,
+            "kept": kept,
+        }
+        if gridded.model.is_gaussian:
+            exact = exact_marginals(gridded.model, course.parameters, row[0])
+            found |= {"exact_mean": exact.mean, "exact_sd": jnp.maximum(exact.variance, 0) ** 0.5}
+        return found
+
+    return jax.lax.map(of_series, (gridded.series, controls))
+
+
+def review(
+    method: MomentSettings, problem: Problem, gridded: Gridded, point: Float[Array, " p"], controls: Control
+) -> Review:
+    """Simulate the controlled SDE of the first few series, and measure its moments against the closure's."""
+    if not method.check_paths:
+        return Review()
+    series, controls = jax.tree.map(lambda each: each[:_CHECKED_SERIES], (gridded.series, controls))
+    constants = method.family(gridded.model), method.check_paths
+    found = jax.device_get(_check(constants, replace(gridded, series=series), point, controls))
+    lost, weights = 1 - found.pop("kept").min(), np.diff(series.time, prepend=0)[..., None] * (found["sd"] > 0)
+    scale = np.where(found["sd"] > 0, found["sd"], 1.0)
+    gaps = {"mean_error": found["simulated_mean"] - found["mean"], "sd_error": found["simulated_sd"] - found["sd"]}
+    errors = {
+        name: np.sqrt(np.sum(weights * (gap / scale) ** 2, axis=1) / np.maximum(weights.sum(axis=1), 1e-300))
+        for name, gap in gaps.items()
+    }
+    warnings, noise = [], 3 / method.check_paths**0.5
+    mean_error, sd_error = (np.nan_to_num(each, nan=np.inf).max() for each in errors.values())
+    if mean_error > _POOR_MEAN + noise or sd_error > _POOR_SD + noise or lost > 0.01:
+        warnings.append(
+            f"The closure is rough here: the controlled SDE's own mean lies {mean_error:.2g} sd from it, and its sd is "
+            f"{sd_error:.0%} off (rms)"
+            + f"; {lost:.0%} of its paths overflowed" * bool(lost > 0.01)
+            + ". Compare with particle."
+        )
+
+    def for_all(arrays: dict[str, Any]) -> dict[str, Any]:
+        unchecked = len(gridded.series.time) - len(series.time)
+        return {
+            name: (("state",), np.concatenate([each, np.full((unchecked, *each.shape[1:]), np.nan)]))
+            for name, each in arrays.items()
+        }
+
+    curves = Curves(for_all(found), for_all(errors), {"state": list(problem.diffusion.states)})
+    return Review(warnings, curves={"closure": curves})
