@@ -12,7 +12,7 @@ import pandas as pd
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from explorer import Study, fit
-from tests.support import REFERENCE, rms
+from tests.support import REFERENCE, distances
 
 
 def box():
@@ -28,11 +28,9 @@ def box():
 def nuts():
     study = Study.example("coupled_cox")
     ours, theirs = fit(study), fit(Study.from_dict(study.to_dict() | {"method": {"kind": "nuts"}}))
-    time = np.linspace(0, 1, 201)
-    ep, exact = (result["path"].to_dataset()[["mean", "sd"]].interp(time=time) for result in (ours, theirs))
+    found = "mean {:.3f} sd, sd {:.3f}".format(*distances(ours, theirs))
     print(
-        f"coupled Cox, {ours['observed_data'].sizes['row']} events, ep against nuts ({theirs.attrs['status']}): "
-        f"mean {rms((ep['mean'] - exact['mean']) / exact['sd']):.3f} sd, sd {rms(ep['sd'] / exact['sd'] - 1):.3f}"
+        f"coupled Cox, {ours['observed_data'].sizes['row']} events, ep against nuts ({theirs.attrs['status']}): {found}"
     )
 
 

@@ -11,8 +11,8 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from explorer import Study, fit
-from tests.engines.methods.test_particle import log_evidences, with_method
-from tests.support import set_values
+from tests.engines.methods.test_particle import log_evidences
+from tests.support import set_values, with_method
 
 PUBLISHED = {"alpha": 0.547, "beta": 0.0277, "gamma": 0.800, "delta": 0.0241}
 
@@ -55,7 +55,8 @@ def recovery(example, sets=10):
         sds.append(result["parameters"]["sd"].values)
         errors = (estimates[-1] - list(truth.values())) / sds[-1]
         print(f"{example} {seed}: {result.attrs['status']}, errors in sd {errors.round(1)}", flush=True)
-    inside = np.all(np.abs(np.array(estimates) - list(truth.values())) < 3 * np.array(sds), axis=1).sum()
+    is_near = np.abs(np.array(estimates) - list(truth.values())) < 3 * np.array(sds)
+    inside = np.all(is_near & np.isfinite(sds), axis=1).sum()
     ratios = np.mean(sds, axis=0) / np.std(estimates, axis=0, ddof=1)
     print(f"{example}: all within 3 sd in {inside} of {sets}; reported sd over spread {ratios.round(2)}")
 

@@ -152,8 +152,6 @@ class Run:
             if stepper.must_compile:
                 yield self._publish(status="compiling")
             stepper.start(before)
-            if self.method.trained is not None:
-                stepper.adopt(self._stated)
             yield from self._iterate(stepper, status)
             if stepper.status != Status.CONVERGED or self.latest.summary is None:
                 break

@@ -151,7 +151,7 @@ class Method(Settings):
     def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:
         raise NotImplementedError
 
-    def adopt(self, problem: Problem, gridded: Gridded, state: State) -> State:
+    def adopt(self, state: State) -> State:
         """A fresh state, with the `trained` network in it."""
         raise NotImplementedError
 

@@ -96,14 +96,13 @@ class Stepper:
         if previous is not None and self.gridded.learned.any() and (reached := previous.summary().parameters):
             self._start_at(np.asarray(reached.estimate), np.asarray(previous.gridded.learned))
         self.state = _init(self.method, self._on_device, self._seed)
+        if self.method.trained is not None:
+            self.state = on_device(self.method.adopt(self.host_state()))
         if previous is not None:
             pairs = zip(previous.gridded.series.time, self.gridded.series.time, strict=True)
             nodes = np.stack([_matching_nodes(old, new) for old, new in pairs])
             self.state = on_device(self.method.resume(self.gridded, self.host_state(), previous.host_state(), nodes))
         _advance.prepare(*self._arguments(1))
-
-    def adopt(self, problem: Problem) -> None:
-        self.state = on_device(self.method.adopt(problem, self.gridded, self.host_state()))
 
     def _start_at(self, estimate: Float[np.ndarray, " p"], was_learned: Bool[np.ndarray, " p"]) -> None:
         pairs = zip(self.gridded.model.space.domains, estimate, strict=True)

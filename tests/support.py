@@ -27,6 +27,22 @@ def set_values(study, **values):
     return study
 
 
+def with_method(study, **method):
+    """A copy of a study, with these keys for its method."""
+    copy = Study.from_dict(study.to_dict() | {"method": method})
+    copy.files = study.files
+    return copy
+
+
+def distances(result, reference, **selection):
+    """The rms distance over time between two results' means, in the second's sd, and between their sds."""
+    time = np.linspace(*result["path"]["time"].values[[0, -1]], 401)[1:]
+    ours, theirs = (
+        each["path"].to_dataset()[["mean", "sd"]].sel(selection).interp(time=time) for each in (result, reference)
+    )
+    return rms((ours["mean"] - theirs["mean"]) / theirs["sd"]), rms(ours["sd"] / theirs["sd"] - 1)
+
+
 def run(study):
     snapshot = study.run().finish()
     assert snapshot.status == "converged", (snapshot.failure, snapshot.warnings)

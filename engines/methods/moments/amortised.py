@@ -49,7 +49,9 @@ class Amortised(MomentSettings):
         first = anchors(problem, 0)
         if any(not np.array_equal(first, anchors(problem, series)) for series in range(1, count)):
             return "the network needs every series to have rows at the same times, though values may be missing"
-        return super().declines(problem)
+        return super().declines(problem) or (
+            None if self.trained is None else network.why_unfit(self.trained, self, problem)
+        )
 
     @property
     def most_iterations(self) -> int:
@@ -70,8 +72,8 @@ class Amortised(MomentSettings):
         fresh = network.begin(self._course(gridded, point, jax.tree.map(lambda each: each[0], training)), training, key)
         return State(fresh, point, self._adam().init((fresh.weights, point)), jnp.zeros((len(point),) * 2), zero, zero)
 
-    def adopt(self, problem: Problem, gridded: Gridded, state: State) -> State:
-        return state._replace(network=network.restored(self.trained, self, problem, gridded, state.network))
+    def adopt(self, state: State) -> State:
+        return state._replace(network=network.restored(self.trained, state.network))
 
     def _course(self, gridded: Gridded, point: Float[Array, " p"], series: Series) -> Course:
         return Course(self.family(gridded.model), gridded.model, series, gridded.parameters(point))
@@ -102,7 +104,7 @@ class Amortised(MomentSettings):
         moves, optimiser = self._adam().update((slopes, pull), state.optimiser)
         units = jnp.where(gridded.model.space.bounded | (gridded.start() == 0), 1.0, jnp.abs(gridded.start()))
         moved = state._replace(
-            network=state.network._replace(weights=network.moved(state.network.weights, moves[0])),
+            network=state.network._replace(weights=optax.apply_updates(state.network.weights, moves[0])),
             point=state.point + moves[1] * units * gridded.learned,
             optimiser=optimiser,
             information=_MEMORY * state.information + (1 - _MEMORY) * scores.T @ scores / len(chosen),
@@ -152,7 +154,7 @@ class Amortised(MomentSettings):
                 "higher ELBO. Train it for longer, or on more series like them."
             )
         curves = {**checked.curves, "amortised": Curves({}, {"shortfall": ((), gains)})}
-        return Review(warnings, curves=curves, groups={"network": network.saved(self, problem, gridded, state.network)})
+        return Review(warnings, curves=curves, groups={"network": network.saved(self, problem, state.network)})
 
 
 @Program

@@ -14,7 +14,8 @@ from engines.model.gridded import Gridded, Series, truncated
 from engines.numerics.newton import choose
 from engines.numerics.smoother import Moments
 
-FIRST_RATE = 0.1
+_FIRST_RATE = 0.1
+_FIRST_DIVERGENCE = 10.0  # The most that a first step moves. A wild one may gain, and yet land far from any optimum.
 _GROWTH, _SHRINKAGE = 1.4, 0.4  # The alpha and beta of algorithm 1.
 _LEAST_RATE = 1e-30
 _PATIENCE = 12  # Refusals in a row that end a descent whose gain is small already.
@@ -59,7 +60,7 @@ def begin(gridded: Gridded, feedbacks: Feedbacks) -> Fit:
     size, zero = gridded.model.diffusion.dimension, jnp.zeros((), int)
     law = InitialLaw.standard(size)
     reading = Reading(-jnp.inf + zero, feedbacks, law.moments, jnp.zeros(len(gridded.values)), jnp.inf + zero, zero - 1)
-    return Fit(Control(feedbacks, law), reading, FIRST_RATE + zero, zero)
+    return Fit(Control(feedbacks, law), reading, _FIRST_RATE + zero, zero)
 
 
 @dataclass(eq=False)
@@ -115,7 +116,8 @@ class Descent:
                 rate = fit.rate * jnp.where(is_better, _GROWTH, _SHRINKAGE)
                 rate = jnp.minimum(rate, 1.0) if self.is_natural else rate
                 control, reading = choose(rereads | is_better, (trial, reading), (fit.control, fit.reading))
-                rate = jnp.where(rereads, jnp.maximum(fit.rate, FIRST_RATE), rate)
+                cautious = jnp.nan_to_num(jnp.sqrt(_FIRST_DIVERGENCE / reading.gain), nan=1.0)
+                rate = jnp.where(rereads, jnp.minimum(jnp.maximum(fit.rate, _FIRST_RATE), cautious), rate)
                 return taken + 1, Fit(control, reading, rate, jnp.where(rereads | is_better, 0, fit.refusals + 1))
 
             def goes_on(carry: tuple[Array, Fit]) -> Array:

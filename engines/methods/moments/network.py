@@ -10,18 +10,18 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from engines.errors import InputError
+from engines.errors import InputError, listing
 from engines.methods.moments.descent import Control
 from engines.methods.moments.family import Metric
 from engines.methods.moments.initial import InitialLaw
 from engines.methods.moments.objective import Course
 from engines.methods.moments.settings import MomentSettings
-from engines.model.gridded import Gridded, Series
+from engines.model.gridded import Series
+from engines.model.mesh import initial_meshes
 from engines.model.problem import Problem
 
 FORMAT_VERSION = 1
 _WIDTH = 32
-_WHERE = ("method", "network")
 
 
 class Weights(NamedTuple):
@@ -84,37 +84,36 @@ def begin(course: Course, training: Series, key: PRNGKeyArray) -> Network:
     )
 
 
-def moved(weights: Weights, moves: Weights) -> Weights:
-    return jax.tree.map(jnp.add, weights, moves)
-
-
-def _purpose(method: MomentSettings, problem: Problem, gridded: Gridded) -> dict[str, Any]:
+def _purpose(method: MomentSettings, problem: Problem) -> dict[str, Any]:
     """What must be the same for a network to apply."""
-    family, time = method.family(problem.model), np.asarray(gridded.series.time[0])
+    family, time = method.family(problem.model), initial_meshes(problem, method.plan(problem))[0].time
     return {
         "states": ", ".join(problem.diffusion.states),
-        "control": f"{method.control}, {family.rescaling}",
+        "controls": f"{method.control}, {family.rescaling}",
+        "likelihoods": f"{len(problem.points)} at points, {len(problem.accruals)} running",
         "times": hashlib.sha256(np.unique(np.round(time / (time[-1] or 1), 9)).tobytes()).hexdigest()
         + f" {time[-1]:.9g}",
     }
 
 
-def saved(method: MomentSettings, problem: Problem, gridded: Gridded, network: Network) -> xr.Dataset:
+def saved(method: MomentSettings, problem: Problem, network: Network) -> xr.Dataset:
     arrays = {
         f"array_{index}": ([f"axis_{index}_{axis}" for axis in range(leaf.ndim)], np.asarray(leaf))
         for index, leaf in enumerate(jax.tree.leaves(network))
     }
-    return xr.Dataset(arrays, attrs={"format_version": FORMAT_VERSION, **_purpose(method, problem, gridded)})
+    return xr.Dataset(arrays, attrs={"format_version": FORMAT_VERSION, **_purpose(method, problem)})
 
 
-def restored(group: xr.Dataset, method: MomentSettings, problem: Problem, gridded: Gridded, blank: Network) -> Network:
+def why_unfit(group: xr.Dataset, method: MomentSettings, problem: Problem) -> str | None:
     if group.attrs.get("format_version") != FORMAT_VERSION:
-        raise InputError("This network is from a newer Driftscope. Upgrade to use it.", _WHERE)
-    for name, value in _purpose(method, problem, gridded).items():
-        if group.attrs.get(name) != value:
-            raise InputError(f"This network was trained for other {name}. Train one for this study.", _WHERE)
+        return "its network is from a newer Driftscope"
+    others = [name for name, value in _purpose(method, problem).items() if group.attrs.get(name) != value]
+    return f"its network was trained for other {listing(others)}" if others else None
+
+
+def restored(group: xr.Dataset, blank: Network) -> Network:
     leaves, structure = jax.tree.flatten(blank)
-    found = [group.get(f"array_{index}") for index in range(len(leaves))]
+    found: list[Any] = [group.get(f"array_{index}") for index in range(len(leaves))]
     if [np.shape(each) for each in found] != [leaf.shape for leaf in leaves]:
-        raise InputError("This network was trained for other likelihoods. Train one for this study.", _WHERE)
+        raise InputError("This network was trained for other columns of data.", ("method", "network"))
     return jax.tree.unflatten(structure, [np.asarray(each, float) for each in found])

@@ -137,7 +137,9 @@ def review(
     scale = np.where(found["sd"] > 0, found["sd"], 1.0)
     gaps = {"mean_error": found["simulated_mean"] - found["mean"], "sd_error": found["simulated_sd"] - found["sd"]}
     errors = {
-        name: np.sqrt(np.sum(weights * (gap / scale) ** 2, axis=1) / np.maximum(weights.sum(axis=1), 1e-300))
+        name: np.sqrt(
+            np.sum(weights * np.clip(gap / scale, -1e6, 1e6) ** 2, axis=1) / np.maximum(weights.sum(axis=1), 1e-300)
+        )
         for name, gap in gaps.items()
     }
     warnings, noise = [], 3 / method.check_paths**0.5

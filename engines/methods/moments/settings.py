@@ -20,7 +20,6 @@ class MomentSettings(Method):
     kind = "moments"
     title = "Moment-based variational inference"
     objective = "ELBO"
-    evidence_kind = "approximate"
     merit = "it takes a nonlinear drift and a noise that depends on the state, and draws no samples"
 
     iterations: int = revised(Method, "iterations", default=3000)
@@ -98,6 +97,11 @@ class MomentSettings(Method):
         high=10**6,
         expert=True,
     )
+
+    @property
+    def evidence_kind(self) -> str:  # type: ignore[override]
+        """A Gaussian process needs no closure."""
+        return "approximate" if self.control == "feedback" else "bound"
 
     @property
     def loads(self) -> str | None:

@@ -17,6 +17,7 @@ _WIDEST = 0.7  # A probe or a move along a log or logit scale.
 _LEAST_ROUNDS, _MOST_ROUNDS, _ROUND_LIMIT = 2, 12, 40
 _MODE_ERROR, _CURVATURE_ERROR = 0.05, 0.07  # In sd, and relative: enough to stop early.
 _POOR_MODE_ERROR = 0.3
+_NEGATIVE = 1e-3  # Of an eigenvalue of the curvature, scaled to a unit diagonal.
 
 
 class Scored(NamedTuple):
@@ -130,6 +131,7 @@ def _end_round(survey: Survey, bounded: Bool[Array, " q"]) -> Survey:
     factor = scales[:, None] * jnp.linalg.inv(jnp.linalg.cholesky(limited)).T
     noise = jnp.sqrt(jnp.abs(jnp.trace(factor.T @ scatter @ factor)) / size)  # Of one run's score, in sd.
     is_far = jnp.linalg.norm(factor.T @ score) > 0.15 + 2 * noise * jnp.sqrt(size)
+    is_far |= (eigenvalues[0] < -_NEGATIVE) & (survey.near_rounds >= _LEAST_ROUNDS)  # One wild score can do that.
     near_rounds = jnp.where(is_far, 0, survey.near_rounds + 1)
     move = factor @ (factor.T @ score) / jnp.maximum(near_rounds, 1)
     move /= jnp.maximum(1, jnp.max(jnp.abs(move) / widest))

@@ -143,18 +143,21 @@ class Particle(ParticleSettings):
     def _pool(
         self, gridded: Gridded, state: State, key: PRNGKeyArray, redraws: Array, pilots: Array, afresh: Array
     ) -> State:
-        """A run for the tally. Pilot runs first pick the guide's strength, since a wrong guide is worse than none."""
+        """A run for the tally. Pilot runs first pick the guide's strength, since a wrong guide is worse than none.
+
+        Before that, while the parameters are far off, a run that its guide wrecks is repeated without it.
+        """
         parameters, strengths = gridded.parameters(self._point(gridded, state)), jnp.array(_STRENGTHS)
         pilot_count = len(_STRENGTHS) * _PILOT_RUNS
 
-        def visit(turn: Array, carry: tuple[Array, Array, Tally]) -> tuple[Array, Array, Tally]:
-            logs, strength, pooled = carry
+        def visit(carry: tuple[Array, Array, Array, Tally]) -> tuple[Array, Array, Array, Tally]:
+            turn, logs, strength, pooled = carry
             is_pilot = turn < pilot_count
             merits = jnp.nan_to_num(logs.mean(axis=1) - logs.std(axis=1), nan=-jnp.inf) + 0.1 * strengths
             strength = jnp.where(pilots, strengths[jnp.where(is_pilot, turn // _PILOT_RUNS, merits.argmax())], strength)
 
             def of_series(series: Series) -> Trial:
-                flow = self.flow(gridded.model, series, parameters, strength)
+                flow = self.flow(gridded.model, series, parameters, strength * (turn <= pilot_count))
                 own_key = jax.random.fold_in(jax.random.fold_in(key, turn), series.number)
                 smooths = ~is_pilot & ~state.is_brief
                 return tally.trial(
@@ -163,10 +166,26 @@ class Particle(ParticleSettings):
 
             found = jax.lax.map(of_series, gridded.series)
             logs = logs.at[turn // _PILOT_RUNS, turn % _PILOT_RUNS].set(found.log_evidence.sum(), mode="drop")
-            return logs, strength, jax.lax.cond(is_pilot, lambda: pooled, lambda: tally.add(pooled, found, afresh))
+            return (
+                turn + 1,
+                logs,
+                strength,
+                jax.lax.cond(is_pilot, lambda: pooled, lambda: tally.add(pooled, found, afresh)),
+            )
 
-        start = jnp.zeros((len(_STRENGTHS), _PILOT_RUNS)), state.strength, state.tally
-        _, strength, pooled = jax.lax.fori_loop(jnp.where(pilots, 0, pilot_count), pilot_count + redraws, visit, start)
+        def goes_on(carry: tuple[Array, Array, Array, Tally]) -> Array:
+            is_wrecked = (
+                jnp.any(carry[3].pooled.fault >= 0) & (state.phase != Phase.POOLING) & self.is_guided(gridded.model)
+            )
+            return carry[0] < pilot_count + redraws * (1 + is_wrecked)
+
+        start = (
+            jnp.where(pilots, 0, pilot_count),
+            jnp.zeros((len(_STRENGTHS), _PILOT_RUNS)),
+            state.strength,
+            state.tally,
+        )
+        *_, strength, pooled = jax.lax.while_loop(goes_on, visit, start)
         return state._replace(strength=strength, tally=pooled)
 
     def log_evidence(

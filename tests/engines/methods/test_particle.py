@@ -13,13 +13,7 @@ from engines.model.mesh import initial_meshes
 from engines.projections import Projections
 from engines.runtime import Program
 from explorer import InputError, Study, plots
-from tests.support import REFERENCE, errors_of, make_study, run, set_values
-
-
-def with_method(study, **method):
-    changed = Study.from_dict(study.to_dict() | {"method": method})
-    changed.files = study.files
-    return changed
+from tests.support import REFERENCE, errors_of, make_study, run, set_values, with_method
 
 
 def laid_out(study):
