@@ -71,9 +71,8 @@ def scaling():
         arguments = run._stepper._arguments(1)
         memory = _advance.prepare(*arguments).memory_analysis()
         megabytes = (memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes) / 1e6
-        print(
-            f"window {12 * factor}: {end.status} in {end.iteration} iterations, {end.seconds:.1f} s, {1e3 * end.seconds / end.iteration:.0f} ms each, {megabytes:.1f} MB"
-        )
+        cost = f"{end.seconds:.1f} s, {1e3 * end.seconds / end.iteration:.0f} ms each, {megabytes:.1f} MB"
+        print(f"window {12 * factor}: {end.status} in {end.iteration} iterations, {cost}")
 
 
 EXPERIMENTS = {each.__name__: each for each in (race, assets, cycles, amortised, scaling)}

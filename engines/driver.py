@@ -107,7 +107,7 @@ class Run:
         if self.problem.landmarks and self._has_answer:
             yield self._add("marginals", self.marginals(self.problem.landmarks))
         if self._variations and self._has_answer:
-            results = []
+            results: list[xr.DataTree] = []
             for other in self._others:
                 other._least_capacity = self._least_capacity
                 is_same = all(getattr(other.method, key) == getattr(self.method, key) for key in self.method.specs())

@@ -50,7 +50,9 @@ def build_result(
     if time is not None and summary is not None:
         groups |= _paths(problem, heading, Timeline(problem, time, heading.labels), summary)
         if summary.parameters is not None:
-            groups |= _parameters(problem, summary.parameters) | noise_group(problem, summary.parameters.estimate)
+            groups |= _parameters(problem, summary.parameters) | noise_group(
+                problem, np.asarray(summary.parameters.estimate)
+            )
     if trace:
         groups["trace"] = _trace(problem, trace, objective)
     if problem.annotations:
@@ -117,7 +119,7 @@ def _parameters(problem: Problem, estimates: Estimates) -> dict[str, xr.Dataset]
         "density": ((*series, "parameter", "point"), estimates.density[..., learned, :]),
         "fixed": ("fixed_parameter", np.array(list(fixed.values()), float)),
     }
-    every = np.moveaxis(estimates.draws, 0, 2) if series else estimates.draws
+    every = np.moveaxis(np.asarray(estimates.draws), 0, 2) if series else estimates.draws
     draws = {name: (("chain", "draw", *series), every[..., index]) for index, name in enumerate(problem.parameters)}
     numbering = {"chain": np.arange(every.shape[0]), "draw": np.arange(every.shape[1]), **by_series}
     names = {"parameter": _text(problem.learned), "fixed_parameter": _text(fixed)}

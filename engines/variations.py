@@ -34,8 +34,7 @@ class Variations(Settings):
         def part(result: xr.DataTree) -> xr.Dataset:
             found = result["parameters"].to_dataset() if "parameters" in result.children else xr.Dataset()
             trace = {"objective": result["trace"].dataset["objective"]} if "trace" in result.children else {}
-            return found.assign(
-                **trace,
+            return found.assign(trace).assign(
                 log_evidence=result.attrs.get("log_evidence", float("nan")),
                 converged=result.attrs["converged"],
             )

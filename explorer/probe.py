@@ -42,9 +42,17 @@ def _overlaid(groups: Sequence[xr.Dataset]) -> xr.Dataset:
     axis = groups[0]["value"].copy(data=spanning)
 
     def moved(group: xr.Dataset) -> xr.DataArray:
-        dimensions = {"input_core_dims": [["point"]] * 3, "output_core_dims": [["point"]], "vectorize": True}
+        dimensions: dict[str, Any] = {
+            "input_core_dims": [["point"]] * 3,
+            "output_core_dims": [["point"]],
+            "vectorize": True,
+        }
         return xr.apply_ufunc(
-            lambda *each: np.interp(*each, 0, 0), axis, group["value"], group["density"], **dimensions
+            lambda x, known, density: np.interp(x, known, density, 0, 0),
+            axis,
+            group["value"],
+            group["density"],
+            **dimensions,
         )
 
     each = [moved(group) for group in groups if group.sizes["kind"]] or [groups[0]["density"]]

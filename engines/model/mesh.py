@@ -1,7 +1,7 @@
 """The distinct times at which a series is computed. They hold every observation time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ class MeshPlan:
     steps: int = 256
     per_gap: int = 1
     accuracy: float | None = None
+    _: KW_ONLY
     is_exact: bool = False  # The answer at a node does not depend on the mesh.
     is_graded: bool = False  # The steps of a gap shorten towards its end.
     numbers_per_node: int = 0  # Where that is more than a covariance, so that refinement stays within memory.

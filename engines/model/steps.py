@@ -94,7 +94,7 @@ def gaussian_step(diffusion: Diffusion, scope: Scope, point: Float[Array, " d"],
     euler, noise = start + scaled(listed(slopes), length), _matrix(rows)
     mean, spread = (euler.copy(), noise.copy()) if scheme == "euler" else _runge_kutta(diffusion, scope, start, length)
     if any(diffusion.positive):
-        is_rough = False
+        is_rough: Any = False
         for index in np.flatnonzero(diffusion.positive):
             rough, rise, shrink = _near_zero(slopes[index] * length, (noise[index] @ noise[index]) * length)
             euler[index] = jnp.where(rough, jnp.maximum(start[index] + rise, _LOWEST_LOG), euler[index])
@@ -111,7 +111,7 @@ def rough_step(
 ) -> tuple[Array, Array]:
     """The mean of `gaussian_step` away from zero, and nearly its covariance, in a fifth of the compiled code."""
 
-    def stage(slope: Array, share: Array) -> tuple[Array, tuple[Array, Array]]:
+    def stage(slope: Array, share: Array) -> tuple[Array, Any]:
         ahead = unpack(point + share * length * slope)
         drift, noise = _coefficients(diffusion, {**scope, "t": scope["t"] + share * length}, list(ahead))
         return pack(listed(drift)), (pack(listed(drift)), pack(_matrix(noise)))

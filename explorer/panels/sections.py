@@ -208,8 +208,9 @@ class MethodSection(Section):
         self._afterwards = look.Text("Also work out after the fit, and save with the result:", tone="muted")
 
     def _switch(self, key: str, is_on: bool) -> None:
+        settings: Any = AFTERWARDS[key]
         if is_on != (getattr(self._study, key) is not None):
-            setattr(self._study, key, builder_class(AFTERWARDS[key])() if is_on else None)
+            setattr(self._study, key, builder_class(settings)() if is_on else None)
 
     def _choose(self, kind: str) -> None:
         if kind != _kind(self._study.method):

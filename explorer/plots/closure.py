@@ -26,7 +26,8 @@ def closure_charts(result: xr.DataTree, series: str | None = None) -> list[Chart
                 ]
                 gapped = [(np.append(x, time[-1]), np.append(y, np.nan)) for x, y in lines]
                 layers[style] = [np.concatenate(column) for column in zip(*gapped, strict=True)]
-        note = f"Simulation less closure (rms): mean {float(found['mean_error']):.2f} sd, sd {float(found['sd_error']):.0%}"
+        errors = (float(found[key]) for key in ("mean_error", "sd_error"))
+        note = "Simulation less closure (rms): mean {:.2f} sd, sd {:.0%}".format(*errors)
         shown = limits(*(column for columns in layers.values() for column in columns[1:]), margin=0.14)
         names = {"inner": "closure: one sd each way", "mean": "its mean", "exact": "exact smoother"}
         window, legend = (time[0], time[-1]), () if charts else tuple(layers)

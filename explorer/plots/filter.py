@@ -1,5 +1,7 @@
 """Charts of a particle filter: where it struggles, and how its estimators of the score compare."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -32,12 +34,12 @@ def score_charts(result: xr.DataTree) -> list[Chart]:
     """For each parameter the score, and then the Hessian's diagonal: each trial's value, and their mean."""
     if "scores" not in result.children:
         return []
-    group, charts = result["scores"].dataset, []
+    group, charts = result["scores"].dataset, list[Chart]()
     names = {f"dots {index}": str(name) for index, name in enumerate(group["estimator"].values)}
     spread = np.linspace(-0.3, 0.3, group.sizes["trial"])
     for quantity, words in (("score", "score of {0}"), ("hessian", "Hessian in {0}, {0}")):
         for index, parameter in enumerate(group["parameter"].values):
-            place = (..., *[index] * (1 + (quantity == "hessian")))
+            place: Any = (..., *[index] * (1 + (quantity == "hessian")))
             trials = group[quantity].values[place].T
             exact = group[f"exact_{quantity}"].values[place][None] if f"exact_{quantity}" in group else np.zeros(0)
             layers: dict[str, Columns] = {style: (at + spread, trials[at]) for at, style in enumerate(names)}

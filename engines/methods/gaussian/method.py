@@ -71,7 +71,7 @@ class GaussianMethod(Method):
     def plan(self, problem: Problem) -> MeshPlan:
         is_short = sum(map(len, problem.tables)) <= _SHORT_SERIES
         is_exact = not problem.model.losses and not problem.diffusion.uses_time
-        return MeshPlan(self.steps, 2 if is_short else 1, self.accuracy or None, is_exact)
+        return MeshPlan(self.steps, 2 if is_short else 1, self.accuracy or None, is_exact=is_exact)
 
     def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:
         search = newton.begin(gridded.start(), jnp.asarray(gridded.model.space.bounded))

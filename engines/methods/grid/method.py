@@ -89,8 +89,8 @@ class Grid(Method):
             self.steps or _STEPS[diffusion.dimension],
             2,
             self.accuracy or None,
-            is_exact,
-            self._lattice(problem.model).size,
+            is_exact=is_exact,
+            numbers_per_node=self._lattice(problem.model).size,
         )
 
     def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:

@@ -125,14 +125,11 @@ class Amortised(MomentSettings):
         return Spread.of(state.information * trained - jax.hessian(gridded.log_prior)(state.point), gridded.learned)
 
     def summarise(self, gridded: Gridded, state: State, key: PRNGKeyArray) -> Summary:
-        def smooth(series: Series) -> tuple[Array, Any, Control]:
-            control = state.network.control(series)
-            value, (moments, _) = self._course(gridded, state.point, series).objective(
-                control.feedbacks, control.initial.moments
-            )
-            return value, moments, control
+        def smooth(series: Series) -> tuple[Array, Any]:
+            control, course = state.network.control(series), self._course(gridded, state.point, series)
+            return course.objective(control.feedbacks, control.initial.moments)
 
-        values, moments, controls = jax.lax.map(smooth, gridded.series, batch_size=32)
+        values, (moments, _) = jax.lax.map(smooth, gridded.series, batch_size=32)
         path, signals = self.family(gridded.model).closure.bands(gridded, gridded.parameters(state.point), moments)
         spread = self._spread(gridded, state)
         return Summary(path, signals, estimates(gridded, state.point, spread, key), values.sum())

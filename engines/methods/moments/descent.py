@@ -100,9 +100,10 @@ class Descent:
         steps: Array,
         tolerance: Array,
     ) -> Fit:
-        """Up to `steps` readings for each series. If `is_fresh`, the problem has changed, and the first only reads it anew.
+        """Up to `steps` readings for each series.
 
-        A series is taken to end after the share `horizons` of its window.
+        If `is_fresh`, the problem has changed, and the first only reads it anew. A series is
+        taken to end after the share `horizons` of its window.
         """
 
         def of_series(row: tuple[Series, Fit, Array]) -> Fit:

@@ -99,7 +99,7 @@ class Family:
         standard, weights = self._rule
         identity = jnp.eye(len(moments.mean))
 
-        def attempt(end: Moments, _: None) -> tuple[Moments, None]:
+        def attempt(end: Moments, step: None) -> tuple[Moments, None]:
             states = self.closure.spread(middle(moments, end), standard)
             field, away = self.field(scope, feedback, states), states - states[:, :1]
             centre = jnp.sum(away * weights, axis=1)

@@ -59,7 +59,7 @@ def densities(
     return {"closure": family.closure.density(Moments(found.mean[node], found.covariance[node]), values)}
 
 
-def failure(problem: Problem, gridded: Gridded, faults: Int[Array, " series"]) -> str:
+def failure(problem: Problem, gridded: Gridded, faults: Int[Array | np.ndarray, " series"]) -> str:
     series = int(np.argmax(faults >= 0))
     place = " " + gridded.describe(problem, series, int(faults[series])) if faults[series] >= 0 else ""
     return (

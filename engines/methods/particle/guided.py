@@ -92,7 +92,7 @@ def _likely_path(flow: Bootstrap, strength: Any, passes: int) -> Float[Array, "n
     size, shares = flow.model.diffusion.dimension, 0.25 ** jnp.arange(6)
 
     def sweep(number: Array, path: Array) -> Array:
-        def visit(moments: Moments, place: tuple[Array, Array]) -> tuple[Moments, tuple[Moments, Transition]]:
+        def visit(moments: Moments, place: tuple[Array, Array]) -> tuple[Moments, Any]:
             node, is_first = place[0], number == 0
             origin = jnp.where(is_first, moments.mean, place[1])
             potential = jax.tree.map(lambda each: each * strength, flow.linearised(node, origin))

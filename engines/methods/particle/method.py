@@ -78,7 +78,8 @@ class Particle(ParticleSettings):
         return 40
 
     def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:
-        zero, learning = jnp.zeros((), int), [None] * 4
+        zero = jnp.zeros((), int)
+        learning: list[Any] = [None] * 4
         if gridded.free:
             adam = ascent.begin_adam(_free(gridded, gridded.start()), _bounded(gridded))
             blank = Scored(jnp.zeros(()), adam.point, jnp.diag(adam.point))
@@ -104,7 +105,7 @@ class Particle(ParticleSettings):
 
     def resume(self, gridded: Gridded, fresh: State, old: State, nodes: Any) -> State:
         """Only projections resume a method that is not fast, and they need the evidence alone."""
-        return fresh._replace(strength=old.strength, is_brief=np.ones((), bool))
+        return fresh._replace(strength=old.strength, is_brief=fresh.is_brief | True)
 
     def step(self, gridded: Gridded, state: State, key: PRNGKeyArray) -> tuple[State, Report]:
         pool_key, score_key = jax.random.split(key)

@@ -136,8 +136,10 @@ def test_the_gradients_match_finite_differences(rescaling):
         in_parameters = (
             read(point + 1e-6 * nudge, feedbacks).value - read(point - 1e-6 * nudge, feedbacks).value
         ) / 2e-6
-        assert float(np.sum(found.ascent * direction * lengths[:, None, None])) == pytest.approx(float(in_controls), rel=1e-5)
-        assert float(found.slope @ nudge) == pytest.approx(float(in_parameters, rel=1e-5)
+        assert float(np.sum(found.ascent * direction * lengths[:, None, None])) == pytest.approx(
+            float(in_controls), rel=1e-5
+        )
+        assert float(found.slope @ nudge) == pytest.approx(float(in_parameters), rel=1e-5)
 
 
 def test_a_network_smooths_unseen_series_and_is_used_again_from_its_file(tmp_path):
