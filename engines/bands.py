@@ -85,6 +85,13 @@ def bands_of_draws(draws: Float[Array, "draws series nodes k"]) -> Bands:
     return Bands(draws.mean(axis=0), draws.std(axis=0), _quantiles(draws))
 
 
+def without_stragglers(paths: Float[Array, "draws nodes d"]) -> Float[Array, "draws nodes d"]:
+    """A path that has overflowed is replaced by a sound one, while there are too few such to move a band."""
+    is_sound = jnp.isfinite(paths).all(axis=2, keepdims=True)
+    sound = jnp.take_along_axis(paths, jnp.argmax(is_sound, axis=0, keepdims=True), axis=0)
+    return jnp.where(is_sound | (is_sound.mean(axis=0) < 1 - LEVELS[0]), paths, sound)
+
+
 def kernel_density(draws: Float[Array, "draws d"], values: Float[Array, "d points"]) -> Float[Array, "d points"]:
     """With Silverman's bandwidth."""
     width = 0.9 * draws.std(axis=0) * len(draws) ** -0.2

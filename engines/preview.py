@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from engines.bands import bands_of_draws, gaussian_bands, signal_values
+from engines.bands import bands_of_draws, gaussian_bands, signal_values, without_stragglers
 from engines.method import Summary
 from engines.model.dynamics import linear_chain
 from engines.model.gridded import Gridded, Series, lay_out_prior
@@ -38,6 +38,7 @@ def _simulated(_: None, gridded: Gridded) -> Summary:
 
     def draws(series: Series) -> tuple[jax.Array, jax.Array]:
         paths = prior_paths(gridded.model, series, parameters, jax.random.key(0), _PATHS)[:, ::_EULER_STEPS]
+        paths = without_stragglers(paths)
         thinned = series._replace(data={name: values[::_EULER_STEPS] for name, values in series.data.items()})
         return paths, jax.vmap(partial(signal_values, gridded, thinned, parameters))(paths)
 
@@ -46,7 +47,7 @@ def _simulated(_: None, gridded: Gridded) -> Summary:
 
 
 def preview(problem: Problem, heading: Heading) -> xr.DataTree:
-    """Exact for a linear prior, and otherwise from simulated paths. Where those overflow the bands are NaN."""
+    """Exact for a linear prior, and otherwise from simulated paths. Where many of those overflow, the bands are NaN."""
     time = np.linspace(0, problem.clock.length, _NODES)
     distinct = problem.dataset.series_count if problem.covariates else 1
     if problem.diffusion.why_not_gaussian():

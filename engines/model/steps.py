@@ -128,6 +128,7 @@ def _near_zero(rise: Array, variance: Array) -> tuple[Array, Array, Array]:
     They give the log-normal law that has the Euler mean and variance of the state itself.
     """
     growth = rise + variance / 2
+    growth = jnp.where(jnp.abs(growth) > 1e-13 * variance, growth, 0.0)  # Near extinction, the rest is round-off.
     factor = jnp.where(growth > 0, 1 + growth, 1 / (1 + jnp.abs(growth)))
     log_variance = jnp.log1p(variance / factor**2 + 1e-30)
     is_smooth = (jnp.abs(growth) < _LARGEST_LOG_STEP) & (variance < _LARGEST_LOG_STEP**2)

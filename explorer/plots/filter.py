@@ -46,7 +46,7 @@ def score_charts(result: xr.DataTree) -> list[Chart]:
             at, mean = np.arange(len(trials)), trials.mean(axis=1)
             layers["means"] = at - 0.4, mean, at + 0.4, mean
             layers["exact"] = np.repeat([[-0.6, len(trials) - 0.4]], len(exact), axis=0).ravel(), np.repeat(exact, 2)
-            legend = (*names, "exact") if not charts else ()
+            legend = {0: tuple(names), 1: ("exact",)}.get(len(charts), ())
             chart = Chart(
                 "",
                 words.format(parameter),

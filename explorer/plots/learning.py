@@ -25,12 +25,12 @@ def objective_charts(result: xr.DataTree) -> list[Chart]:
 
 
 def _objective_limits(values: Float[np.ndarray, " n"]) -> Limits:
-    """A bad start can lie so far down that the rest would look flat."""
+    """A bad start can lie so far down that the rest would look flat, and round-off must not look like progress."""
     if not len(values):
         return limits()
     later = values[len(values) // 2 :]
     floor = later.min() - max(10 * np.ptp(later), 50.0)
-    return limits(np.maximum(values, floor), margin=0.1)
+    return limits(np.maximum(values, floor), values[-1] + np.array([-0.005, 0.005]), margin=0.1)
 
 
 def true_value(result: xr.DataTree, name: str) -> Float[np.ndarray, " at_most_one"]:

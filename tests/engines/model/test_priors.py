@@ -4,6 +4,7 @@ import pytest
 from engines.errors import InputError
 from engines.model.priors.correlated_geometric import CorrelatedGeometric
 from engines.model.priors.reactions import Reactions
+from explorer import Study
 
 START = {name: {"mean": 5, "sd": 0} for name in "ab"}
 
@@ -51,3 +52,8 @@ def test_correlated_prices_have_the_covariance_of_their_volatility_matrix():
     drift, diffusion = coefficients(prior, a=2, b=5)
     np.testing.assert_allclose(drift, [0.2, 0])
     np.testing.assert_allclose(diffusion, matrix @ matrix.T * np.outer(prices, prices))
+
+
+def test_a_species_that_dies_out_in_some_paths_leaves_the_priors_band_whole():
+    quantiles = Study.example("reaction_network").preview()["path"]["quantiles"]
+    assert np.isfinite(quantiles).all() and quantiles.sel(quantile=0.5).max() < 2000

@@ -4,7 +4,7 @@ import holoviews as hv
 import numpy as np
 import pytest
 
-from explorer import Explorer, plots
+from explorer import Explorer, Study, plots
 from tests.explorer.panels.test_explorer import enter, run, settle, widget
 from tests.support import REFERENCE
 
@@ -66,4 +66,20 @@ def test_series_fitted_alone_have_their_scatter_their_densities_and_their_q_q_pl
     assert page._board.learning.charts[1].layers["estimate"][0] == [estimates.sel(series="3", parameter="c")]
     for plot in (plots.by_series, plots.rescaling, plots.densities):
         assert hv.render(plot(page.result), backend="bokeh").children
+    page.close()
+
+
+def test_moments_shows_its_closure_its_correlations_and_a_race():
+    study = Study.example("reaction_network")
+    page = Explorer(Study.from_dict(study.to_dict() | {"variations": {"of": "steps", "at": [256, 300]}}))
+    run(page)
+    prey, _ = open_tab(page, "Closure").stream.charts
+    np.testing.assert_allclose(prey.layers["mean"][1][-1], page.result["path"]["mean"][-1, 0])
+    (race,) = open_tab(page, "Variations").stream.charts
+    assert list(race.names.values()) == ["steps 256", "300"]
+    assert race.layers["curve 1"][1][-1] == pytest.approx(race.layers["curve 0"][1][-1], abs=0.1)
+    true, _ = open_tab(page, "Correlations").body[0]
+    kills = 0.0025 * 71 * 79
+    expected = -kills / np.sqrt((0.5 * 71 + kills) * (0.3 * 79 + kills))
+    assert true.object.get(0).dimension_values(2).min() == pytest.approx(expected)
     page.close()
