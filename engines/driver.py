@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from engines.errors import InputError, within
+from engines.kernels import excitation_warnings
 from engines.marginals import marginals
 from engines.method import Method, Report, Status, Summary
 from engines.methods.auto import alternatives
 from engines.model.gridded import Gridded, lay_out, node_count
-from engines.model.mesh import Mesh, initial_meshes
+from engines.model.mesh import Mesh, MeshPlan, initial_meshes
 from engines.model.problem import Problem
 from engines.per_series import SeriesStepper
 from engines.projections import Projections, project
@@ -51,7 +52,7 @@ class Run:
         self.problem, self.seed = problem, seed
         self.steps_per_snapshot: int | None = None
         self.method, reason = method.resolve(problem)
-        if refusal := self.method.declines(problem):
+        if refusal := self.method.refusal(problem):
             message = f"{self.method.kind} cannot take this model: {refusal}.{alternatives(problem, self.method.kind)}"
             raise InputError(message, ("method", "kind"))
         heading = heading or Heading()
@@ -59,7 +60,7 @@ class Run:
             problem, self.method, heading, "running", device_name(), reason=reason, warnings=heading.notes
         )
         self._projections, self._stated = projections, self.method.restate(problem)
-        self._plan = self.method.plan(self._stated)
+        self._plan = MeshPlan() if problem.diffusion.is_discrete else self.method.plan(self._stated)
         self._meshes: Sequence[Mesh] = initial_meshes(self._stated, self._plan)
         with within("variations"):
             self._variations, varied = variations, variations.methods(self.method) if variations else []
@@ -100,6 +101,8 @@ class Run:
         """After the run: the densities at the nodes nearest to `times`, laid out as the result's `marginals`."""
         if not (self._stepper and self._has_answer):
             raise InputError("There are marginal densities only once a run has ended with an answer.")
+        if not self.problem.diffusion.states:
+            raise InputError("With no prior there is no hidden state to have a density.")
         return marginals(self.problem, self._stepper, self.problem.dataset.elapsed(list(times)))
 
     def afterwards(self) -> Iterator[Snapshot]:
@@ -167,7 +170,7 @@ class Run:
     def _lay_out(self, before: Stepper | SeriesStepper | None) -> Gridded:
         if before is not None:
             return lay_out(self._stated, self._meshes, before.gridded.capacity, before.gridded.free)
-        nodes, width = node_count(self._stated, self._meshes), len(self._meshes) * self.problem.diffusion.dimension
+        nodes, width = node_count(self._stated, self._meshes), len(self._meshes) * len(self.problem.path_names)
         wanted = self._least_capacity
         if self._plan.accuracy:
             wanted = max(wanted, min(_SPARE_NUMBERS // width, nodes * (4 if self._plan.is_exact else 16)))
@@ -208,19 +211,25 @@ class Run:
             groups[name] = curves_group(self.problem, self.latest.heading, time, curves)
         if self.latest.summary is not None:
             warnings += _signal_warnings(self.problem, self.latest.summary)
-            groups |= {} if failure else rescaled_intervals(self.problem, time, self.latest.summary)
+        if self.latest.summary is not None and not failure:
+            groups |= rescaled_intervals(self.problem, time, self.latest.summary)
+            is_refined = self._plan.accuracy is not None
+            warnings += excitation_warnings(self.problem, stepper.gridded, self.latest.summary, is_refined)
         return self._publish(
             status=ending or _ENDINGS[stepper.status], warnings=warnings, failure=failure, groups=groups
         )
 
 
 def _is_sound(summary: Summary) -> bool:
-    return bool(np.isfinite(summary.path.mean).all() and np.isfinite(summary.path.sd).all())
+    path = summary.path if summary.path.mean.size or summary.intensity is None else summary.intensity.bands
+    return bool(np.isfinite(path.mean).all() and np.isfinite(path.sd).all())
 
 
 def _signal_warnings(problem: Problem, summary: Summary) -> Iterator[str]:
     for index, signal in enumerate(problem.signals):
         if not np.isfinite(summary.signals.mean[..., index]).all():
             yield f"The {signal.name} is undefined or overflows within the band of the state, so its own band has gaps."
-        elif signal.role != "mean" and (summary.signals.quantiles[..., index, 0] < 0).any():
+        elif signal.role not in ("mean", "baseline") and (summary.signals.quantiles[..., index, 0] < 0).any():
             yield f"The band of the {signal.name} reaches below zero. Use a link such as exp or softplus."
+    if summary.intensity is not None and (summary.intensity.bands.quantiles[..., 0] < 0).any():
+        yield "The band of the intensity reaches below zero. Use a link such as exp in the baseline, or `softplus`."

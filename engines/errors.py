@@ -1,7 +1,7 @@
 """The errors that a user can cause, each with the place to mend it."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 Where = tuple[str | int, ...]
@@ -47,3 +47,8 @@ def listing(words: Iterable[str]) -> str:
     """`a`, `a and b`, or `a, b and c`."""
     *others, last = words
     return f"{', '.join(others)} and {last}" if others else last
+
+
+def some(words: Sequence[str], most: int = 6) -> str:
+    """A `listing` of the first few, and how many more there are."""
+    return listing([*words[:most], f"{len(words) - most} more"] if len(words) > most else words)

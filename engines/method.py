@@ -62,6 +62,15 @@ class Estimates(NamedTuple):
     density: Float[Array, "p points"]
 
 
+class Intensity(NamedTuple):
+    """Of each type of a Hawkes process, at times of its own. `baseline` is what it would be with no excitation."""
+
+    time: Float[Array, "series points"]
+    bands: Bands
+    baseline: Float[Array, "series points types"]
+    integrals: Float[Array, "series nodes types"]  # Of the mean, over the step from each node of the grid.
+
+
 class Summary(NamedTuple):
     path: Bands
     signals: Bands
@@ -70,6 +79,7 @@ class Summary(NamedTuple):
     evidence_error: Float[Array, ""] | None = None  # The Monte Carlo standard error.
     samples: Float[Array, "series nodes d samples"] | None = None
     extras: Any = None  # Arrays for the method's own `curves`.
+    intensity: Intensity | None = None  # Over a hidden baseline, the driver fills it in.
 
 
 class Curves(NamedTuple):
@@ -106,6 +116,8 @@ class Method(Settings):
     evidence_kind: ClassVar[str | None] = None  # exact, estimate, bound or approximate
     evidence_parameters: ClassVar[str] = "maximised"  # What becomes of learned parameters; or "integrated".
     is_fast: ClassVar[bool] = False  # Fast enough to refit as a slider moves.
+    needs_state: ClassVar[bool] = True  # It takes no study without a prior.
+    needs_continuous_time: ClassVar[bool] = False
     merit: ClassVar[str] = ""  # Why it suits a problem that it accepts.
 
     iterations: int = setting(
@@ -132,6 +144,14 @@ class Method(Settings):
     def preference(self, problem: Problem) -> int:
         """`auto` takes the highest of the methods that accept `problem`, and never one with 0."""
         return 0
+
+    def refusal(self, problem: Problem) -> str | None:
+        """What `declines` says, if the problem is of a sort that the method knows at all."""
+        if self.needs_state and not problem.diffusion.states:
+            return "there is no hidden state"
+        if self.needs_continuous_time and problem.diffusion.is_discrete:
+            return "the prior is in discrete time"
+        return self.declines(problem)
 
     def declines(self, problem: Problem) -> str | None:
         """Why it cannot take `problem`, as a clause in lower case; None if it can."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from engines.errors import listing
+from engines.errors import some
 from engines.method import Estimates
 from engines.model.gridded import Gridded
 from engines.numerics.newton import normalised
@@ -73,15 +73,15 @@ def cautions(gridded: Gridded, spread: Spread) -> list[str]:
             group.union(*(each for each in groups if each & group))
         ]
     for members in groups:
-        words = listing(names[index] for index in sorted(members))
+        words = some([names[index] for index in sorted(members)])
         if len(members) > 1:
             found.append(f"{words} trade off: the data barely tell them apart. Fix one of them, or give it a prior.")
         else:
             found.append(f"The data do not determine {words}, so it has no sd or draws. Fix it, or give it a prior.")
     is_vague = gridded.model.space.bounded & (np.linalg.norm(spread.factor, axis=1) > _VAGUE) & gridded.learned
-    for index in np.flatnonzero(is_vague & ~np.asarray(spread.is_flat)).tolist():
+    if vague := [names[index] for index in np.flatnonzero(is_vague & ~np.asarray(spread.is_flat)).tolist()]:
         found.append(
-            f"{names[index]} is at an end of its range, or the data say little of it. A normal approximation does "
-            "not hold there, so it has no draws. Fix it, or give it a prior."
+            f"{'Each of ' * (len(vague) > 1)}{some(vague)} is at an end of its range, or the data say little of it. "
+            "A normal approximation does not hold there, so it has no draws. Fix it, or give it a prior."
         )
     return found

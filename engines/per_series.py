@@ -8,13 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from engines.errors import listing
+from engines.errors import some
 from engines.method import Curves, Method, Report, Review, Status, Summary
 from engines.model.gridded import Gridded
 from engines.model.problem import Problem
 from engines.stepping import CHUNK_SECONDS, Stepper
-
-_NAMED_SERIES = 6
 
 
 class SeriesStepper:
@@ -68,7 +66,7 @@ class SeriesStepper:
         def join(name: str, function: Any) -> Any:
             return jax.tree.map(lambda *leaves: function(leaves), *(getattr(summary, name) for summary in each))
 
-        joined = {name: join(name, np.concatenate) for name in ("path", "signals", "samples")}
+        joined = {name: join(name, np.concatenate) for name in ("path", "signals", "samples", "intensity")}
         joined |= {"parameters": join("parameters", np.stack), "log_evidence": join("log_evidence", np.sum)}
         self._summary_seconds = time.perf_counter() - began
         return Summary(**joined, evidence_error=join("evidence_error", np.linalg.norm))
@@ -85,14 +83,9 @@ class SeriesStepper:
         for label, member, review in zip(problem.dataset.labels, self._members, reviews, strict=True):
             for warning in [*["No convergence."] * (member.status == Status.STALLED), *review.warnings]:
                 concerned.setdefault(warning, []).append(label)
-        warnings = [f"In series {_some(labels)}: {warning}" for warning, labels in concerned.items()]
+        warnings = [f"In series {some(labels)}: {warning}" for warning, labels in concerned.items()]
         shared = [name for name in reviews[0].curves if all(name in review.curves for review in reviews)]
         return Review(warnings, curves={name: _join([review.curves[name] for review in reviews]) for name in shared})
-
-
-def _some(labels: list[str]) -> str:
-    others = len(labels) - _NAMED_SERIES
-    return listing([*labels[:_NAMED_SERIES], f"{others} more"] if others > 0 else labels)
 
 
 def _join(each: list[Curves]) -> Curves:

@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jaxtyping import Array, Float
 
 from engines.bands import bands_of_draws, gaussian_bands, signal_values, without_stragglers
-from engines.method import Summary
+from engines.intensity import at_parameters, over_baseline, stateless_summary
+from engines.method import Bands, Intensity, Summary
 from engines.model.dynamics import linear_chain
-from engines.model.gridded import Gridded, Series, lay_out_prior
+from engines.model.gridded import Gridded, Series, lay_out, lay_out_prior
+from engines.model.mesh import MeshPlan, initial_meshes
 from engines.model.problem import Problem
 from engines.numerics.smoother import Moments, kalman_filter
 from engines.result import Heading, build_result
@@ -46,15 +49,41 @@ def _simulated(_: None, gridded: Gridded) -> Summary:
     return Summary(path, signals)
 
 
-def preview(problem: Problem, heading: Heading) -> xr.DataTree:
-    """Exact for a linear prior, and otherwise from simulated paths. Where many of those overflow, the bands are NaN."""
-    time = np.linspace(0, problem.clock.length, _NODES)
-    distinct = problem.dataset.series_count if problem.covariates else 1
+@Program
+def _excited(_: None, gridded: Gridded, time: Float[Array, "series nodes"], signals: Bands) -> Intensity:
+    return over_baseline(gridded, gridded.values, time, signals)
+
+
+@Program
+def _stateless(_: None, gridded: Gridded) -> Summary:
+    return stateless_summary(gridded, at_parameters(gridded, gridded.start(), jnp.zeros((len(gridded.values), 0))))
+
+
+def _of_states(problem: Problem) -> tuple[Float[np.ndarray, "series nodes"], Summary]:
+    time, count = np.linspace(0, problem.clock.length, _NODES), problem.dataset.series_count
+    distinct = count if problem.covariates else 1
+    if problem.diffusion.is_discrete:
+        gridded = lay_out_prior(problem, [problem.dataset.row_times(series) for series in range(count)])
+        return np.asarray(gridded.series.time), jax.device_get(_gaussian(None, gridded))
     if problem.diffusion.why_not_gaussian():
         fine = np.interp(np.arange(_NODES * _EULER_STEPS) / _EULER_STEPS, np.arange(_NODES), time)
         summary = _simulated(None, lay_out_prior(problem, [fine] * distinct))
     else:
         summary = _gaussian(None, lay_out_prior(problem, [time] * distinct))
-    count = problem.dataset.series_count
     summary = jax.tree.map(lambda values: np.broadcast_to(values, (count, *values.shape[1:])), jax.device_get(summary))
-    return build_result(problem, heading, {"method": "prior"}, np.tile(time, (count, 1)), summary)
+    return np.tile(time, (count, 1)), summary
+
+
+def preview(problem: Problem, heading: Heading) -> xr.DataTree:
+    """Exact for a linear prior, and otherwise from simulated paths. Where many of those overflow, the bands are NaN.
+
+    A Hawkes intensity has the excitation of the data's own events.
+    """
+    gridded = lay_out(problem, initial_meshes(problem, MeshPlan())) if problem.events else None
+    if gridded and not problem.diffusion.states:
+        time, summary = np.asarray(gridded.series.time), jax.device_get(_stateless(None, gridded))
+    else:
+        time, summary = _of_states(problem)
+        if gridded:
+            summary = summary._replace(intensity=jax.device_get(_excited(None, gridded, time, summary.signals)))
+    return build_result(problem, heading, {"method": "prior"}, time, summary)

@@ -36,7 +36,7 @@ def _log_prior(space: Space, values: Float[Array, " p"], learned: Bool[Array, " 
 
 @Program
 def _exact(_: None, gridded: Gridded) -> Float[Array, ""]:
-    return exact_log_evidence(gridded, gridded.model.space.named(gridded.values))
+    return exact_log_evidence(gridded, gridded.named(gridded.values))
 
 
 def project(problem: Problem, fitted: Stepper, summary: Summary, settings: Projections) -> Iterator[xr.Dataset]:

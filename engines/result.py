@@ -10,6 +10,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from engines.correlations import noise_group
+from engines.kernels import excitation_group
 from engines.method import LEVELS, Bands, Curves, Estimates, Report, Summary
 from engines.model.problem import Problem
 from engines.model.table import Table
@@ -46,9 +47,9 @@ def build_result(
     extra: Mapping[str, xr.Dataset] | None = None,
 ) -> xr.DataTree:
     root = {"format_version": FORMAT_VERSION, "study": heading.study, "title": heading.title, **attributes}
-    groups = {"/": xr.Dataset(attrs=root), **_observed(problem)}
+    groups = {"/": xr.Dataset(attrs=root), **observed_groups(problem)}
     if time is not None and summary is not None:
-        groups |= _paths(problem, heading, Timeline(problem, time, heading.labels), summary)
+        groups |= band_groups(problem, heading, time, summary) | excitation_group(problem, summary)
         if summary.parameters is not None:
             groups |= _parameters(problem, summary.parameters) | noise_group(
                 problem, np.asarray(summary.parameters.estimate)
@@ -69,6 +70,33 @@ def _bands(timeline: Timeline, bands: Bands, dimension: str) -> xr.Dataset:
         "quantiles": timeline.variable(bands.quantiles, dimension, "quantile"),
     }
     return xr.Dataset(variables, {**timeline.coordinates(), "quantile": list(LEVELS)})
+
+
+def band_groups(
+    problem: Problem, heading: Heading, time: Float[np.ndarray, "series nodes"], summary: Summary
+) -> dict[str, xr.Dataset]:
+    """With no prior, the intensity of a Hawkes process is the `path`."""
+    has_state = bool(problem.diffusion.states)
+    groups = _paths(problem, heading, Timeline(problem, time, heading.labels), summary) if has_state else {}
+    if summary.intensity is not None and problem.events:
+        timeline, process = (
+            Timeline(problem, np.asarray(summary.intensity.time), heading.labels),
+            problem.events.process,
+        )
+        dimension, names = ("signal", process.names) if has_state else ("state", problem.path_names)
+        group = _bands(timeline, summary.intensity.bands, dimension)
+        group["baseline"] = timeline.variable(summary.intensity.baseline, dimension)
+        about = {
+            dimension: names,
+            "label": [heading.labels.get(*pair) for pair in zip(names, heading.label(process.names), strict=True)],
+            "role": ["intensity"] * len(names),
+            "table": [problem.events.table] * len(names),
+            "mark": process.types,
+        }
+        groups["intensity" if has_state else "path"] = group.assign_coords(
+            {key: (dimension, _text(words)) for key, words in about.items()}
+        )
+    return groups
 
 
 def _paths(problem: Problem, heading: Heading, timeline: Timeline, summary: Summary) -> dict[str, xr.Dataset]:
@@ -142,7 +170,7 @@ def _trace(problem: Problem, trace: Sequence[Report], objective: str) -> xr.Data
     )
 
 
-def _observed(problem: Problem) -> dict[str, xr.Dataset]:
+def observed_groups(problem: Problem) -> dict[str, xr.Dataset]:
     if len(problem.tables) == 1:
         return {"observed_data": _table(problem, problem.tables[0])}
     names = _storable([table.name for table in problem.tables], [])
@@ -180,7 +208,7 @@ def _table(problem: Problem, table: Table) -> xr.Dataset:
         if signal.table == table.name and signal.column:
             column = data[names[str(table.find(signal.column))]]
             if signal.name in banded:
-                column.attrs["signal"] = signal.name
+                column.attrs |= {"signal": signal.name} | ({"drawn": "absolute"} if signal.role == "sd" else {})
             elif signal.formula.state:
                 column.attrs["state"] = signal.formula.state
             if signal.exposure is not None and np.any(signal.exposure[~np.isnan(signal.exposure)] != 1):

@@ -183,6 +183,15 @@ def _formula_or(other: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda value: _formula(value) if isinstance(value, str | Real) else other(value)
 
 
+def _array(value: Any, depth: int = 3) -> Any:
+    is_list = depth and isinstance(value, list | tuple | np.ndarray)
+    return [_array(entry, depth - 1) for entry in value] if is_list else _formula(value)
+
+
+def _number_or_list(value: Any) -> Any:
+    return _list(_number)(value) if isinstance(value, list | tuple | np.ndarray) else _number(value)
+
+
 FORMS: dict[str, Callable[[Any], Any]] = {
     "boolean": _instance(bool, "true or false"),
     "integer": _integer,
@@ -195,7 +204,9 @@ FORMS: dict[str, Callable[[Any], Any]] = {
     "times": _list(_time),
     "span": _list(_time, 2),
     "spans": _table(_list(_time, 2)),
-    "numbers": _table(_number),
+    "numbers": _table(_number_or_list),
+    "array": _array,
+    "time": _time,
     "labels": _table(_text),
     "formula": _formula,
     "limit": lambda value: value if isinstance(value, str) else _bound(value),

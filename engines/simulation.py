@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from engines.bands import signal_values
 from engines.errors import InputError, suggest, within
+from engines.model.arrays import array_of
 from engines.model.dataset import Dataset, Draw
 from engines.model.dynamics import advance, draw_initial
 from engines.model.formula import Scope
@@ -43,8 +44,21 @@ class Simulation(Settings):
     )
     times: list[Any] | None = setting("times", "The times of those rows, in place of `points` and `spacing`.", None)
     series: int = setting("integer", "How many independent series, where no file says.", 1, low=1, high=1000)
-    parameters: dict[str, float] = setting("numbers", "The true values; by default the starting ones.", {})
+    parameters: dict[str, Any] = setting(
+        "numbers", "The true values; by default the starting ones. An array takes one, or a list, row by row.", {}
+    )
     seed: int | None = setting("integer", "By default the study's.", None, low=0, high=2**63 - 1)
+
+    def truth(self, parameters: Mapping[str, Parameter]) -> dict[str, float]:
+        values = {name: float(each.start) for name, each in parameters.items()}
+        for name, given in sorted(self.parameters.items(), key=lambda pair: pair[0] != array_of(pair[0])):
+            entries, where = [each for each in parameters if name in (each, array_of(each))], ("simulate", "parameters")
+            if not entries:
+                raise InputError(f"{name!r} is not a parameter.{suggest(name, map(array_of, parameters))}", where)
+            if isinstance(given, list) and len(given) != len(entries):
+                raise InputError(f"{name} has {len(entries)} entries, and {len(given)} values are given.", where)
+            values |= dict(zip(entries, map(float, np.broadcast_to(given, len(entries))), strict=True))
+        return values
 
 
 class Truth(NamedTuple):
@@ -135,10 +149,7 @@ def simulate(
     **parts: Any,
 ) -> Problem:
     """A problem whose data are drawn from its own model. `blanks` gives the kind of each table with no file."""
-    for name in simulation.parameters:
-        if name not in parameters:
-            raise InputError(f"{name!r} is not a parameter.{suggest(name, parameters)}", ("simulate", "parameters"))
-    values = {name: float(simulation.parameters.get(name, each.start)) for name, each in parameters.items()}
+    values = simulation.truth(parameters)
     seed = seed if simulation.seed is None else simulation.seed
     generator = np.random.default_rng(seed)
     true = {name: Parameter(start=value, learn=False) for name, value in values.items()}
@@ -158,7 +169,8 @@ def simulate(
         bare, likelihoods=[Likelihood() if observers[index] else each for index, each in enumerate(likelihoods)]
     )
     gridded = lay_out(conditions, initial_meshes(conditions, _PLAN))
-    time, paths = np.asarray(gridded.series.time), np.asarray(_draw(None, gridded, np.int64(seed)))
+    time = np.asarray(gridded.series.time)
+    paths = np.asarray(_draw(None, gridded, np.int64(seed))) if bare.diffusion.states else np.zeros((*time.shape, 0))
     if not np.isfinite(paths).all():
         series, node, _ = np.argwhere(~np.isfinite(paths))[0]
         cause = "overflowed or became undefined" + ", or no path could pass the gates" * bool(conditions.points)

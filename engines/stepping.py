@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from engines.intensity import over_baseline
 from engines.method import Method, Report, Review, State, Status, Summary
 from engines.model.gridded import Gridded
 from engines.model.problem import Problem
@@ -54,7 +55,11 @@ def _advance(
 
 @Program
 def _summarise(method: Method, gridded: Gridded, state: State, seed: Int[Array, ""]) -> Summary:
-    return method.summarise(gridded, state, _key(seed, 2))
+    summary = method.summarise(gridded, state, _key(seed, 2))
+    if gridded.model.process is None or summary.intensity is not None:
+        return summary
+    values = gridded.values if summary.parameters is None else summary.parameters.estimate
+    return summary._replace(intensity=over_baseline(gridded, values, gridded.series.time, summary.signals))
 
 
 @Program

@@ -62,7 +62,7 @@ class Timeline:
         between = np.flatnonzero(nodes[before] < self._elapsed)
         left = before[between]
         share = (self._elapsed[between] - nodes[left]) / (nodes[left + 1] - nodes[left])
-        share = share.reshape(-1, *[1] * (values.ndim - 1))
+        share = share.reshape(len(share), *[1] * (values.ndim - 1))
         with np.errstate(invalid="ignore"):
             found[between] = (1 - share) * values[left] + share * values[left + 1]
         return found

@@ -5,6 +5,7 @@ from engines.methods.auto import Auto
 from engines.methods.ep import ExpectationPropagation
 from engines.methods.grid.method import Grid
 from engines.methods.kalman import Kalman
+from engines.methods.mle import MaximumLikelihood
 from engines.methods.moments.method import Moments
 from engines.methods.nuts.method import Nuts
 from engines.methods.particle.method import Particle
@@ -19,6 +20,7 @@ METHODS: dict[str, type[Method]] = {
         Grid,
         Particle,
         Moments,
+        MaximumLikelihood,
         Slice,
         Nuts,
     )

@@ -21,6 +21,7 @@ class Auto(Method):
 
     kind = "auto"
     title = "Automatic"
+    needs_state = False
 
     iterations: int | None = setting(  # type: ignore[assignment]
         "integer", "The most iterations; by default the chosen method's own.", None, low=1, expert=True, compiled=False
@@ -29,7 +30,7 @@ class Auto(Method):
     def declines(self, problem: Problem) -> str | None:
         reasons: dict[str | None, list[str]] = {}
         for method in _candidates(problem):
-            reasons.setdefault(method.declines(problem), []).append(method.kind)
+            reasons.setdefault(method.refusal(problem), []).append(method.kind)
         if None in reasons:
             return None
         return "; ".join(f"for {listing(kinds)}, {reason}" for reason, kinds in reasons.items())
@@ -37,14 +38,15 @@ class Auto(Method):
     def resolve(self, problem: Problem) -> tuple[Method, str]:
         passed_over = ""
         for method in _candidates(problem):
-            if (reason := method.declines(problem)) is None:
+            if (reason := method.refusal(problem)) is None:
                 chosen = replace(method, iterations=self.iterations or method.iterations, per_series=self.per_series)
                 return chosen, f"Chose {method.kind}: {method.merit}.{passed_over}"
-            passed_over += f" Not {method.kind}: {reason}."
+            is_apt = problem.diffusion.states or not method.needs_state
+            passed_over += f" Not {method.kind}: {reason}." * bool(is_apt)
         raise InputError(f"No method takes this model.{passed_over}", ("method", "kind"))
 
 
 def alternatives(problem: Problem, other_than: str) -> str:
     """A sentence, with a leading space, that names the other methods that take `problem`; or nothing."""
-    kinds = [each.kind for each in _candidates(problem) if each.kind != other_than and not each.declines(problem)]
+    kinds = [each.kind for each in _candidates(problem) if each.kind != other_than and not each.refusal(problem)]
     return f" It can be fitted by {listing(kinds)}." if kinds else ""

@@ -4,12 +4,14 @@ Every answer errs on the safe side: `x^2 - x^2` counts as quadratic, never the o
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from functools import reduce
 
 from engines.model.syntax import Tree, names_in, operands
 
 _MONOTONE = {"neg", "exp", "log", "log1p", "sqrt", "sinh", "tanh", "atan", "sigmoid", "softplus", "step"}
 ZERO: Tree = ("number", 0.0)
+ONE: Tree = ("number", 1.0)
 
 
 def degree(tree: Tree, variables: Collection[str]) -> float:
@@ -84,3 +86,11 @@ def summands(tree: Tree, variables: Collection[str]) -> list[Tree]:
         case ("*", left, right) if not degree(left, variables):
             return [("*", left, part) for part in summands(right, variables)]
     return [tree]
+
+
+def times(left: Tree, right: Tree) -> Tree:
+    return ZERO if ZERO in (left, right) else right if left == ONE else left if right == ONE else ("*", left, right)
+
+
+def total(trees: Sequence[Tree]) -> Tree:
+    return reduce(lambda left, right: ("+", left, right), [tree for tree in trees if tree != ZERO] or [ZERO])

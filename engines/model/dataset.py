@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from engines.errors import InputError, listing, suggest, within
+from engines.model.arrays import array_of
 from engines.model.clock import Clock, Stamps, stamps
 from engines.model.formula import Formula
 from engines.model.table import Table
@@ -117,6 +118,11 @@ class Dataset:
         """The elapsed time and the index of the series of each row."""
         return self._rows[table.name]
 
+    def row_times(self, series: int) -> Float[np.ndarray, " times"]:
+        """The distinct elapsed times of a series' rows in any table, with the window's ends."""
+        own = [time[index == series] for time, index in map(self.rows, self.tables)]
+        return np.unique(np.concatenate([[0.0, self.clock.length], *own]))
+
     def table(self, name: str | None, events: bool = False) -> Table:
         """The table that a likelihood reads: the named one, or else the only one of the right kind."""
         wanted = 'kind = "events"' if events else 'kind = "measurements" or "counts"'
@@ -140,6 +146,9 @@ class Dataset:
     def owner(self, column: str, preferred: str | None = None) -> Table:
         owners = [table for table in self.tables if table.find(column)]
         owners = [table for table in owners if table.name == preferred] or owners
+        if not owners and array_of(column) != column:
+            cause = "[] is only for settings that are arrays" if column.endswith("[]") else "declare that parameter"
+            raise InputError(f"Unknown name {array_of(column)!r}, in {column}: {cause}.")
         if not owners:
             known = [*self.states, *self.values, "t", "pi", *(name for each in self.tables for name in each.headers)]
             raise InputError(f"Unknown name {column!r}: it is no state, parameter or column.{suggest(column, known)}")

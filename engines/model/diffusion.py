@@ -15,13 +15,16 @@ from engines.model.syntax import check_name
 from engines.model.typeset import latex, symbol
 from engines.settings import Settings
 
+_MOST_LINES = 4
+
 
 @dataclass(frozen=True)
 class Diffusion:
     """`noise_rows` has a row for each state and a column for each Wiener process.
 
     A named prior that composes its equations lists the user's own formulas in `settings`, so that an unknown
-    name is blamed on the setting that holds it.
+    name is blamed on the setting that holds it. If it `is_discrete`, the state takes one step from each row to the
+    next, and the drift, which is then linear, is the mean after that step.
     """
 
     states: tuple[str, ...]
@@ -34,6 +37,7 @@ class Diffusion:
     sizes: tuple[Formula, ...] = field(default=(), compare=False)  # Those settings that cannot be negative.
     size_name: str = field(default="The noise", compare=False)  # What a message calls one of those.
     flat: tuple[bool, ...] = field(default=(), compare=False)  # An infinite initial sd, which here stands as 0.
+    is_discrete: bool = False
 
     @classmethod
     def assemble(
@@ -67,7 +71,7 @@ class Diffusion:
 
     @property
     def noise_dimension(self) -> int:
-        return len(self.noise_rows[0])
+        return len(self.noise_rows[0]) if self.noise_rows else 0
 
     @property
     def has_linear_drift(self) -> bool:
@@ -115,15 +119,18 @@ class Diffusion:
         return stacked(anywhere, scope, self.initial_means), stacked(anywhere, scope, self.initial_sds)
 
     def latex(self) -> str:
-        lines = []
-        for state, drift, row in zip(self.states, self.drift_rows, self.noise_rows, strict=True):
-            wiener = [f"dW_{{{index + 1}}}" for index in range(len(row))] if len(row) > 1 else ["dW"]
+        """Of many states, only the first few."""
+        lines, shock = [], r"\varepsilon" if self.is_discrete else "dW"
+        for state, drift, row in list(zip(self.states, self.drift_rows, self.noise_rows, strict=True))[:_MOST_LINES]:
+            shocks = [f"{shock}_{{{index + 1}}}" for index in range(len(row))] if len(row) > 1 else [shock]
             parts = [
-                step if formula.tree == ("number", 1.0) else f"{latex(formula.tree, 2)}\\,{step}"
-                for formula, step in zip((drift, *row), ("dt", *wiener), strict=True)
+                step if formula.tree == ("number", 1.0) and step else f"{latex(formula.tree, 2 * bool(step))}\\,{step}"
+                for formula, step in zip((drift, *row), ("" if self.is_discrete else "dt", *shocks), strict=True)
                 if formula.tree != ZERO
             ]
-            lines.append(f"d{symbol(state)} &= {' + '.join(parts) or '0'}")
+            change = f"{{{symbol(state)}}}'" if self.is_discrete else f"d{symbol(state)}"
+            lines.append(f"{change} &= {' + '.join(parts) or '0'}")
+        lines += [r"&\vdots"] * (self.dimension > _MOST_LINES)
         return "\\begin{aligned}" + r" \\ ".join(lines) + "\\end{aligned}"
 
 

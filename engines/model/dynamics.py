@@ -27,9 +27,12 @@ def linear_coefficients(diffusion: Diffusion, scope: Scope) -> Coefficients:
 
 
 def linear_transition(diffusion: Diffusion, scope: Scope, step: Float[Array, ""]) -> Transition:
-    if not diffusion.uses_time:
+    if diffusion.is_discrete:
+        moving = Transition(*linear_coefficients(diffusion, scope))
+    elif diffusion.uses_time:
+        moving = varying_transition(lambda lag: linear_coefficients(diffusion, {**scope, "t": scope["t"] + lag}), step)
+    else:
         return constant_transition(linear_coefficients(diffusion, scope), step)
-    moving = varying_transition(lambda lag: linear_coefficients(diffusion, {**scope, "t": scope["t"] + lag}), step)
     size = diffusion.dimension
     still = Transition(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)))
     return Transition(*(jnp.where(step > 0, *pair) for pair in zip(moving, still, strict=True)))

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from engines.model.dataset import Held
+from engines.model.excitation import EXCITATION, NODE, SERIES, Events
 from engines.model.formula import Scope
 from engines.model.likelihood import Points
 from engines.model.mesh import Mesh
@@ -46,6 +47,7 @@ class Series(NamedTuple):
     points: tuple[Rows, ...]
     losses: tuple[Weights, ...]
     number: Int[Array, ""]  # Its place among the problem's series.
+    events: Events | None = None
 
 
 class Gridded(eqx.Module):
@@ -80,8 +82,16 @@ class Gridded(eqx.Module):
         """All the parameters' values, the learned ones being at `point` on the unconstrained scale."""
         return jnp.where(self.learned, self.model.space.constrain(point), self.values)
 
-    def parameters(self, point: Float[Array, " p"]) -> dict[str, Float[Array, ""]]:
-        return self.model.space.named(self.natural(point))
+    def parameters(self, point: Float[Array, " p"]) -> dict[str, Any]:
+        return self.named(self.natural(point))
+
+    def named(self, values: Float[Array, " p"]) -> dict[str, Any]:
+        """The parameters by name. Past events are data, so a Hawkes excitation at the nodes comes with them."""
+        scope: dict[str, Any] = self.model.space.named(values)
+        if self.model.process and self.model.points and self.series.events:
+            both = jax.vmap(self.model.process.kernel(scope).around)(self.series.time, self.series.events.counts)
+            scope[EXCITATION] = tuple(each.sum(axis=-1) for each in both)
+        return scope
 
     def log_prior(self, point: Float[Array, " p"]) -> Float[Array, ""]:
         return self.model.space.log_prior(point, self.learned)
@@ -136,6 +146,9 @@ def _node_times(problem: Problem, series: int, mesh: Mesh) -> Float[np.ndarray, 
     for column in (column for found in problem.loss_covariates for column in found.values()):
         jumps = np.searchsorted(mesh.time, column[series].changes())
         copies[jumps] = np.maximum(copies[jumps], 2)
+    if problem.events and problem.events.process.softplus and problem.accruals:
+        jumps = np.searchsorted(mesh.time, problem.events.time[problem.events.series == series])
+        copies[jumps] = np.maximum(copies[jumps], 2)
     return np.repeat(mesh.time, copies)
 
 
@@ -169,6 +182,27 @@ def _weights(
     return Weights(weight, safe)
 
 
+def _with_events(problem: Problem, laid: Series, series: int, real: int) -> Series:
+    """The terms are told their own places, at which they look up the excitation."""
+    if problem.events is None:
+        return laid
+    (process, _, when, which, mark), time = problem.events, np.asarray(laid.time)
+    counts: Any = np.zeros((len(time), len(process.types)))
+    np.add.at(counts, (np.searchsorted(time[:real], when[which == series], "right") - 1, mark[which == series]), 1)
+    start, end = problem.dataset.spans[series]
+    watched: Any = np.diff(time, append=time[-1]) * ((time >= start) & (time < end))
+    is_real: Any = np.arange(len(time)) < real
+
+    def placed(data: Mapping[str, Any], nodes: Any) -> dict[str, Any]:
+        return {**data, NODE: nodes.astype(float), SERIES: np.full(len(nodes), float(series))}
+
+    return laid._replace(
+        points=tuple(rows._replace(data=placed(rows.data, rows.node)) for rows in laid.points),
+        losses=tuple(each._replace(data=placed(each.data, np.arange(len(time)))) for each in laid.losses),
+        events=Events(counts, watched, is_real),
+    )
+
+
 def node_count(problem: Problem, meshes: Sequence[Mesh]) -> int:
     return max(len(_node_times(problem, series, mesh)) for series, mesh in enumerate(meshes))
 
@@ -178,13 +212,14 @@ def lay_out(problem: Problem, meshes: Sequence[Mesh], capacity: int = 0, free: S
     size, origin = padded_size(max(node_count(problem, meshes), capacity)), problem.clock.origin
     every = []
     for series, mesh in enumerate(meshes):
-        time = _pad(_node_times(problem, series, mesh), size)
+        time = _pad(real := _node_times(problem, series, mesh), size)
         points = tuple(_rows(each, series, time, origin) for each in problem.points)
         losses = tuple(
             _weights(accrual.spans[series], {name: column[series] for name, column in found.items()}, time, origin)
             for accrual, found in zip(problem.accruals, problem.loss_covariates, strict=True)
         )
-        every.append(Series(time, _prior_data(problem, series, time), points, losses, _number(series)))
+        laid = Series(time, _prior_data(problem, series, time), points, losses, _number(series))
+        every.append(_with_events(problem, laid, series, len(real)))
     wanted = [index for index, parameter in enumerate(problem.parameters.values()) if parameter.learn]
     return _stack(problem, problem.model, every, tuple(sorted({*free, *wanted})))
 

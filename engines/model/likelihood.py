@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from engines.model.dataset import Dataset, Draw
+from engines.model.excitation import Process
 from engines.model.formula import Formula
 from engines.model.table import Table
 from engines.model.terms import PointTerm, RunningLoss, Signal
@@ -45,11 +46,22 @@ class Annotation(NamedTuple):
     high: float = np.nan
 
 
+class Arrivals(NamedTuple):
+    """The events of a self-exciting process. Its terms, if it has any, read their excitation from the scope."""
+
+    process: Process
+    table: str
+    time: Float[np.ndarray, " events"]
+    series: Int[np.ndarray, " events"]
+    mark: Int[np.ndarray, " events"]
+
+
 class Contribution(NamedTuple):
     points: Sequence[Points] = ()
     accruals: Sequence[Accrual] = ()
     signals: Sequence[Signal] = ()
     annotations: Sequence[Annotation] = ()
+    events: Arrivals | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,11 +69,16 @@ class Likelihood(Settings):
     """The settings of a kind of likelihood. A new kind subclasses this and is listed in `likelihoods`."""
 
     kind: ClassVar[str]
+    stands_alone: ClassVar[bool] = False  # It needs no prior.
 
     def formulas(self, states: Sequence[str]) -> Mapping[str, Formula]:
         """Its formulas, by setting."""
         keys = [key for key, spec in self.specs().items() if spec.form == "formula"]
         return {key: Formula.parse(getattr(self, key), states, key) for key in keys}
+
+    def completed(self, tables: Sequence[Table]) -> Self:
+        """With whatever it takes from the data before the parameters are known, such as the types of event."""
+        return self
 
     def contribute(self, dataset: Dataset) -> Contribution:
         """Its terms, once the data have been checked against it."""

@@ -1,6 +1,7 @@
 """The distinct times at which a series is computed. They hold every observation time."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
@@ -47,8 +48,8 @@ class Mesh(NamedTuple):
 
 def anchors(problem: Problem, series: int) -> Float[np.ndarray, " anchors"]:
     held = [*problem.covariates.values(), *(each for found in problem.loss_covariates for each in found.values())]
-    times = [np.array([0.0, problem.clock.length]), problem.dataset.elapsed(problem.landmarks)]
-    times += [time[index == series] for time, index in map(problem.dataset.rows, problem.tables)]
+    times = [problem.dataset.row_times(series), problem.dataset.elapsed(problem.landmarks)]
+    times += [problem.dataset.spans[series]] * bool(problem.events)
     times += [points.time[points.series == series] for points in problem.points]
     times += [accrual.spans[series] for accrual in problem.accruals]
     times += [column[series].changes() for column in held]
@@ -56,12 +57,23 @@ def anchors(problem: Problem, series: int) -> Float[np.ndarray, " anchors"]:
 
 
 def initial_meshes(problem: Problem, plan: MeshPlan) -> list[Mesh]:
-    meshes = []
+    meshes, steps = [], max(plan.steps, min(steps_for_decay(problem, problem.dataset.values), _MOST_STEPS))
+    if problem.diffusion.is_discrete:
+        plan, steps = MeshPlan(), 1
     for series in range(problem.dataset.series_count):
         fixed = anchors(problem, series)
-        parts = np.ceil(np.diff(fixed) / (problem.clock.length or 1.0) * plan.steps - 1e-9)
+        parts = np.ceil(np.diff(fixed) / (problem.clock.length or 1.0) * steps - 1e-9)
         meshes.append(Mesh(fixed, fixed).split(np.maximum(parts, plan.per_gap), plan.is_graded))
     return meshes
+
+
+def steps_for_decay(problem: Problem, values: Mapping[str, float]) -> int:
+    """Enough steps over the window for the trapezoid rule on a softplus intensity with a hidden baseline."""
+    process = problem.model.process
+    if process is None or not process.softplus or not problem.diffusion.states:
+        return 0
+    fastest = max(float(each.on_host(values)) for each in process.decays)
+    return math.ceil(fastest * problem.clock.length / _STEP_IN_TIME_SCALES)
 
 
 def steps_for_drift(problem: Problem, least: int) -> int:

@@ -1,7 +1,7 @@
 """Parameters: their constraints and priors, and the map to the unconstrained scale on which they are learned."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -130,7 +130,14 @@ class Space:
         return {name: values[index] for index, name in enumerate(self.names)}
 
     def _each(self, function: Any, vector: Float[Array, " p"]) -> Float[Array, " p"]:
-        return jnp.array([function(domain, vector[index]) for index, domain in enumerate(self.domains)], float)
+        """Parameters with the same range and prior go together, since an array of them may have hundreds."""
+        groups: dict[Domain, list[int]] = {}
+        for index, domain in enumerate(self.domains):
+            groups.setdefault(replace(domain, name=""), []).append(index)
+        if not groups:
+            return jnp.zeros(0)
+        parts = [function(domain, vector[np.array(members)]) for domain, members in groups.items()]
+        return jnp.concatenate(parts)[np.argsort(np.concatenate(list(groups.values())))]
 
     def constrain(self, point: Float[Array, " p"]) -> Float[Array, " p"]:
         return self._each(lambda domain, entry: domain.transform()(entry), point)
@@ -142,9 +149,9 @@ class Space:
     def log_prior(self, point: Float[Array, " p"], learned: Bool[Array, " p"]) -> Float[Array, ""]:
         """The log prior density on the unconstrained scale. A parameter with no prior adds nothing."""
 
-        def term(domain: Domain, entry: Float[Array, ""]) -> Any:
+        def term(domain: Domain, entry: Float[Array, " members"]) -> Any:
             if domain.law is None:
-                return 0.0
+                return jnp.zeros_like(entry)
             transform = domain.transform()
             value = transform(entry)
             return domain.law.distribution().log_prob(value) + transform.log_abs_det_jacobian(entry, value)

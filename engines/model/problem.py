@@ -9,12 +9,14 @@ import numpy as np
 
 from engines.errors import InputError, Where, within
 from engines.model.algebra import ZERO
+from engines.model.arrays import array_of
 from engines.model.clock import Clock
 from engines.model.dataset import Dataset, Held, check_sign, require
 from engines.model.diffusion import Diffusion, Prior
+from engines.model.excitation import Process
 from engines.model.flat_start import condition_on_first
 from engines.model.formula import Formula
-from engines.model.likelihood import Accrual, Annotation, Contribution, Likelihood, Points
+from engines.model.likelihood import Accrual, Annotation, Arrivals, Contribution, Likelihood, Points
 from engines.model.parameters import Parameter, Space
 from engines.model.syntax import check_name
 from engines.model.table import Table
@@ -32,6 +34,7 @@ class Model:
     points: tuple[PointTerm, ...]
     losses: tuple[RunningLoss, ...]
     signals: tuple[Formula, ...]
+    process: Process | None = None
 
     @property
     def terms(self) -> tuple[PointTerm | RunningLoss, ...]:
@@ -40,7 +43,8 @@ class Model:
     @property
     def is_gaussian(self) -> bool:
         """Whether the posterior of the path is."""
-        return not self.diffusion.why_not_gaussian() and all(term.degree <= 2 for term in self.terms)
+        is_linear = bool(self.diffusion.states) and not self.diffusion.why_not_gaussian()
+        return is_linear and all(term.degree <= 2 for term in self.terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,7 @@ class Problem:
     """`series` names any that may have no rows. `landmarks` are times at which the marginal densities are wanted.
 
     With `starts_at_mean` a flat initial law is a point at its mean, as simulation needs. `truth` holds what
-    simulated data came from.
+    simulated data came from. `whole` is the problem with its held-out data too.
     """
 
     prior: Prior
@@ -61,13 +65,16 @@ class Problem:
     landmarks: Sequence[Any] = ()
     starts_at_mean: bool = False
     truth: Any = None
+    whole: "Problem | None" = None
 
     def __post_init__(self) -> None:
+        self._check_state()
         self._check_names()
         self._check_prior()
         with within("marginals", "times"):
             self.dataset.elapsed(self.landmarks)
         self.model, self.covariates, self.loss_covariates  # noqa: B018 (every check runs on the way)
+        self._check_steps()
 
     @cached_property
     def _written(self) -> Diffusion:
@@ -112,6 +119,19 @@ class Problem:
         return [accrual for each in self.contributions for accrual in each.accruals]
 
     @cached_property
+    def events(self) -> Arrivals | None:
+        found = [(index, each.events) for index, each in enumerate(self.contributions) if each.events]
+        if len(found) > 1:
+            raise InputError("A study has one Hawkes likelihood, for all its types.", ("likelihood", found[1][0]))
+        return found[0][1] if found else None
+
+    @property
+    def path_names(self) -> Sequence[str]:
+        """What a result's `path` is of: the states, or with no prior the types of event."""
+        types = self.events.process.types if self.events else ()
+        return self.diffusion.states or [mark or "intensity" for mark in types]
+
+    @cached_property
     def annotations(self) -> list[Annotation]:
         return [annotation for each in self.contributions for annotation in each.annotations]
 
@@ -145,7 +165,7 @@ class Problem:
     def model(self) -> Model:
         domains = []
         for name, parameter in self.parameters.items():
-            with within("parameters", name):
+            with within("parameters", array_of(name)):
                 domains.append(parameter.domain(name))
         return Model(
             self.diffusion,
@@ -153,6 +173,7 @@ class Problem:
             tuple(points.term for points in self.points),
             tuple(accrual.term for accrual in self.accruals),
             tuple(signal.formula for signal in self.signals),
+            self.events and self.events.process,
         )
 
     @property
@@ -162,7 +183,8 @@ class Problem:
     @cached_property
     def covariates(self) -> dict[str, list[Held]]:
         """The columns that the prior and the signals name, as functions of time in each series."""
-        names = self.dataset.columns_in([*self._written.formulas(), *(each.formula for each in self.signals)])
+        signals = [*(each.formula for each in self.signals), *(self.events.process.baselines if self.events else ())]
+        names = self.dataset.columns_in([*self._written.formulas(), *signals])
         with within("prior"):
             return {name: self.dataset.held(name) for name in names} | self._conditioned[2]
 
@@ -192,12 +214,35 @@ class Problem:
             yield ("prior", *formula.where), formula
         for index, contribution in enumerate(self.contributions):
             terms = [each.term for each in contribution.points] + [each.term for each in contribution.accruals]
-            for formula in (formula for term in terms for formula in term.formulas):
+            excited = contribution.events.process.formulas if contribution.events else ()
+            for formula in (*(formula for term in terms for formula in term.formulas), *excited):
                 yield ("likelihood", index, *formula.where), formula
 
     @cached_property
     def named_in_formulas(self) -> set[str]:
         return {name for _, formula in self._placed_formulas() for name in formula.names}
+
+    def _check_state(self) -> None:
+        if self._written.states or (self.starts_at_mean and all(type(each) is Likelihood for each in self.likelihoods)):
+            return
+        if len(self.likelihoods) != 1 or not self.likelihoods[0].stands_alone:
+            raise InputError("Give a prior. Only a lone Hawkes likelihood can do without one.", ("prior", "kind"))
+        if self.landmarks:
+            raise InputError("With no prior there is no hidden state to have a density.", ("marginals",))
+
+    def _check_steps(self) -> None:
+        """A prior in discrete time has a state at the rows and at the window's ends, and nowhere between."""
+        if not self.diffusion.is_discrete:
+            return
+        if self.accruals:
+            raise InputError("Events and running losses need a prior in continuous time.", ("prior", "kind"))
+        for series in range(self.dataset.series_count):
+            wanted = [self.dataset.elapsed(self.landmarks), *(each.time[each.series == series] for each in self.points)]
+            if len(stray := np.setdiff1d(np.concatenate(wanted), self.dataset.row_times(series))):
+                place = self.describe(series, stray[0])
+                raise InputError(
+                    f"A prior in discrete time has no state {place}, which is no row's.", ("prior", "kind")
+                )
 
     def _check_names(self) -> None:
         states = self._written.states

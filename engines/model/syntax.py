@@ -22,12 +22,14 @@ ARITY = dict.fromkeys(_UNARY.split(), 1) | {"min": 2, "max": 2, "mod": 2}
 RESERVED = {"t", "pi", *ARITY}
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
-_TOKEN = re.compile(r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|`([^`]+)`|([^\W\d]\w*)")
+_NAME = r"[^\W\d]\w*"
+_PLACE = r"(?:\[[\w,]*\])?"  # Of an entry of an array.
+_TOKEN = re.compile(rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|`([^`]+)`|({_NAME}{_PLACE})")
 
 
 def check_name(name: str, what: str) -> None:
     """Refuse a name for a state or parameter that an expression could not refer to."""
-    if not re.fullmatch(r"[^\W\d]\w*", name):
+    if not re.fullmatch(_NAME + _PLACE * (what == "parameter"), name) or name.endswith("[]"):
         raise InputError(f"{name!r} cannot name a {what}: use letters, digits and _, and begin with a letter.")
     if name in RESERVED:
         raise InputError(f"{name!r} cannot name a {what}: expressions already use that word.")

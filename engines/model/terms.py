@@ -89,8 +89,8 @@ class RunningLoss:
 class Signal:
     """A function of the state whose band is worth drawing, such as an intensity.
 
-    `role` is "intensity", "rate" or "mean". `table`, with `column` or `mark`, names the data to draw beside it;
-    counts are drawn divided by their `exposure`.
+    `role` is "intensity", "baseline", "rate", "mean" or "sd". `table`, with `column` or `mark`, names the data to
+    draw beside it. Counts are drawn divided by their `exposure`, and beside an sd values lose their sign.
     """
 
     name: str

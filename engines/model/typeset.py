@@ -12,6 +12,8 @@ _BINDING = {"+": 1, "-": 1, "neg": 1, "*": 2, "/": 3, "^": 4}
 
 def symbol(name: str) -> str:
     """`sigma_x` as a Greek letter with a subscript, `x1` likewise, and any other word upright."""
+    if parts := re.fullmatch(r"(\w+)\[([\w,]+)\]", name):
+        return f"{{{symbol(parts[1])}}}_{{{','.join(map(symbol, parts[2].split(',')))}}}"
     if parts := re.fullmatch(r"([A-Za-z]+)(?:_([A-Za-z0-9]+)|([0-9]+))", name):
         return f"{{{symbol(parts[1])}}}_{{{symbol(parts[2] or parts[3])}}}"
     if name in _GREEK:

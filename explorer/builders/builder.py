@@ -94,4 +94,4 @@ def of_kind(section: str, table: Any) -> Builder:
 def refusals(problem: Any) -> dict[str, str | None]:
     """For each kind of method, why it cannot take `problem`; None if it can."""
     methods: list[Method] = [method() for method in METHODS.values()]
-    return {method.kind: method.declines(problem) for method in methods}
+    return {method.kind: method.refusal(problem) for method in methods}

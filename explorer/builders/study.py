@@ -1,7 +1,7 @@
 """The study: the builders of a whole analysis, joined."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,11 @@ import xarray as xr
 
 from engines.driver import Run
 from engines.errors import InputError, Where, suggest, within
+from engines.model.arrays import with_entries
+from engines.model.diffusion import Prior
+from engines.model.likelihood import Likelihood
+from engines.model.parameters import Parameter
+from engines.model.priors.absent import Absent
 from engines.model.problem import Problem
 from engines.model.table import Table
 from engines.preview import preview
@@ -92,7 +97,7 @@ class Study(param.Parameterized):
                     document.setdefault("parameters", {})[where[1]] = study_file.parameter_entry(builder)
                 elif len(where) == 2:
                     document.setdefault(str(where[0]), []).append(builder.table())
-                else:
+                elif builder.settings is not Absent:
                     document[str(where[0])] = builder.table()
         return document
 
@@ -130,6 +135,7 @@ class Study(param.Parameterized):
         tables, notes = self._tables(sources)
         with within("data"):
             clock = common_clock(sources, tables)
+        likelihoods, parameters = _completed(built["prior",], likelihoods, parameters, tables)
         recorded = {label: span for source in sources for label, span in source.recorded.items()}
         parts: dict[str, Any] = {"prior": built["prior",], "likelihoods": likelihoods, "clock": clock}
         parts |= {"tables": tables, "parameters": parameters, "recorded": recorded}
@@ -156,7 +162,7 @@ class Study(param.Parameterized):
 
     def _simulate(self, simulation: Simulation, sources: list[Source], parts: dict[str, Any]) -> Problem:
         """Simulated again only if the model or the truth changed, so that fitting never moves the data."""
-        truth = {name: simulation.parameters.get(name, each.start) for name, each in parts["parameters"].items()}
+        truth = simulation.truth(parts["parameters"])
         key = (repr((simulation, truth, sources, parts["prior"], parts["likelihoods"], self.seed)), *parts["tables"])
         if self._simulated is None or self._simulated[0] != key:
             blanks = {source.name: source.kind for source in sources if not source.file}
@@ -186,3 +192,18 @@ class Study(param.Parameterized):
 
     def _revise(self, *events: Any) -> None:
         self.revision += 1
+
+
+def _completed(
+    prior: Prior, likelihoods: Sequence[Likelihood], parameters: Mapping[str, Parameter], tables: Sequence[Table]
+) -> tuple[list[Likelihood], dict[str, Parameter]]:
+    """The likelihoods with what they take from the data, and each array of parameters as its entries."""
+    with within("prior"):
+        diffusion = prior.build()
+    completed, formulas = [each.completed(tables) for each in likelihoods], list(diffusion.formulas())
+    for index, likelihood in enumerate(completed):
+        with within("likelihood", index):
+            formulas += (
+                likelihood.formulas(diffusion.states).values() if diffusion.states or likelihood.stands_alone else ()
+            )
+    return completed, with_entries(parameters, formulas)

@@ -69,9 +69,9 @@ def read_document(document: Mapping[str, Any]) -> dict[str, Any]:
         for name, entry in as_mapping(document.get("parameters", {})).items():
             with within(name):
                 values["parameters"][name] = parameter_builder(entry)
-    for section in ("prior", "method"):
+    for section, absent in (("prior", {"kind": "none"}), ("method", {})):
         with within(section):
-            values[section] = of_kind(section, document.get(section, {}))
+            values[section] = of_kind(section, document.get(section, absent))
     for section, settings in {"simulate": Simulation, **AFTERWARDS}.items():
         with within(section):
             values[section] = from_table(settings, document[section]) if section in document else None

@@ -124,7 +124,7 @@ class GaussianMethod(Method):
         return summary._replace(samples=samples, extras=extras)
 
     def curves(self, problem: Problem, summary: Summary) -> dict[str, Curves]:
-        if summary.extras is None:
+        if summary.extras is None or problem.diffusion.is_discrete:
             return {}
         (matrix, offset, diffusion), (mean, covariance) = summary.extras
         vector, square, states = ("state",), ("state", "other_state"), list(problem.diffusion.states)

@@ -38,6 +38,7 @@ class Grid(Method):
     """
 
     kind = "grid"
+    needs_continuous_time = True
     title = "Exact grid"
     evidence_kind = "exact"
     merit = "with so few states the posterior can be computed exactly, whatever its shape"

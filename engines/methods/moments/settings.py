@@ -20,6 +20,7 @@ class MomentSettings(Method):
     kind = "moments"
     title = "Moment-based variational inference"
     objective = "ELBO"
+    needs_continuous_time = True
     merit = "it takes a nonlinear drift and a noise that depends on the state, and draws no samples"
 
     iterations: int = revised(Method, "iterations", default=3000)

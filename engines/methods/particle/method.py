@@ -303,4 +303,4 @@ def _whole(gridded: Gridded, free: Float[Array, " q"]) -> Float[Array, " p"]:
 
 
 def _named(gridded: Gridded, values: Float[Array, " q"]) -> Scope:
-    return gridded.model.space.named(gridded.values.at[np.array(gridded.free)].set(values))
+    return gridded.named(gridded.values.at[np.array(gridded.free)].set(values))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from engines.methods.gaussian.sites import why_no_site
 from engines.methods.gaussian.sweep import Factor, Sites, factors, flat
 from engines.methods.sampling.moves import initial_excess
+from engines.model.excitation import EXCITATION
 from engines.model.formula import Scope
 from engines.model.gridded import Series
 from engines.model.problem import Model
@@ -46,8 +47,9 @@ def _each_term(
 
     def at_row(term: PointTerm | RunningLoss, weight: Array, data: Scope, state: Array) -> Any:
         # A term may be undefined where it has no weight, and that must not reach the gradient.
-        state, named = choose(weight > 0, (state, parameters), jax.lax.stop_gradient((state, parameters)))
-        found = read(lambda state: _log_term(term, state, {**data, **named}), state)
+        scalars = {name: value for name, value in parameters.items() if name != EXCITATION}
+        state, named = choose(weight > 0, (state, scalars), jax.lax.stop_gradient((state, scalars)))
+        found = read(lambda state: _log_term(term, state, {**data, **parameters, **named}), state)
         return jax.tree.map(lambda value: jnp.where(weight > 0, value, 0.0), found)
 
     for factor in factors(model, series):

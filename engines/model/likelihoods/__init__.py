@@ -2,8 +2,10 @@
 
 from engines.model.likelihood import Likelihood
 from engines.model.likelihoods.box import Box
+from engines.model.likelihoods.channels import Loadings, Returns
 from engines.model.likelihoods.cox import Cox
 from engines.model.likelihoods.gaussian import Gaussian
+from engines.model.likelihoods.hawkes import Hawkes
 from engines.model.likelihoods.loss import Loss
 from engines.model.likelihoods.poisson import Poisson
 
@@ -13,7 +15,10 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
         Gaussian,
         Poisson,
         Cox,
+        Hawkes,
         Box,
         Loss,
+        Loadings,
+        Returns,
     )
 }

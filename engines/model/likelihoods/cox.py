@@ -93,15 +93,26 @@ class Cox(TableLikelihood):
         counts = [len(time) for time, _, _ in drawn]
         time = np.concatenate([time for time, _, _ in drawn])
         series, marks = (np.repeat([each[part] for each in drawn], counts) for part in (1, 2))
-        events = replace(
-            table,
-            time=np.minimum(dataset.clock.stamps(time), dataset.clock.end),
-            columns={},
-            unreadable={},
-            series=np.array(dataset.labels)[series] if dataset.labels else None,
-            marks=None if "" in intensities else marks,
-        )
-        return events.take(np.lexsort((time, series)))
+        return table_of_events(dataset, table, time, series, None if "" in intensities else marks)
+
+
+def table_of_events(
+    dataset: Dataset,
+    table: Table,
+    time: Float[np.ndarray, " events"],
+    series: Int[np.ndarray, " events"],
+    marks: np.ndarray | None,
+) -> Table:
+    """`table` with these events, at elapsed times, in place of its own."""
+    events = replace(
+        table,
+        time=np.minimum(dataset.clock.stamps(time), dataset.clock.end),
+        columns={},
+        unreadable={},
+        series=np.array(dataset.labels)[series] if dataset.labels else None,
+        marks=marks,
+    )
+    return events.take(np.lexsort((time, series)))
 
 
 def _draw_events(intensity: Formula, dataset: Dataset, draw: Draw, index: int) -> Float[np.ndarray, " events"]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from engines.errors import within
+from engines.model.algebra import ZERO
 from engines.model.dataset import Dataset, Draw, check_sign, require
 from engines.model.formula import Formula, Scope, Source
 from engines.model.likelihood import Contribution, Points, TableLikelihood
@@ -39,6 +40,25 @@ class Measurement(PointTerm):
         standardised = (scope[VALUE] - self.mean(state, scope)) / safe
         return jnp.where(sd <= 0, -jnp.inf, -0.5 * standardised**2 - jnp.log(safe * math.sqrt(2 * math.pi)))
 
+    def of_column(self, dataset: Dataset, table: Table, column: str) -> tuple[Points, Signal]:
+        """Where only the sd follows the state, that is the signal."""
+        values = table.column(column)
+        rows = np.flatnonzero(~np.isnan(values))
+        time, series = (each[rows] for each in dataset.rows(table))
+        data = dataset.row_data(self.formulas, table, rows)
+        require(self.sd, dataset.scope(time, data), "The sd", "positive")
+        role, formula = ("sd", self.sd) if self.sd.uses_state and not self.mean.uses_state else ("mean", self.mean)
+        drawn = column if role == "mean" or self.mean.tree == ZERO else ""
+        signal = Signal(f"{role} of {column}", formula, role, table.name, drawn)
+        return Points(self, time, series, {**data, VALUE: values[rows]}), signal
+
+    def simulate(self, dataset: Dataset, table: Table, column: str, draw: Draw) -> Table:
+        rows = table.rows_to_fill(column)
+        mean, sd = dataset.observe(self.formulas, table, rows, draw)
+        check_sign(self.mean, mean, "Along the simulated path the mean", "finite")
+        check_sign(self.sd, sd, "Along the simulated path the sd", "positive")
+        return table.filled(column, rows, draw.generator.normal(mean, sd))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Gaussian(TableLikelihood):
@@ -54,18 +74,10 @@ class Gaussian(TableLikelihood):
     def contribute(self, dataset: Dataset) -> Contribution:
         table, term = dataset.table(self.data), Measurement(**self.formulas(dataset.states))
         with within("column"):
-            values = table.column(self.column)
-        rows = np.flatnonzero(~np.isnan(values))
-        time, series = (each[rows] for each in dataset.rows(table))
-        data = dataset.row_data(term.formulas, table, rows)
-        require(term.sd, dataset.scope(time, data), "The sd", "positive")
-        signal = Signal(f"mean of {self.column}", term.mean, "mean", table.name, self.column)
-        return Contribution([Points(term, time, series, {**data, VALUE: values[rows]})], signals=[signal])
+            table.column(self.column)
+        points, signal = term.of_column(dataset, table, self.column)
+        return Contribution([points], signals=[signal])
 
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:
-        table, term = dataset.table(self.data), Measurement(**self.formulas(dataset.states))
-        rows = table.rows_to_fill(self.column)
-        mean, sd = dataset.observe(term.formulas, table, rows, draw)
-        check_sign(term.mean, mean, "Along the simulated path the mean", "finite")
-        check_sign(term.sd, sd, "Along the simulated path the sd", "positive")
-        return table.filled(self.column, rows, draw.generator.normal(mean, sd))
+        term = Measurement(**self.formulas(dataset.states))
+        return term.simulate(dataset, dataset.table(self.data), self.column, draw)

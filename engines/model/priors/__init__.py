@@ -1,8 +1,10 @@
 """The kinds of prior, in the order that the page offers them."""
 
 from engines.model.diffusion import Prior
+from engines.model.priors.absent import Absent
 from engines.model.priors.brownian import Brownian
 from engines.model.priors.correlated_geometric import CorrelatedGeometric
+from engines.model.priors.discrete import Autoregression, Volatility
 from engines.model.priors.double_well import DoubleWell
 from engines.model.priors.equations import Equations
 from engines.model.priors.geometric import Geometric
@@ -25,6 +27,9 @@ PRIORS: dict[str, type[Prior]] = {
         LotkaVolterra,
         MultiplicativeLotkaVolterra,
         Reactions,
+        Autoregression,
+        Volatility,
         Equations,
+        Absent,
     )
 }

@@ -1,14 +1,12 @@
 """The general linear SDE, from matrices (Cseke, Opper and Sanguinetti, eq. 1)."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
-from engines.model.algebra import ZERO
+from engines.model.algebra import times, total
 from engines.model.diffusion import Diffusion, Prior, state_names
 from engines.model.formula import Formula, Source
 from engines.model.priors.named import entries
-from engines.model.syntax import Tree
 from engines.settings import setting
 
 
@@ -40,11 +38,6 @@ class Linear(Prior):
         return replace(Diffusion.assemble(drift, noise, self.initial), settings=settings)
 
     def _drift(self, row: list[Formula], constant: Formula) -> Formula:
-        parts: list[Tree] = [
-            ("name", state) if entry.tree == ("number", 1.0) else ("*", entry.tree, ("name", state))
-            for entry, state in zip(row, self.states, strict=True)
-            if entry.tree != ZERO
-        ]
-        parts += [constant.tree] if constant.tree != ZERO or not parts else []
-        tree = reduce(lambda left, right: ("+", left, right), parts)
+        parts = [times(entry.tree, ("name", state)) for entry, state in zip(row, self.states, strict=True)]
+        tree = total([*parts, constant.tree])
         return Formula(tree, constant.states, "the drift", ("matrix",))

@@ -1,0 +1,161 @@
+"""A Hawkes process: its formulas, what past events leave behind, and the integral of its intensity.
+
+The intensity of type i is link(baseline_i + the sum over decays b of excitation_ib). An event of type j raises
+excitation_ib by branching_ijb * decay_b, which then fades at the rate decay_b (Hirt and Dellaportas, section 6.3).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from engines.model.formula import Formula, Scope
+
+EXCITATION, SERIES, NODE = "`excitation", "`series", "`node"
+
+Excitation = Float[Array, "*batch types decays"]
+Rates = Float[Array, "*batch types"]
+
+
+class Events(NamedTuple):
+    """Those of one series. Events that share a time are counted together, at the last node of that time."""
+
+    counts: Float[Array, "nodes types"]
+    watched: Float[Array, " nodes"]  # The length of the step from each node, or zero if nothing was recorded then.
+    is_real: Bool[Array, " nodes"]  # Not padding.
+
+
+class Kernel(NamedTuple):
+    """A process's numbers, at given parameters."""
+
+    branching: Float[Array, "types sources decays"]
+    decay: Float[Array, " decays"]
+    softplus: Float[Array, ""] | None
+    jump_sd: Float[Array, "types sources decays"] | None
+
+    def link(self, inner: Rates) -> Rates:
+        return inner if self.softplus is None else self.softplus * jax.nn.softplus(inner / self.softplus)
+
+    def log_link(self, inner: Rates) -> Rates:
+        """Minus infinity, with a finite gradient, where a linear intensity is not positive."""
+        if self.softplus is None:
+            return jnp.where(inner <= 0, -jnp.inf, jnp.log(jnp.where(inner <= 0, 1.0, inner)))
+        scaled = inner / self.softplus
+        is_far = scaled < -30
+        return jnp.log(self.softplus) + jnp.where(
+            is_far, scaled, jnp.log(jax.nn.softplus(jnp.where(is_far, 0, scaled)))
+        )
+
+    def traces(self, time: Float[Array, " nodes"], counts: Float[Array, "nodes sources"]) -> Excitation:
+        """The faded count of each source's events strictly before each node, in time linear in the nodes."""
+
+        def visit(before: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (before + node[1][:, None]) * node[0], before
+
+        fading = jnp.exp(-jnp.diff(time, append=time[-1])[:, None] * self.decay)
+        return jax.lax.scan(visit, jnp.zeros((counts.shape[1], len(self.decay))), (fading, counts))[1]
+
+    def excited(self, traces: Excitation) -> Excitation:
+        return jnp.sum(self.branching * self.decay * traces[..., None, :, :], axis=-2)
+
+    def around(self, time: Float[Array, " nodes"], counts: Float[Array, "nodes sources"]) -> tuple[Array, Array]:
+        """The excitation just before each node's events and just after them, with every jump at its mean."""
+        traces = self.traces(time, counts)
+        return self.excited(traces), self.excited(traces + counts[..., None])
+
+    def jump(self, counts: Float[Array, " sources"], noise: Excitation) -> Excitation:
+        """What some events add at once, given standard normal `noise`."""
+        mean = self.excited(counts[:, None])
+        if self.jump_sd is None:
+            return mean
+        variance = jnp.sum(self.jump_sd**2 * counts[:, None], axis=1)
+        return mean + self.decay * jnp.sqrt(jnp.where(variance > 0, variance, 1.0)) * (variance > 0) * noise
+
+    def faded(
+        self, excitation: Float[Array, "types decays"], lags: Float[Array, " lags"]
+    ) -> Float[Array, "lags types"]:
+        return jnp.sum(excitation * jnp.exp(-lags[:, None, None] * self.decay), axis=-1)
+
+    def lags(self, length: Float[Array, ""], shares: Float[np.ndarray, " k"]) -> tuple[Array, Array]:
+        """Lags from 0 to `length`, even within the fastest decay and geometric beyond; and their slopes in `shares`."""
+        fastest = self.decay.max()
+        span = jnp.log1p(fastest * length)
+        return jnp.expm1(shares * span) / fastest, span * jnp.exp(shares * span) / fastest
+
+
+@dataclass(frozen=True)
+class Process:
+    """`branching` and `jump_sds` are flat, over type, source and decay. A lone type has the name ""."""
+
+    types: tuple[str, ...]
+    baselines: tuple[Formula, ...]
+    branching: tuple[Formula, ...]
+    decays: tuple[Formula, ...]
+    softplus: Formula | None
+    jump_sds: tuple[Formula, ...]
+    quadrature: int
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.types), len(self.types), len(self.decays)
+
+    @property
+    def kernel_formulas(self) -> tuple[Formula, ...]:
+        return (*self.branching, *self.decays, *filter(None, [self.softplus]), *self.jump_sds)
+
+    @property
+    def formulas(self) -> tuple[Formula, ...]:
+        return (*self.baselines, *self.kernel_formulas)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the intensities."""
+        return [f"intensity of {mark}" if mark else "intensity" for mark in self.types]
+
+    def kernel(self, parameters: Scope) -> Kernel:
+        """The decays are NaN where learning has left the process's domain."""
+
+        def values(formulas: tuple[Formula, ...]) -> Array:
+            return jnp.stack([formula((0.0,) * len(formula.states), parameters) for formula in formulas])
+
+        branching, decay = values(self.branching).reshape(self.shape), values(self.decays)
+        softplus = values((self.softplus,))[0] if self.softplus else None
+        is_valid = jnp.all(decay > 0) & (jnp.all(branching >= 0) if softplus is None else softplus > 0)
+        jump_sd = values(self.jump_sds).reshape(self.shape) if self.jump_sds else None
+        return Kernel(branching, jnp.where(is_valid, decay, jnp.nan), softplus, jump_sd)
+
+    def branching_ratio(self, values: Scope) -> float:
+        """On the host: the spectral radius of the positive branchings. Under 1, the process cannot explode."""
+        matrix = np.reshape([each.on_host(values) for each in self.branching], self.shape).sum(axis=2).clip(0)
+        return float(np.abs(np.linalg.eigvals(np.nan_to_num(matrix))).max())
+
+    def baseline(self, scope: Scope, lags: Float[Array, " lags"]) -> Float[Array, "lags types"]:
+        """With no state: at some lags after the time in `scope`."""
+        moved = {**scope, "t": scope["t"] + lags}
+        return jnp.stack([jnp.broadcast_to(each((), moved), lags.shape) for each in self.baselines], axis=-1)
+
+    def integral(
+        self,
+        kernel: Kernel,
+        baseline: Callable[[Float[Array, " lags"]], Float[Array, "lags types"]],
+        excitation: Float[Array, "types decays"],
+        length: Float[Array, ""],
+    ) -> Float[Array, " types"]:
+        """Of each intensity over a step with no event, from the `excitation` at its start.
+
+        A linear excitation has a closed form. The rest is by Gauss and Legendre's rule.
+        """
+        if kernel.softplus is None:
+            is_steady = all(each.uses_state or "t" not in each.names for each in self.baselines)
+            nodes, weights = np.polynomial.legendre.leggauss(1 if is_steady else self.quadrature)
+            own = jnp.sum(weights[:, None] * baseline(length * (nodes + 1) / 2), axis=0) * length / 2
+            return own - jnp.sum(excitation * jnp.expm1(-kernel.decay * length) / kernel.decay, axis=-1)
+        nodes, weights = np.polynomial.legendre.leggauss(self.quadrature)
+        lags, slopes = kernel.lags(length, (nodes + 1) / 2)
+        return jnp.sum(
+            (weights * slopes / 2)[:, None] * kernel.link(baseline(lags) + kernel.faded(excitation, lags)), 0
+        )
