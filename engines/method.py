@@ -118,6 +118,7 @@ class Method(Settings):
     is_fast: ClassVar[bool] = False  # Fast enough to refit as a slider moves.
     needs_state: ClassVar[bool] = True  # It takes no study without a prior.
     needs_continuous_time: ClassVar[bool] = False
+    uses_priors: ClassVar[bool] = True  # When it maximises, they are part of its objective.
     merit: ClassVar[str] = ""  # Why it suits a problem that it accepts.
 
     iterations: int = setting(

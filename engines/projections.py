@@ -10,7 +10,7 @@ import xarray as xr
 from jaxtyping import Array, Bool, Float
 
 from engines.method import Status, Summary
-from engines.methods.gaussian.sweep import exact_log_evidence
+from engines.methods.gaussian.sweep import exact_log_evidences
 from engines.model.gridded import Gridded
 from engines.model.parameters import Domain, Space
 from engines.model.problem import Problem
@@ -36,7 +36,7 @@ def _log_prior(space: Space, values: Float[Array, " p"], learned: Bool[Array, " 
 
 @Program
 def _exact(_: None, gridded: Gridded) -> Float[Array, ""]:
-    return exact_log_evidence(gridded, gridded.named(gridded.values))
+    return exact_log_evidences(gridded, gridded.named(gridded.values)).sum()
 
 
 def project(problem: Problem, fitted: Stepper, summary: Summary, settings: Projections) -> Iterator[xr.Dataset]:

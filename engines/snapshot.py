@@ -60,7 +60,7 @@ class Snapshot:
             if self.summary.evidence_error is not None:
                 attributes["evidence_error"] = float(self.summary.evidence_error)
         has_prior = any(self.problem.parameters[name].prior for name in self.problem.learned)
-        maximises = has_prior and self.method.evidence_parameters == "maximised"
+        maximises = has_prior and self.method.uses_priors and self.method.evidence_parameters == "maximised"
         objective = self.method.objective + (" + log prior" if maximises else "")
         return build_result(
             self.problem, self.heading, attributes, self.time, self.summary, self.trace, objective, self.groups

@@ -10,6 +10,7 @@ from engines.methods.moments.method import Moments
 from engines.methods.nuts.method import Nuts
 from engines.methods.particle.method import Particle
 from engines.methods.slice.method import Slice
+from engines.methods.vsmc.method import VariationalSmc
 
 METHODS: dict[str, type[Method]] = {
     method.kind: method
@@ -20,6 +21,7 @@ METHODS: dict[str, type[Method]] = {
         Grid,
         Particle,
         Moments,
+        VariationalSmc,
         MaximumLikelihood,
         Slice,
         Nuts,

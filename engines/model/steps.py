@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
@@ -15,11 +16,12 @@ from engines.model.algebra import ZERO
 from engines.model.diffusion import Diffusion
 from engines.model.formula import Scope
 from engines.numerics.entries import Entries, cholesky, listed, pack, scaled, substitute, unpack
-from engines.numerics.matrices import product
+from engines.numerics.matrices import inverse_root, product
 
 SCHEMES = ("runge-kutta", "euler")
 _LARGEST_LOG_STEP = 0.5
 _LOWEST_LOG = -300.0
+_FEW_STATES = 6  # With more, algebra entry by entry takes too long to compile.
 
 
 class Step(NamedTuple):
@@ -30,11 +32,16 @@ class Step(NamedTuple):
 
     def log_density(self, point: Float[Array, " d"]) -> Float[Array, ""]:
         """Less a constant. It is not finite if some direction has no noise."""
+        if len(point) > _FEW_STATES:
+            noise = solve_triangular(self.factor, point - self.mean, lower=True)
+            return -(noise @ noise) / 2 - jnp.log(jnp.diagonal(self.factor)).sum()
         factor = unpack(self.factor)
         noise = substitute(factor, unpack(point) - unpack(self.mean))
         return -(noise @ noise) / 2 - sum(map(jnp.log, factor.diagonal()))
 
     def taken(self, noise: Float[Array, " d"]) -> Float[Array, " d"]:
+        if len(noise) > _FEW_STATES:
+            return self.mean + self.factor @ noise
         return pack(unpack(self.mean) + np.tril(unpack(self.factor)) @ unpack(noise))
 
 
@@ -175,6 +182,10 @@ def tilted_noise(
     factor: Float[Array, "d d"], precision: Float[Array, "d d"], slope: Float[Array, " d"], draw: Float[Array, " d"]
 ) -> tuple[Float[Array, " d"], Float[Array, ""]]:
     """A step's noise, drawn as if a Gaussian potential about the step's mean lay ahead, and the log weight for that."""
+    if len(draw) > _FEW_STATES:
+        spread = inverse_root(jnp.eye(len(draw)) + factor.T @ precision @ factor)
+        whole = spread @ (spread.T @ (factor.T @ slope) + draw)
+        return whole, (draw @ draw - whole @ whole) / 2 + jnp.log(jnp.diagonal(spread)).sum()
     loadings, standard = np.tril(unpack(factor)), unpack(draw)
     root = cholesky(np.eye(len(draw)) + loadings.T @ unpack(precision) @ loadings)
     noise = substitute(root.T, substitute(root, loadings.T @ unpack(slope)) + standard, is_lower=False)

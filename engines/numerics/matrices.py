@@ -1,6 +1,7 @@
 """Algebra on small matrices, written out elementwise: inside a scan that is many times faster than LAPACK."""
 
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 _SMALL = 6
@@ -70,3 +71,10 @@ def factorise(covariance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Flo
         residual -= jnp.outer(columns[-1], columns[-1])
         remaining -= jnp.outer(columns[-1], rows[-1])
     return jnp.stack(columns, axis=1), jnp.stack(rows)
+
+
+def inverse_root(precision: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """An upper triangular matrix that, times its transpose, is the inverse of a positive definite one."""
+    if len(precision) <= _SMALL:
+        return factorise(precision)[1].T
+    return solve_triangular(jnp.linalg.cholesky(precision), jnp.eye(len(precision)), lower=True).T

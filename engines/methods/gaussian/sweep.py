@@ -145,13 +145,13 @@ def filtered(model: Model, series: Series, exact: Exact, sites: Sites) -> tuple[
     return moments, shares + exact.constants
 
 
-def exact_log_evidence(gridded: Gridded, parameters: Scope) -> Float[Array, ""]:
-    """Of a model that `is_gaussian`, by the filter alone. It can be differentiated."""
+def exact_log_evidences(gridded: Gridded, parameters: Scope) -> Float[Array, " series"]:
+    """Of a model that `is_gaussian`, by the filter alone. They can be differentiated."""
 
     def of_series(series: Series) -> Array:
         return filtered(gridded.model, series, exact_part(gridded.model, parameters, series), ())[1].sum()
 
-    return jax.vmap(of_series)(gridded.series).sum()
+    return jax.vmap(of_series)(gridded.series)
 
 
 def conditioned(model: Model, series: Series, exact: Exact, sites: Sites) -> Conditioned:

@@ -5,7 +5,7 @@ beta of algorithm 3, and need no memory for past steps. What resampling does to 
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from engines.numerics.resampling import multinomial, systematic
 
 ESTIMATORS = ("accumulator", "marginal", "autodiff")
-RESAMPLERS = {"systematic": systematic, "multinomial": multinomial}
+RESAMPLERS = {"systematic": systematic, "multinomial": multinomial, "adaptive": multinomial}
 
 Points = Float[Array, "particles d"]
 PerParticle = Float[Array, " particles"]
@@ -67,6 +67,10 @@ class Outcome(NamedTuple):
     lost: Int[Array, ""]  # Particles that became NaN or overflowed, and were given zero weight.
     fault: Int[Array, ""]  # The node at which no particle had any weight, or -1.
     history: History | None
+    end: tuple[Points, PerParticle] | None = None  # The last particles, and their log weights.
+
+
+_Carry = tuple[Int[Array, ""], Points, PerParticle, Outcome]
 
 
 def _only_derivatives(values: Array) -> Array:
@@ -74,15 +78,28 @@ def _only_derivatives(values: Array) -> Array:
 
 
 def run_filter(
-    flow: Flow, key: PRNGKeyArray, count: int, resampling: str, estimator: str = "accumulator", record: bool = False
+    flow: Flow,
+    key: PRNGKeyArray,
+    count: int,
+    resampling: str,
+    estimator: str = "accumulator",
+    record: bool = False,
+    is_reversible: bool = False,
+    keeps_first: bool = False,
 ) -> Outcome:
-    """The estimate of the evidence is unbiased. Weights are never normalised: their mean is that estimate."""
+    """The estimate of the evidence is unbiased. Weights are never normalised: their mean is that estimate.
+
+    To be differentiated backwards, it must be `is_reversible`. The flow then has `rows`, its arrays over the nodes that
+    carry derivatives, and is put `at` each row in turn, since to index them would make the cost quadratic.
+    With `keeps_first`, the first particle is always its own ancestor, as conditional SMC needs.
+    """
     everyone = jnp.arange(count, dtype=jnp.int32)
 
     def resample(key: PRNGKeyArray, points: Points, log_weights: Array, guesses: Array) -> tuple[Points, Array, Array]:
         guided = log_weights + guesses
         total = jax.nn.logsumexp(guided)
         ancestors = RESAMPLERS[resampling](key, stop_gradient(jnp.exp(guided - total)))
+        ancestors = ancestors.at[0].set(0) if keeps_first else ancestors
         fresh = total - math.log(count) - guesses[ancestors]
         if estimator != "autodiff":  # A particle inherits the derivatives of its ancestor's weight.
             fresh = stop_gradient(fresh) + _only_derivatives(log_weights)[ancestors]
@@ -92,7 +109,7 @@ def run_filter(
         """Poyiadjis, Doucet and Singh's estimator, quadratic in the particles: no path, so no path degeneracy."""
         return jax.nn.logsumexp(log_weights + jax.vmap(flow.log_transition, (None, 0, None))(node, points, later))
 
-    def visit(carry: tuple[Array, Points, Array, Outcome]) -> tuple[Array, Points, Array, Outcome]:
+    def visit(carry: _Carry, flow: Flow = flow) -> _Carry:
         node, points, log_weights, outcome = carry
         choice_key, noise_key = jax.random.split(jax.random.fold_in(key, node + 1))
         likelihoods = flow.weigh(node, points)
@@ -133,12 +150,23 @@ def run_filter(
     blank = History(points, log_weights, log_weights, everyone, *jnp.zeros((3,)))
     history = jax.tree.map(lambda each: jnp.zeros((flow.capacity, *each.shape), each.dtype), blank) if record else None
     zero = jnp.zeros((), int)
-    _, _, log_weights, outcome = jax.lax.while_loop(
-        lambda carry: (carry[0] <= flow.last) & (carry[3].fault < 0),
-        visit,
-        (zero, points, log_weights, Outcome(jnp.zeros(()), zero, zero - 1, history)),
-    )
-    return outcome._replace(log_evidence=jax.nn.logsumexp(log_weights) - math.log(count))
+    carry = zero, points, log_weights, Outcome(jnp.zeros(()), zero, zero - 1, history)
+
+    def goes_on(carry: _Carry) -> Array:
+        return (carry[0] <= flow.last) & (carry[3].fault < 0)
+
+    if is_reversible:
+        by_rows: Any = flow
+
+        @jax.checkpoint
+        def in_turn(carry: _Carry, row: Any) -> tuple[_Carry, None]:
+            return jax.lax.cond(goes_on(carry), lambda: visit(carry, by_rows.at(row)), lambda: carry), None
+
+        carry = jax.lax.scan(in_turn, carry, by_rows.rows, flow.capacity)[0]
+    else:
+        carry = jax.lax.while_loop(goes_on, visit, carry)
+    _, points, log_weights, outcome = carry
+    return outcome._replace(log_evidence=jax.nn.logsumexp(log_weights) - math.log(count), end=(points, log_weights))
 
 
 def backward_paths(flow: Flow, history: History, key: PRNGKeyArray, count: int) -> Float[Array, "nodes count d"]:

@@ -45,7 +45,7 @@ class Guided(Bootstrap):
         self._transitions = steps._replace(offset=steps.offset - jnp.roll(path, -1, axis=0))
         potentials = jax.vmap(self.linearised)(nodes, path)
         self._potentials = jax.tree.map(lambda each: each * self.strength, potentials)
-        self._scales, self._start = _start(self, stop_gradient(held.initial.noise(path[0])), path[0])
+        self._scales, self._start = linearised_start(self, stop_gradient(held.initial.noise(path[0])), path[0])
         future = condition(self._start, self._transitions, self._potentials).future
         is_sound = jnp.isfinite(future.precision.sum() + future.shift.sum())
         self._future, self._potentials = jax.tree.map(
@@ -81,7 +81,7 @@ class Guided(Bootstrap):
         return log_totals - jnp.nan_to_num(jax.vmap(absorb)(filtered, self._future)[1], posinf=0.0, neginf=0.0)
 
 
-def _start(flow: Bootstrap, noise: Array, origin: Array) -> tuple[Array, Moments]:
+def linearised_start(flow: Bootstrap, noise: Array, origin: Array) -> tuple[Array, Moments]:
     """The initial law, linearised about `noise`: its scales, and the displacement from `origin`."""
     point, scales = jax.jvp(flow.initial.point, (noise,), (jnp.ones_like(noise),))
     return scales, Moments(point - scales * noise - origin, jnp.diag(scales**2))
@@ -106,7 +106,7 @@ def _likely_path(flow: Bootstrap, strength: Any, passes: int) -> Float[Array, "n
             transition = Transition(matrix, offset - apply(matrix, origin), noise)
             return Moments(*transition.push(*filtered)), (filtered, transition)
 
-        start = _start(flow, jnp.where(number == 0, 0.0, flow.initial.noise(path[0])), jnp.zeros(size))[1]
+        start = linearised_start(flow, jnp.where(number == 0, 0.0, flow.initial.noise(path[0])), jnp.zeros(size))[1]
         _, (filtered, transitions) = jax.lax.scan(visit, start, (jnp.arange(flow.capacity), path))
         smoothed = smooth(backward_kernels(filtered, transitions)).mean
         return jnp.where(jnp.isfinite(smoothed).all() | (number == 0), smoothed, path)

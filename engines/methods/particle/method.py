@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from engines.bands import bands_of_draws, kernel_density, signal_values
 from engines.method import Report, Review, Status, Summary, first_status
-from engines.methods.gaussian.sweep import exact_log_evidence
+from engines.methods.gaussian.sweep import exact_log_evidences
 from engines.methods.particle import ascent, review, tally
 from engines.methods.particle.ascent import Adam, Scored, Survey
 from engines.methods.particle.filter import ESTIMATORS, run_filter
@@ -87,7 +87,9 @@ class Particle(ParticleSettings):
             exact = None
             if self.score_trials and gridded.model.is_gaussian:
                 exact = differentiate(
-                    lambda at: exact_log_evidence(gridded, _named(gridded, at)), _free(gridded, gridded.values), True
+                    lambda at: exact_log_evidences(gridded, _named(gridded, at)).sum(),
+                    _free(gridded, gridded.values),
+                    True,
                 )
             learning = [adam, ascent.begin_survey(adam, self.information == "slope"), trials, exact]
         first = Phase.COMPARING if self.score_trials else Phase.ADAM

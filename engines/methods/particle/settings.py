@@ -5,7 +5,7 @@ from typing import Any
 
 from engines.method import Method
 from engines.methods.particle.bridge import Bridge
-from engines.methods.particle.filter import ESTIMATORS, RESAMPLERS
+from engines.methods.particle.filter import ESTIMATORS
 from engines.methods.particle.flow import Bootstrap
 from engines.methods.particle.guided import Guided
 from engines.model.algebra import is_continuous
@@ -46,7 +46,7 @@ class ParticleSettings(Method):
         "text",
         "Systematic when the ESS falls under half; or multinomial, then and at every observation.",
         "systematic",
-        choices=tuple(RESAMPLERS),
+        choices=("systematic", "multinomial"),
         expert=True,
     )
     runs: int = setting("integer", "The fewest independent runs that are pooled.", 8, low=2, high=64, expert=True)
@@ -85,7 +85,7 @@ class ParticleSettings(Method):
     )
 
     def is_guided(self, model: Model) -> bool:
-        return self.proposal == "guided" and any(term.measurement for term in model.points)
+        return self.proposal == "guided" and _has_target(model)
 
     def count(self, model: Model) -> int:
         return self.particles or (500 if self.is_guided(model) else 2000)
@@ -109,7 +109,7 @@ class ParticleSettings(Method):
         """With no Gaussian measurement to head for, every proposal is the bootstrap's."""
         if self.is_guided(model):
             return Guided(model, series, parameters, self.scheme, holds_path, strength)
-        is_bridge = self.proposal == "bridge" and any(term.measurement for term in model.points)
+        is_bridge = self.proposal == "bridge" and _has_target(model)
         return (Bridge if is_bridge else Bootstrap)(model, series, parameters, self.scheme, holds_path)
 
     def plan(self, problem: Problem) -> MeshPlan:
@@ -141,6 +141,10 @@ class ParticleSettings(Method):
         if (size := 2 * 8 * nodes * self.count(model) * (model.diffusion.dimension + 3)) > _MOST_BYTES:
             return f"{self.count(model):,} particles on {nodes:,} nodes would need about {size / 1e9:.0f} GB; use fewer"
         return None
+
+
+def _has_target(model: Model) -> bool:
+    return any(term.measurement and term.measurement[0].uses_state for term in model.points)
 
 
 def _has_jumps(model: Model) -> bool:

@@ -72,7 +72,7 @@ def begin(gridded: Gridded) -> Tally:
 
 def trial(flow: Bootstrap, key: PRNGKeyArray, particles: int, resampling: str, paths: int, smooths: Array) -> Trial:
     filter_key, paths_key = jax.random.split(key)
-    log_evidence, lost, fault, history = run_filter(flow, filter_key, particles, resampling, record=True)
+    log_evidence, lost, fault, history, _ = run_filter(flow, filter_key, particles, resampling, record=True)
     assert history is not None
     diffusion = flow.model.diffusion
     drawn = jax.lax.cond(

@@ -62,7 +62,7 @@ def _match_gates(
     return tuple(updated), total
 
 
-def _improve(model: Model, parameters: Scope, series: Series, reference: Reference) -> tuple[Laplace, Reference]:
+def improve(model: Model, parameters: Scope, series: Series, reference: Reference) -> tuple[Laplace, Reference]:
     """The approximation about `reference`, and a better reference."""
     guide = build_guide(model, parameters, series, reference)
 
@@ -85,12 +85,12 @@ def _improve(model: Model, parameters: Scope, series: Series, reference: Referen
 def settle(gridded: Gridded, parameters: Scope, laplace: Laplace) -> Laplace:
     """The approximation at these parameters, starting from one at any others."""
 
-    def improve(carry: tuple[Laplace, Reference, Array, Array]) -> tuple[Laplace, Reference, Array, Array]:
+    def one_round(carry: tuple[Laplace, Reference, Array, Array]) -> tuple[Laplace, Reference, Array, Array]:
         last, reference, rounds, _ = carry
-        found, better = jax.vmap(partial(_improve, gridded.model, parameters))(gridded.series, reference)
+        found, better = jax.vmap(partial(improve, gridded.model, parameters))(gridded.series, reference)
         moved = jnp.abs(better.noise - reference.noise) / jnp.linalg.norm(found.guide.spread, axis=-1)
         gained = jnp.abs(found.log_evidence - last.log_evidence) / (1 + 1e-4 * jnp.abs(found.log_evidence))
         return found, better, rounds + 1, (rounds == 0) | (moved.max() > _TOLERANCE) | (gained.max() > _TOLERANCE)
 
     start = laplace, laplace.reference, jnp.zeros((), int), jnp.ones((), bool)
-    return jax.lax.while_loop(lambda carry: carry[3] & (carry[2] < _ROUNDS), improve, start)[0]
+    return jax.lax.while_loop(lambda carry: carry[3] & (carry[2] < _ROUNDS), one_round, start)[0]

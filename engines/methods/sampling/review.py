@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
-from engines.errors import listing
+from engines.errors import some
 from engines.method import Curves, Review
 from engines.methods.sampling.diagnostics import BLOCKS, LARGEST_R_HAT, SMALLEST_SAMPLE, Mixing, mixing
 from engines.methods.sampling.state import State
+from engines.methods.sampling.target import WeakPrior
 from engines.model.gridded import Gridded
 from engines.model.problem import Problem
 
@@ -34,18 +36,15 @@ def failure(problem: Problem, gridded: Gridded, state: State) -> str:
     )
 
 
-def _supplied_priors(gridded: Gridded, state: State) -> Iterator[str]:
-    names, laws = gridded.model.space.names, []
-    distance = np.abs(np.mean(state.walkers.position.point, axis=0) - state.weak.centre) / state.weak.sd
-    for index in np.flatnonzero(state.weak.applies).tolist():
+def supplied_priors(gridded: Gridded, weak: WeakPrior, centre: Float[np.ndarray, " p"]) -> Iterator[str]:
+    names, laws, distance = gridded.model.space.names, [], np.abs(centre - weak.centre) / weak.sd
+    for index in np.flatnonzero(weak.applies).tolist():
         domain = gridded.model.space.domains[index]
         scale = "logit" if np.isfinite(domain.high - domain.low) else "log" if domain.is_bounded else "own"
-        laws.append(
-            f"{domain.name} Normal({state.weak.centre[index]:.3g}, {state.weak.sd[index]:.3g}) on its {scale} scale"
-        )
+        laws.append(f"{domain.name} Normal({weak.centre[index]:.3g}, {weak.sd[index]:.3g}) on its {scale} scale")
     if laws:
-        yield f"Sampling needs proper priors, so weak ones were centred on the starting values: {listing(laws)}."
-    for index in np.flatnonzero(state.weak.applies & (distance > _FAR)).tolist():
+        yield f"It needs proper priors, so weak ones were centred on the starting values: {some(laws)}."
+    for index in np.flatnonzero(weak.applies & (distance > _FAR)).tolist():
         yield f"{names[index]} is far out in that prior, which may hold it back. Start it nearer, or give a prior."
 
 
@@ -77,7 +76,10 @@ def _poor_mixing(problem: Problem, gridded: Gridded, path: Mixing, parameters: M
 
 def review(problem: Problem, gridded: Gridded, state: State) -> Review:
     """A run that `iterations` cut short is judged on the draws that it has."""
-    warnings = [*_supplied_priors(gridded, state), *_coarse_steps(gridded, state)]
+    warnings = [
+        *supplied_priors(gridded, state.weak, np.mean(state.walkers.position.point, axis=0)),
+        *_coarse_steps(gridded, state),
+    ]
     (chains, planned, _), drawn = state.values.shape, max(int(state.age), 0)
     names, learned = gridded.model.space.names, np.flatnonzero(gridded.learned).tolist()
     values, numbering = state.values[:, :drawn], {"chain": np.arange(chains), "draw": np.arange(drawn)}

@@ -1,0 +1,1 @@
+"""Variational sequential Monte Carlo (Hirt and Dellaportas)."""

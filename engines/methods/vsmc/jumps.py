@@ -1,0 +1,101 @@
+"""A Hawkes process with random jumps, as a flow from each event to the next (section 6.3)."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from engines.intensity import own_baseline
+from engines.methods.particle.filter import PerParticle, Points
+from engines.model.dynamics import step_lengths
+from engines.model.excitation import Process
+from engines.model.formula import Scope
+from engines.model.gridded import Series
+
+
+@dataclass(eq=False)
+class Jumps:
+    """A particle holds the excitation just before its node, and just after the node before.
+
+    The proposal shifts and scales a jump's noise, by `learned` amounts for each type of event and of the next one.
+    A `stretch` is the first of some nodes and their number. It starts as if every earlier jump had had its mean.
+    """
+
+    process: Process
+    series: Series
+    parameters: Scope
+    learned: Float[Array, "3 sources nexts types decays"] | None = None
+    stretch: tuple[Int[Array, ""], int] | None = None
+
+    def __post_init__(self) -> None:
+        assert self.series.events
+        self.events, self.kernel = self.series.events, self.process.kernel(self.parameters)
+        self.baseline, self._lengths = (
+            own_baseline(self.process, self.series, self.parameters),
+            step_lengths(self.series),
+        )
+        self._first, self.capacity = self.stretch or (0, len(self._lengths))
+        self.last = jnp.minimum(self.events.is_real.sum() - self._first, self.capacity) - 1
+        self.rows: Any = None
+
+    @staticmethod
+    def begin(process: Process) -> Float[Array, "3 sources nexts types decays"]:
+        return jnp.zeros((3, process.shape[0], *process.shape))
+
+    def at(self, row: None) -> Self:
+        return self
+
+    def unpacked(self, points: Float[Array, "*batch width"]) -> Float[Array, "*batch 2 types decays"]:
+        return points.reshape(*points.shape[:-1], 2, *self.process.shape[1:])
+
+    def start(self, key: PRNGKeyArray, count: int) -> tuple[Points, PerParticle]:
+        traces = self.kernel.traces(self.series.time, self.events.counts)[self._first] if self.stretch else 0.0
+        excitation = self.kernel.excited(traces + jnp.zeros(self.process.shape[1:]))
+        return jnp.tile(excitation.ravel(), (count, 2)), jnp.zeros(count)
+
+    def jumped(self, node: Int[Array, ""], points: Points, key: PRNGKeyArray) -> tuple[Array, PerParticle]:
+        """The excitation just after a node's events, and the log of the prior's density over the proposal's."""
+        place, before = self._first + node, self.unpacked(points)[:, 0]
+        counts = self.events.counts[place]
+        noise = draws = jax.random.normal(key, before.shape, jnp.float32).astype(before.dtype)
+        corrections = jnp.zeros(len(points))
+        if self.learned is not None and self.process.jump_sds:
+            pair = jnp.outer(*(each / jnp.maximum(each.sum(), 1) for each in (counts, self.events.counts[place + 1])))
+            near, far, log_sd = jnp.sum(self.learned * pair[:, :, None, None], axis=(1, 2))
+            left = jnp.exp(-self.kernel.decay * self._lengths[place])
+            noise = near * left + far * (1 - left) + jnp.exp(log_sd) * draws
+            corrections = jnp.sum((draws**2 - noise**2) / 2 + log_sd, axis=(1, 2))
+        return before + jax.vmap(self.kernel.jump, (None, 0))(counts, noise), corrections
+
+    def propose(self, node: Int[Array, ""], points: Points, key: PRNGKeyArray) -> tuple[Points, PerParticle]:
+        """The weight bears the chance of no event until the next node."""
+        place, (after, corrections) = self._first + node, self.jumped(node, points, key)
+
+        def integral(excitation: Array) -> Array:
+            baseline = lambda lags: self.baseline(place, lags)  # noqa: E731
+            return self.process.integral(self.kernel, baseline, excitation, self.events.watched[place]).sum()
+
+        later = jnp.stack([after * jnp.exp(-self.kernel.decay * self._lengths[place]), after], axis=1)
+        return later.reshape(points.shape), corrections - jax.vmap(integral)(after)
+
+    def weigh(self, node: Int[Array, ""], points: Points) -> PerParticle:
+        counts = self.events.counts[self._first + node]
+        inner = self.baseline(self._first + node, jnp.zeros(1)) + self.unpacked(points)[:, 0].sum(axis=-1)
+        return jnp.sum(counts * self.kernel.log_link(jnp.where(counts > 0, inner, 1.0)), axis=1)
+
+    def look(self, node: Int[Array, ""], points: Points) -> PerParticle:
+        return jnp.zeros(len(points))
+
+    def is_observed(self, node: Int[Array, ""]) -> Bool[Array, ""]:
+        return self.events.counts[self._first + node].sum() > 0
+
+    def may_resample(self, node: Int[Array, ""]) -> Bool[Array, ""]:
+        return jnp.ones((), bool)
+
+    moves = may_resample
+
+    def log_transition(self, node: Int[Array, ""], point: Float[Array, " d"], later: Float[Array, " d"]) -> Array:
+        """There is no density, so paths follow their ancestors."""
+        return jnp.full((), jnp.nan)

@@ -1,0 +1,160 @@
+"""The settings of `vsmc`, and the proposal that they come to for a given model."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from engines.errors import within
+from engines.method import Method
+from engines.methods.vsmc.jumps import Jumps
+from engines.methods.vsmc.law import FAMILIES, Law
+from engines.methods.vsmc.steered import Affine
+from engines.methods.vsmc.twisted import KNOTS, Centre, Twisted
+from engines.model.formula import Scope
+from engines.model.gridded import Gridded, Series
+from engines.model.mesh import MeshPlan, steps_for_drift
+from engines.model.problem import Model, Problem
+from engines.model.steps import SCHEMES
+from engines.model.terms import VALUE
+from engines.settings import revised, setting
+
+_MANY_PARAMETERS = 30
+
+
+class Learned(NamedTuple):
+    """All that Adam moves: the parameters' law, and the proposal's numbers for all the series and for each."""
+
+    law: Law
+    shared: Any
+    own: Float[Array, "series ..."] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class VariationalSettings(Method):
+    kind = "vsmc"
+    title = "Variational SMC"
+    objective = "bound"
+    evidence_kind = "bound"
+    needs_state = False
+    uses_priors = False
+    merit = "it learns many parameters at once, with their uncertainty, through a particle filter"
+
+    iterations: int = revised(Method, "iterations", default=10**6, doc="Stop after this many steps, come what may.")
+    family: str = setting(
+        "text",
+        "The law of the parameters: independent Gaussians, correlated ones, or em for points with no prior.",
+        FAMILIES[0],
+        choices=FAMILIES,
+    )
+    particles: int = setting("integer", "In each run. More tighten the bound.", 32, low=1, high=10**5)
+    proposal: str = setting(
+        "text",
+        "Towards all the later data; or in discrete time the paper's, linear in the next data or blind to them.",
+        "guided",
+        choices=("guided", "linear", "blind"),
+    )
+    training_steps: int | None = setting(
+        "integer", "Steps of Adam: by default 1,000, or 300 with no parameter to learn.", None, low=0, high=10**6
+    )
+    learning_rate: float = setting("number", "Adam's highest rate.", 0.05, low=1e-6, high=10, expert=True)
+    batch: int = setting("integer", "The series in each step.", 8, low=1, high=10**4, expert=True)
+    held_out: int = setting("integer", "How many of the first series it is not trained on.", 0, low=0, expert=True)
+    resampling: str = setting(
+        "text",
+        "Multinomial: when the ESS falls under half, or also at every observation.",
+        "adaptive",
+        choices=("adaptive", "always"),
+        expert=True,
+    )
+    runs: int | None = setting(
+        "integer",
+        "After training, for the bound and the bands: by default 128, or 32 with no prior.",
+        None,
+        low=2,
+        high=10**5,
+        expert=True,
+    )
+    steps: int = setting("integer", "The fewest time steps.", 400, low=1, high=10**6, expert=True, compiled=False)
+    stretch: int = setting(
+        "integer", "With no prior: the events of a series in each step.", 256, low=16, high=10**7, expert=True
+    )
+    contours: list[Any] | None = setting(
+        "times", "Times at which to find the variational density of the state.", None, expert=True, compiled=False
+    )
+
+    @property
+    def evidence_parameters(self) -> str:  # type: ignore[override]
+        return "maximised" if self.family == "em" else "integrated"
+
+    @property
+    def resampler(self) -> str:
+        return "multinomial" if self.resampling == "always" else "adaptive"
+
+    def training(self, gridded: Gridded) -> int:
+        return (1000 if gridded.learns else 300) if self.training_steps is None else self.training_steps
+
+    def run_count(self, model: Model) -> int:
+        return self.runs or (128 if model.diffusion.states else 32)
+
+    def preference(self, problem: Problem) -> int:
+        return 110 if problem.diffusion.states and len(problem.learned) > _MANY_PARAMETERS else 15
+
+    def declines(self, problem: Problem) -> str | None:
+        diffusion = problem.diffusion
+        if any(term.gate for term in problem.model.points):
+            return "a hard gate makes the bound minus infinity; use a soft box, which is a running loss"
+        if self.proposal != "guided" and not (diffusion.is_discrete and diffusion.has_noise_everywhere):
+            return f"the {self.proposal} proposal needs a prior in discrete time, with noise in every direction"
+        if self.held_out >= (1 if self.per_series else problem.dataset.series_count):
+            return "no series is left to train on"
+        if self.contours and not (diffusion.states and diffusion.has_noise_everywhere and problem.clock.length):
+            return "contours need a hidden state with noise in every direction"
+        with within("method", "contours"):
+            problem.dataset.elapsed(self.contours or [])
+        return None
+
+    def plan(self, problem: Problem) -> MeshPlan:
+        """A linear prior with no loss is exact on any grid, and needs nodes only to be drawn."""
+        if not problem.diffusion.states:
+            return MeshPlan(256 if "t" in problem.named_in_formulas else 1)
+        rows = sum(map(len, problem.tables)) / problem.dataset.series_count
+        is_exact = not problem.diffusion.why_not_gaussian()
+        return MeshPlan(steps_for_drift(problem, self.steps), 1 if rows > (200 if is_exact else 2000) else 4)
+
+    def is_twisted(self, model: Model) -> bool:
+        return bool(model.diffusion.states) and self.proposal == "guided"
+
+    def first_numbers(self, gridded: Gridded) -> Learned:
+        model, law, size = gridded.model, Law.begin(gridded, self.family), gridded.model.diffusion.dimension
+        if self.is_twisted(model):
+            return Learned(law, jnp.zeros((2, size)), jnp.zeros((len(gridded.series.time), KNOTS, 2, size)))
+        is_stateless = model.process and not size
+        return Learned(law, Jumps.begin(model.process) if is_stateless else Affine.begin(size, len(model.points)), None)
+
+    def flow(
+        self, gridded: Gridded, parameters: Scope, learned: Learned, centres: Centre | None, index: Array, **more: Any
+    ) -> Any:
+        """For the series at `index`."""
+        model = gridded.model
+        series: Series = _pick(gridded.series, index)
+        if model.process and not model.diffusion.states:
+            return Jumps(model.process, series, parameters, learned.shared, **more)
+        common = model, series, parameters, SCHEMES[0]
+        if learned.own is not None:
+            return Twisted(
+                *common, centre=_pick(centres, index), corrections=learned.shared + learned.own[index], **more
+            )
+        return Affine(*common, learned=(learned.shared, _sizes(gridded)), sees_data=self.proposal == "linear", **more)
+
+
+def _pick(tree: Any, index: Array) -> Any:
+    return jax.tree.map(lambda each: each[index], tree)
+
+
+def _sizes(gridded: Gridded) -> Float[Array, " channels"]:
+    """The root mean square of each column of data."""
+    sizes = [jnp.mean(rows.data.get(VALUE, 1.0 * rows.live) ** 2, where=rows.live) for rows in gridded.series.points]
+    return jnp.where(jnp.array(sizes, float) > 0, jnp.array(sizes, float), 1.0) ** 0.5

@@ -1,0 +1,152 @@
+"""Flows whose proposal is a Gaussian for the prior's own noise, and can be differentiated backwards."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from engines.methods.particle.filter import PerParticle, Points
+from engines.methods.particle.flow import Bootstrap
+from engines.model.gridded import scope_at
+from engines.model.steps import Step
+from engines.model.terms import VALUE
+from engines.numerics.matrices import apply, solve
+
+
+class Steering(NamedTuple):
+    """A step's noise is `shift + spread @ draw`, for a standard normal draw. `spread` is triangular."""
+
+    shift: Float[Array, " d"]
+    spread: Float[Array, "d d"]
+
+    def noise(self, draw: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, ""]]:
+        """With the log of the prior's density over the proposal's."""
+        noise = self.shift + apply(self.spread, draw)
+        return noise, jnp.sum(draw**2 - noise**2) / 2 + jnp.log(jnp.diagonal(self.spread)).sum()
+
+    def draw(self, noise: Float[Array, " d"]) -> Float[Array, " d"]:
+        return solve(self.spread, (noise - self.shift)[:, None])[0][:, 0]
+
+
+@dataclass(eq=False)
+class Steered(Bootstrap):
+    """Subclasses supply `steering` and `first_steering`."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.rows: dict[str, Any] = {"exact": self._exact}
+        self._row: dict[str, Any] | None = None
+        self.kept: Float[Array, "nodes d"] | None = None
+
+    def at(self, row: dict[str, Any]) -> Self:
+        moved = copy.copy(self)
+        moved._row = row
+        return moved
+
+    def keeping(self, path: Float[Array, "nodes d"]) -> Self:
+        """For conditional SMC: the first particle follows `path`."""
+        held = copy.copy(self)
+        held.kept = path
+        return held
+
+    def row(self, node: Int[Array, ""], key: str) -> Any:
+        return jax.tree.map(lambda each: each[node], self.rows[key]) if self._row is None else self._row[key]
+
+    def step(self, node: Int[Array, ""], point: Float[Array, " d"]) -> Step:
+        if self._exact is None:
+            return super().step(node, point)
+        matrix, offset, factor = self.row(node, "exact")
+        return Step(apply(matrix, point) + offset, factor)
+
+    def steering(self, node: Int[Array, ""], point: Float[Array, " d"], step: Step) -> Steering:
+        raise NotImplementedError
+
+    def first_steering(self) -> Steering:
+        raise NotImplementedError
+
+    def start(self, key: PRNGKeyArray, count: int) -> tuple[Points, PerParticle]:
+        steering, draws = self.first_steering(), jax.random.normal(key, (count, len(self.initial.mean)))
+        if self.kept is not None:
+            own = jnp.where(self.initial.sd > 0, self.initial.noise(self.kept[0]), draws[0])
+            draws = draws.at[0].set(steering.draw(own))
+        noises, corrections = jax.vmap(steering.noise)(draws)
+        return jax.vmap(self.initial.point)(noises), corrections
+
+    def propose(self, node: Int[Array, ""], points: Points, key: PRNGKeyArray) -> tuple[Points, PerParticle]:
+        def one(point: Array, draw: Array) -> tuple[Array, Array]:
+            step = self.step(node, point)
+            noise, correction = self.steering(node, point, step).noise(draw)
+            return step.mean + apply(step.factor, noise), correction
+
+        draws = jax.random.normal(key, points.shape, jnp.float32).astype(points.dtype)
+        if self.kept is not None:
+            step = self.step(node, points[0])
+            noise = Steering(*step).draw(self.kept[node + 1])
+            draws = draws.at[0].set(self.steering(node, points[0], step).draw(noise))
+        return jax.vmap(one)(points, draws)
+
+    def log_joint(self, path: Float[Array, "nodes d"]) -> Float[Array, ""]:
+        """The density of a path and the data, in working coordinates: the gamma of eq. 2."""
+        constant, noise = math.log(2 * math.pi) / 2, self.initial.noise(path[0])
+        slopes = jax.jvp(self.initial.point, (noise,), (jnp.ones_like(noise),))[1]
+        first = jnp.where(self.initial.sd > 0, -(noise**2) / 2 - constant - jnp.log(slopes), 0.0).sum()
+
+        def at_node(node: Array) -> Array:
+            moved = self.log_transition(node, path[node], path[node + 1]) - constant * path.shape[1]
+            return jnp.where(self.moves(node), moved, 0.0) + self.weigh(node, path[node][None])[0]
+
+        return first + jax.vmap(at_node)(jnp.arange(self.capacity)).sum()
+
+
+class Coefficients(NamedTuple):
+    """Of `Affine`, in units of the prior's own sd. The first axis of two is for the start, and for every later step."""
+
+    offset: Float[Array, "2 d"]
+    log_sd: Float[Array, "2 d"]
+    on_state: Float[Array, "d d"]
+    on_data: Float[Array, "d channels"]
+
+
+@dataclass(eq=False)
+class Affine(Steered):
+    """The paper's proposals for discrete time, with a learned diagonal covariance.
+
+    The mean is the prior's (section 6.2). With `sees_data`, a linear function of the state and of the next
+    measurements is added to that (section 6.1).
+    """
+
+    learned: Any = None
+    sees_data: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        columns = [jnp.zeros((self.capacity, 0))]
+        for term, rows in zip(self.model.points, self.series.points, strict=True):
+            values = scope_at(rows.data, rows.at_node, {})[VALUE] if term.measurement else 0.0
+            columns.append(jnp.where(rows.at_node >= 0, values, 0.0)[:, None])
+        self._data = jnp.concatenate(columns, axis=1) / self.learned[1]
+
+    @staticmethod
+    def begin(size: int, channels: int) -> Coefficients:
+        return Coefficients(*jnp.zeros((2, 2, size)), jnp.zeros((size, size)), jnp.zeros((size, channels)))
+
+    def _mean(self, node: Int[Array, ""] | int, is_later: int, state: Float[Array, " d"]) -> Float[Array, " d"]:
+        own: Coefficients = self.learned[0]
+        if not self.sees_data:
+            return jnp.zeros_like(state)
+        return own.offset[is_later] + apply(own.on_state, state) + apply(own.on_data, self._data[node])
+
+    def first_steering(self) -> Steering:
+        is_spread = self.initial.sd > 0
+        sd = jnp.exp(self.learned[0].log_sd[0] * is_spread)
+        return Steering(self._mean(0, 0, 0 * sd) * is_spread, jnp.diag(sd))
+
+    def steering(self, node: Int[Array, ""], point: Float[Array, " d"], step: Step) -> Steering:
+        sd = jnp.linalg.norm(step.factor, axis=1)
+        whitened = solve(step.factor, jnp.diag(sd))[0]
+        shift = apply(whitened, self._mean(node + 1, 1, point / jax.lax.stop_gradient(sd)))
+        return Steering(shift, whitened * jnp.exp(self.learned[0].log_sd[1]))

@@ -1,0 +1,100 @@
+"""The default proposal: each step is pulled towards all the later data, and learning corrects the pull.
+
+The pull is the backward message of the model linearised about its most probable path. With a linear Gaussian model
+that is exact, so every weight is equal and the bound is tight.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float, Int
+
+from engines.methods.particle.filter import PerParticle, Points
+from engines.methods.particle.flow import Bootstrap
+from engines.methods.particle.guided import linearised_start
+from engines.methods.sampling import laplace
+from engines.methods.sampling.guide import Reference, covariances
+from engines.methods.sampling.weights import expansion
+from engines.methods.vsmc.steered import Steered, Steering
+from engines.model.formula import Scope
+from engines.model.gridded import Gridded, Series
+from engines.model.problem import Model
+from engines.model.steps import Step
+from engines.numerics.information import condition
+from engines.numerics.matrices import apply, inverse_root, sandwich
+from engines.numerics.smoother import Potential
+
+KNOTS = 48
+
+
+class Centre(NamedTuple):
+    """What a series' pull is built about: its most probable path, and one over the sd there."""
+
+    reference: Reference
+    sharpness: Float[Array, "nodes d"]
+
+    @classmethod
+    def begin(cls, gridded: Gridded) -> "Centre":
+        reference = laplace.begin(gridded).reference
+        return cls(reference, jnp.zeros_like(reference.path))
+
+    def improved(self, model: Model, parameters: Scope, series: Series) -> "Centre":
+        found, better = laplace.improve(model, parameters, series, self.reference)
+        variance = jnp.diagonal(covariances(found.guide), axis1=1, axis2=2)
+        return Centre(better, jnp.where(variance > 0, variance**-0.5, 0.0))
+
+
+@dataclass(eq=False)
+class Twisted(Steered):
+    """`corrections` is over knots in time: a shift of the path, in its sd, and the log of a factor on the pull."""
+
+    centre: Any = None
+    corrections: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        held = Bootstrap(self.model, self.series, stop_gradient(dict(self.parameters)), self.scheme)
+        self._path = path = self.centre.reference.path
+        steps = jax.vmap(held.linear_step)(jnp.arange(self.capacity), path)
+        own = expansion(self.model, self.series, held.parameters, path, self.centre.reference.sites)
+        self._scales, self._start = linearised_start(held, held.initial.noise(path[0]), path[0])
+        future = condition(self._start, steps._replace(offset=steps.offset - jnp.roll(path, -1, axis=0)), own).future
+        is_sound = jnp.isfinite(future.precision.sum() + future.shift.sum())
+        both = future, jax.tree.map(jnp.add, own, future)
+        self._future, self._whole = jax.tree.map(lambda each: jnp.where(is_sound, each, 0.0), both)
+        place = self.series.time / (self.series.time[-1] + 1e-300) * (KNOTS - 1)
+        knot = jnp.minimum(place.astype(int), KNOTS - 2)
+        share = (place - knot)[:, None, None]
+        self.rows["corrections"] = (1 - share) * self.corrections[knot] + share * self.corrections[knot + 1]
+
+    def _corrected(self, message: Potential, node: Any, corrections: Float[Array, "2 d"]) -> Potential:
+        stretch = jnp.exp(corrections[1])
+        return Potential(
+            message.precision[node] * jnp.outer(stretch, stretch),
+            message.shift[node] * stretch**2 + corrections[0] * self.centre.sharpness[node],
+        )
+
+    def _towards(self, message: Potential, away: Float[Array, " d"], factor: Float[Array, "d d"]) -> Steering:
+        spread = inverse_root(jnp.eye(len(away)) + sandwich(factor.T, message.precision))
+        slope = apply(factor.T, message.shift - apply(message.precision, away))
+        return Steering(apply(spread, apply(spread.T, slope)), spread)
+
+    def first_steering(self) -> Steering:
+        message = self._corrected(self._whole, 0, self.rows["corrections"][0])
+        noise = stop_gradient(self.initial.noise(self._path[0]))
+        return self._towards(
+            message, self.initial.point(noise) - self._scales * noise - self._path[0], jnp.diag(self._scales)
+        )
+
+    def steering(self, node: Int[Array, ""], point: Float[Array, " d"], step: Step) -> Steering:
+        message = self._corrected(self._whole, node + 1, self.row(node, "corrections"))
+        return self._towards(message, step.mean - self._path[node + 1], step.factor)
+
+    def look(self, node: Int[Array, ""], points: Points) -> PerParticle:
+        """The corrections get no gradient from here, where it would be all bias: resampling gives them none."""
+        precision, shift = self._corrected(self._future, node, stop_gradient(self.row(node, "corrections")))
+        away = points - self._path[node]
+        return jnp.sum((shift - jax.vmap(apply, (None, 0))(precision, away) / 2) * away, axis=1) * (node < self.last)
