@@ -9,6 +9,9 @@ import numpy as np
 import xarray as xr
 
 from engines.errors import InputError, within
+from engines.forecast.bands import future_times
+from engines.forecast.parts import forecast_parts
+from engines.forecast.settings import Forecast
 from engines.kernels import excitation_warnings
 from engines.marginals import marginals
 from engines.method import Method, Report, Status, Summary
@@ -47,6 +50,7 @@ class Run:
         heading: Heading | None = None,
         projections: Projections | None = None,
         variations: Variations | None = None,
+        forecast: Forecast | None = None,
         previous: "Run | None" = None,
     ) -> None:
         self.problem, self.seed = problem, seed
@@ -59,7 +63,11 @@ class Run:
         self.latest = Snapshot(
             problem, self.method, heading, "running", device_name(), reason=reason, warnings=heading.notes
         )
-        self._projections, self._stated = projections, self.method.restate(problem)
+        if projections:
+            projections.check(list(problem.parameters))
+        if forecast:
+            future_times(problem, forecast)  # To refuse a bad horizon before the fit.
+        self._forecast, self._projections, self._stated = forecast, projections, self.method.restate(problem)
         self._plan = MeshPlan() if problem.diffusion.is_discrete else self.method.plan(self._stated)
         self._meshes: Sequence[Mesh] = initial_meshes(self._stated, self._plan)
         with within("variations"):
@@ -109,6 +117,12 @@ class Run:
         """What the study asks for beyond the fit, but for projections. Iterating over the run includes it."""
         if self.problem.landmarks and self._has_answer:
             yield self._add("marginals", self.marginals(self.problem.landmarks))
+        if self._forecast and self._has_answer and self.latest.summary:
+            parts = forecast_parts(self.problem, self.latest.heading, self.latest.summary, self._forecast, self.seed)
+            for groups, warnings in parts:
+                yield self._publish(
+                    groups={**self.latest.groups, **groups}, warnings=[*self.latest.warnings, *warnings]
+                )
         if self._variations and self._has_answer:
             results: list[xr.DataTree] = []
             for other in self._others:

@@ -3,7 +3,6 @@
 import time
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -23,9 +22,8 @@ class SeriesStepper:
 
     def __init__(self, method: Method, gridded: Gridded, seed: int) -> None:
         def alone(index: int) -> Stepper:
-            series = jax.tree.map(lambda values: values[index : index + 1], gridded.series)
             own_seed = int(np.random.SeedSequence([seed, index]).generate_state(1)[0])
-            return Stepper(method, eqx.tree_at(lambda each: each.series, gridded, series), own_seed)
+            return Stepper(method, gridded.alone(index), own_seed)
 
         self.gridded, self.status, self.taken = gridded, Status.RUNNING, 0
         self._members = [alone(index) for index in range(len(gridded.series.time))]

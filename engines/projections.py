@@ -1,6 +1,6 @@
 """Projection plots: the objective along each parameter, with the others held at their estimates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +9,18 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Bool, Float
 
+from engines.errors import InputError, suggest
 from engines.method import Status, Summary
 from engines.methods.gaussian.sweep import exact_log_evidences
+from engines.model.arrays import array_of
 from engines.model.gridded import Gridded
 from engines.model.parameters import Domain, Space
 from engines.model.problem import Problem
 from engines.runtime import Program
 from engines.settings import Settings, setting
 from engines.stepping import Stepper
+
+_MOST_PARAMETERS = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +31,12 @@ class Projections(Settings):
 
     points: int = setting("integer", "The values tried for each parameter.", 21, low=3, high=1001)
     common_random_numbers: bool = setting("boolean", "Give a random method the same numbers at every point.", True)
+    of: list[str] | None = setting("names", "The parameters; by default the first twelve.", None)
+
+    def check(self, names: Sequence[str]) -> None:
+        known = {*names, *map(array_of, names)}
+        if unknown := [name for name in self.of or () if name not in known]:
+            raise InputError(f"{unknown[0]!r} is not a parameter.{suggest(unknown[0], known)}", ("projections", "of"))
 
 
 @Program
@@ -46,7 +56,9 @@ def project(problem: Problem, fitted: Stepper, summary: Summary, settings: Proje
     A parameter that only sets a time has none, since it would move the grid.
     """
     estimates, space, learned = summary.parameters, problem.model.space, fitted.gridded.learned
-    shown = [index for index, name in enumerate(space.names) if name in problem.named_in_formulas]
+    wanted = [name for name in space.names if settings.of is None or {name, array_of(name)} & set(settings.of)]
+    wanted = [name for name in wanted if name in problem.named_in_formulas]
+    shown = [space.names.index(name) for name in (wanted if settings.of else wanted[:_MOST_PARAMETERS])]
     if estimates is None or summary.log_evidence is None or not shown:
         return
     centre = np.where(learned, estimates.estimate, fitted.gridded.values)

@@ -224,7 +224,7 @@ def _annotations(problem: Problem) -> xr.Dataset:
 
 
 def _truth(problem: Problem, heading: Heading) -> xr.Dataset:
-    truth, timeline = problem.truth, Timeline(problem, problem.truth.time, heading.labels)
+    truth, timeline = problem.truth, Timeline(problem.whole or problem, problem.truth.time, heading.labels)
     variables = {
         "path": timeline.variable(truth.path, "state"),
         "signals": timeline.variable(truth.signals, "signal"),

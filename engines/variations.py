@@ -33,7 +33,8 @@ class Variations(Settings):
 
         def part(result: xr.DataTree) -> xr.Dataset:
             found = result["parameters"].to_dataset() if "parameters" in result.children else xr.Dataset()
-            trace = {"objective": result["trace"].dataset["objective"]} if "trace" in result.children else {}
+            columns = result["trace"].dataset if "trace" in result.children else {}
+            trace = {name: columns[name] for name in ("objective", "training", "held_out") if name in columns}
             return found.assign(trace).assign(
                 log_evidence=result.attrs.get("log_evidence", float("nan")),
                 converged=result.attrs["converged"],

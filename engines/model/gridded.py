@@ -74,6 +74,10 @@ class Gridded(eqx.Module):
         """A place in words, for a message: "at time 3.2 of series a". On the host."""
         return problem.describe(int(self.series.number[series]), float(self.series.time[series, node]))
 
+    def alone(self, index: int) -> "Gridded":
+        """With one of its series."""
+        return replace(self, series=jax.tree.map(lambda values: values[index : index + 1], self.series))
+
     def start(self) -> Float[Array, " p"]:
         """The starting values on the unconstrained scale."""
         return self.model.space.unconstrain(self.values, self.learned)

@@ -45,6 +45,7 @@ class Study(param.Parameterized):
     parameters = param.Dict({})
     likelihoods = param.List(item_type=Builder)
     method: Any = param.ClassSelector(class_=Builder, default=None)
+    forecast = param.ClassSelector(class_=Builder, default=None)
     projections = param.ClassSelector(class_=Builder, default=None)
     marginals = param.ClassSelector(class_=Builder, default=None)
     variations = param.ClassSelector(class_=Builder, default=None)
@@ -115,7 +116,8 @@ class Study(param.Parameterized):
     def run(self, previous: Run | None = None) -> Run:
         """A run of the study as it now stands, which does its work as it is iterated over."""
         problem, heading = self.prepare()
-        asked = {key: builder.build() for key in ("projections", "variations") if (builder := getattr(self, key))}
+        sections = "forecast", "projections", "variations"
+        asked = {key: builder.build() for key in sections if (builder := getattr(self, key))}
         method = self.method.build()
         if method.loads:
             with within("method", "network"):
@@ -140,6 +142,8 @@ class Study(param.Parameterized):
         parts: dict[str, Any] = {"prior": built["prior",], "likelihoods": likelihoods, "clock": clock}
         parts |= {"tables": tables, "parameters": parameters, "recorded": recorded}
         problem = self._simulate(built["simulate",], sources, parts) if self.simulate else Problem(**parts)
+        if self.forecast:
+            problem = built["forecast",].fitted(problem)
         if self.marginals:
             problem = replace(problem, landmarks=built["marginals",].times)
         labels = {"time": sources[0].time or "time", **self.labels}

@@ -8,6 +8,7 @@ from typing import Any
 import tomli_w
 
 from engines.errors import InputError, within
+from engines.forecast.settings import Forecast
 from engines.marginals import Marginals
 from engines.model.parameters import Parameter
 from engines.projections import Projections
@@ -18,7 +19,12 @@ from explorer.builders.builder import Builder, from_table, of_kind
 from explorer.data.observations import Source
 
 FORMAT_VERSION = 1
-AFTERWARDS: dict[str, type[Settings]] = {"projections": Projections, "marginals": Marginals, "variations": Variations}
+AFTERWARDS: dict[str, type[Settings]] = {
+    "forecast": Forecast,
+    "projections": Projections,
+    "marginals": Marginals,
+    "variations": Variations,
+}
 SECTIONS = ("data", "simulate", "prior", "parameters", "likelihood", "method", *AFTERWARDS)
 
 

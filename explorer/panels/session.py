@@ -22,13 +22,17 @@ class Fingerprint(NamedTuple):
         model = [*study.data, study.simulate, study.prior, *study.likelihoods]
         tables, method = (
             [each and (each.settings.__name__, each.values()) for each in builders]
-            for builders in (model, [study.method, study.projections, study.marginals, study.variations])
+            for builders in (
+                model,
+                [study.method, study.forecast, study.projections, study.marginals, study.variations],
+            )
         )
         domains = {name: (each.range, each.prior) for name, each in study.parameters.items()}
         uploads = [hash(study.files.uploads.get(source.values()["file"])) for source in study.data]
         values = [(each.start, each.learn) for each in study.parameters.values()]
         rest = repr((tables, method, domains, uploads, study.seed, study.labels))
-        return cls(rest, repr(values), repr((tables, domains, uploads, values, study.simulate and study.seed)))
+        data = study.simulate and study.seed, study.forecast and study.forecast.values()["held_out"]
+        return cls(rest, repr(values), repr((tables, domains, uploads, values, data)))
 
 
 class Session:

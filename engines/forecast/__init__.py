@@ -1,0 +1,1 @@
+"""Forecasts and predictive scores, from the parameters that any method has found."""

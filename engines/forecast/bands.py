@@ -1,0 +1,156 @@
+"""Bands past the end of the data: the filter's last particles, carried on by the prior."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from engines.bands import bands_of_draws, signal_values, without_stragglers
+from engines.errors import InputError
+from engines.forecast.filters import flow_of, laid_out, parameter_draws
+from engines.forecast.settings import Forecast
+from engines.method import LEVELS, Bands, Intensity, Summary
+from engines.methods.particle.filter import run_filter
+from engines.model.dynamics import advance
+from engines.model.gridded import Gridded, lay_out_prior, scope_at
+from engines.model.mesh import steps_for_drift
+from engines.model.problem import Problem
+from engines.model.steps import natural
+from engines.model.thinning import thin
+from engines.numerics.resampling import multinomial
+from engines.result import Heading, band_groups
+from engines.runtime import Program
+from engines.timeline import series_coordinates
+
+_STEPS, _MOST_STEPS = 255, 4095
+_NUMBERS = 2**22  # In all the paths of a series.
+_MOST_EVENTS = 200_000  # In one path.
+_FEW_PARTICLES = 5
+
+
+class _Ahead(NamedTuple):
+    """Of one series. The rest is for a Hawkes process: its rates, its baseline, and its next event in each path."""
+
+    path: Bands
+    signals: Bands
+    ess: Float[Array, ""]
+    excited: tuple[Bands, Float[Array, "nodes types"], Float[Array, " paths"], Int[Array, " paths"]] | None
+
+
+@Program
+def _ahead(
+    sizes: tuple[int, int, int], gridded: Gridded, future: Gridded, draws: Float[Array, "draws p"], seed: Array
+) -> _Ahead:
+    (particles, count, cap), model = sizes, gridded.model
+    (past, series), diffusion = (
+        (jax.tree.map(lambda each: each[0], one.series) for one in (gridded, future)),
+        model.diffusion,
+    )
+    nodes = jnp.arange(future.capacity)
+
+    def at_draw(row: tuple[Array, PRNGKeyArray]) -> Any:
+        parameters, keys = gridded.named(row[0]), jax.random.split(row[1], 4)
+        flow = flow_of(gridded, parameters, "guided")
+        points, log_weights = run_filter(flow, keys[0], particles, "systematic").end or ()
+        weights = jax.nn.softmax(log_weights)
+        points = jnp.where(jnp.isfinite(weights.sum()), points[multinomial(keys[1], weights, count)], jnp.nan)
+
+        def move(states: Array, node: Array) -> tuple[Array, Array]:
+            return advance(diffusion, series, parameters, node, states, jax.random.fold_in(keys[2], node)), states
+
+        paths = jnp.zeros((count, len(nodes), 0))
+        if diffusion.states:
+            paths = jax.lax.scan(move, natural(diffusion, points), nodes)[1].swapaxes(0, 1)
+        found = (
+            paths,
+            jax.vmap(lambda path: signal_values(future, series, parameters, path))(paths),
+            1 / jnp.sum(weights**2),
+        )
+        if model.process is None or past.events is None:
+            return *found, None
+        process, kernel = model.process, model.process.kernel(parameters)
+        last = kernel.around(past.time, past.events.counts)[1][-1]
+        excitations = jnp.tile(last, (count, 1, 1)) if diffusion.states else flow.unpacked(points)[:, 0]
+
+        def baseline(node: Array, state: Array) -> Array:
+            return jnp.stack([each(state, scope_at(series.data, node, parameters)) for each in process.baselines])
+
+        def carried_on(own: tuple[Array, Array, PRNGKeyArray]) -> tuple[Array, ...]:
+            inner = jax.vmap(baseline)(nodes, own[0])
+            thinned = thin(kernel, series.time, inner, own[1], own[2], 1, cap)
+            return thinned.rates, kernel.link(inner), thinned.time[0], thinned.mark[0]
+
+        return *found, jax.lax.map(carried_on, (paths, excitations, jax.random.split(keys[3], count)))
+
+    def bands(values: Array) -> Bands:
+        return bands_of_draws(without_stragglers(values.reshape(len(draws) * count, *values.shape[2:])))
+
+    paths, signals, ess, excited = jax.lax.map(at_draw, (draws, jax.random.split(jax.random.key(seed), len(draws))))
+    if excited is not None:
+        excited = bands(excited[0]), bands(excited[1]).mean, excited[2].ravel(), excited[3].ravel()
+    return _Ahead(bands(paths), bands(signals), ess.mean(), excited)
+
+
+def future_times(problem: Problem, settings: Forecast) -> Float[np.ndarray, " nodes"]:
+    """Elapsed. In discrete time, they are those of the held-out rows, and then go on by the rows' median gap."""
+    whole, start = problem.whole or problem, problem.clock.length
+    horizon = settings.horizon or whole.clock.length - start or start / 5
+    if not start + horizon > start:
+        raise InputError("Give a horizon that is long enough to tell from the window's end.", ("forecast", "horizon"))
+    if not problem.diffusion.is_discrete:
+        steps = np.clip(steps_for_drift(problem, 1) * horizon / (start or horizon), _STEPS, _MOST_STEPS)
+        return start + np.linspace(0, horizon, int(steps) + 1)
+    rows = np.unique(np.concatenate([whole.dataset.row_times(each) for each in range(whole.dataset.series_count)]))
+    gap = float(np.median(np.diff(rows))) if len(rows) > 1 else 1.0
+    if horizon / gap > _MOST_STEPS:
+        raise InputError(f"That is {horizon / gap:.3g} steps; the limit is {_MOST_STEPS:,}.", ("forecast", "horizon"))
+    every = np.concatenate([[start], rows[rows > start], rows[-1] + gap * np.arange(1, horizon / gap + 2)])
+    return every[: max(np.searchsorted(every, start + horizon + gap / 2), 2)]
+
+
+def forecast_bands(
+    problem: Problem, heading: Heading, summary: Summary, settings: Forecast, seed: int
+) -> tuple[dict[str, xr.Dataset], list[str]]:
+    """The groups under `forecast`, and any warnings."""
+    time, whole, count = future_times(problem, settings), problem.whole or problem, problem.dataset.series_count
+    end = max(whole.clock.stamps(time[-1:])[0], whole.clock.end)
+    extended = replace(whole, clock=replace(whole.clock, end=end), truth=None)
+    gridded, future = laid_out(problem), lay_out_prior(whole, [time] * count)
+    paths = _NUMBERS // (settings.draws * future.capacity * len(problem.path_names))
+    expected = len(problem.events.time) / count * np.ptp(time) / problem.clock.length if problem.events else 0
+    cap = min(2 ** int(np.log2(2000 + 30 * expected)), _MOST_EVENTS)
+    sizes = settings.count(problem), int(np.clip(paths, 4, 32 if problem.events else 128)), cap
+    each = [
+        _ahead(sizes, gridded.alone(index), future.alone(index), draws, np.int64(seed // 2 + index))
+        for index in range(count)
+        for draws in [parameter_draws(problem, summary, index, settings.draws)]
+    ]
+    found, nodes = jax.tree.map(lambda *leaves: np.stack(leaves), *each), np.asarray(future.series.time)
+    intensity = found.excited and Intensity(future.series.time, *found.excited[:2], found.excited[1])
+    groups = band_groups(extended, heading, nodes, Summary(found.path, found.signals, intensity=intensity))
+    warnings = []
+    if not all(np.isfinite(group["mean"]).all() for group in groups.values()):
+        warnings.append("The forecast has gaps, where its paths overflow, or its events pass the cap of an explosion.")
+    if sizes[0] >= 10 * _FEW_PARTICLES and found.ess.min() < _FEW_PARTICLES:
+        warnings.append("The forecast starts from very few particles. Raise its `particles`.")
+    if found.excited and problem.events:
+        groups["next_event"] = _next_event(extended, *found.excited[2:])
+    return {f"forecast/{name}": group for name, group in groups.items()}, warnings
+
+
+def _next_event(problem: Problem, time: Float[np.ndarray, "series paths"], mark: np.ndarray) -> xr.Dataset:
+    """A quantile of its time that lies past the horizon is missing."""
+    assert problem.events
+    types, elapsed = problem.events.process.types, np.quantile(time, LEVELS, axis=1, method="inverted_cdf").T
+    stamps = problem.clock.stamps(np.where(np.isfinite(elapsed), elapsed, 0.0))
+    variables = {
+        "time": xr.DataArray(stamps, dims=("series", "quantile")).where(np.isfinite(elapsed)),
+        "probability": (("series", "type"), np.mean(mark[..., None] == np.arange(len(types)), axis=1)),
+    }
+    names = {"quantile": list(LEVELS), "type": np.array([each or "events" for each in types], str)}
+    group = xr.Dataset(variables, names | series_coordinates(problem))
+    return group if "series" in group.coords else group.isel(series=0)

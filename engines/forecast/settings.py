@@ -1,0 +1,57 @@
+"""What is to be forecast, and the data that are held out of the fit for it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from engines.errors import InputError, within
+from engines.model.clock import stamps
+from engines.model.problem import Problem
+from engines.settings import Settings, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecast(Settings):
+    """Bands past the end of the data, and how well each observation or event is predicted from those before it."""
+
+    title = "Forecast"
+
+    horizon: float | None = setting(
+        "number",
+        "How far ahead, in units of time. By default over the held-out data, or else a fifth of the window.",
+        None,
+        low=1e-300,
+        high=1e100,
+    )
+    held_out: Any = setting("time", "The data after this time are not fitted, but predicted and scored.", None)
+    ahead: int = setting("integer", "Score predictions from 1 to this many rows ahead. 0: none.", 2, low=0, high=50)
+    draws: int = setting("integer", "Of the parameters, each with a filter.", 16, low=2, high=1000, expert=True)
+    particles: int | None = setting(
+        "integer", "In each filter: by default 500, or 20 for random jumps.", None, low=1, high=10**6, expert=True
+    )
+
+    def count(self, problem: Problem) -> int:
+        if problem.events and not problem.diffusion.states:
+            return (self.particles or 20) if problem.events.process.jump_sds else 1
+        return self.particles or 500
+
+    def fitted(self, whole: Problem) -> Problem:
+        """The problem without its held-out data."""
+        if self.held_out is None:
+            return whole
+        with within("forecast", "held_out"):
+            (end,) = stamps([self.held_out])
+            if not 0 < whole.clock.elapsed(np.array([end]))[0] < whole.clock.length:
+                raise InputError("It must lie inside the window, so that there are data on both sides.")
+            recorded = {label: [span[0], _earlier(span[1], self.held_out)] for label, span in whole.recorded.items()}
+            tables = [table.take(np.flatnonzero(table.time <= end)) for table in whole.tables]
+            parts: dict[str, Any] = {"clock": replace(whole.clock, end=end), "tables": tables, "recorded": recorded}
+            try:
+                return replace(whole, **parts, series=whole.dataset.labels, whole=whole)
+            except InputError as error:
+                raise InputError(f"With the later data held out: {error}") from None
+
+
+def _earlier(first: Any, second: Any) -> Any:
+    return first if np.less(*stamps([first, second])) else second
