@@ -28,6 +28,7 @@ class Jumps:
     parameters: Scope
     learned: Float[Array, "3 sources nexts types decays"] | None = None
     stretch: tuple[Int[Array, ""], int] | None = None
+    omits_score: bool = False  # As for `Steered`.
 
     def __post_init__(self) -> None:
         assert self.series.events
@@ -64,9 +65,13 @@ class Jumps:
         if self.learned is not None and self.process.jump_sds:
             pair = jnp.outer(*(each / jnp.maximum(each.sum(), 1) for each in (counts, self.events.counts[place + 1])))
             near, far, log_sd = jnp.sum(self.learned * pair[:, :, None, None], axis=(1, 2))
-            left = jnp.exp(-self.kernel.decay * self._lengths[place])
-            noise = near * left + far * (1 - left) + jnp.exp(log_sd) * draws
-            corrections = jnp.sum((draws**2 - noise**2) / 2 + log_sd, axis=(1, 2))
+            left = jax.lax.stop_gradient(jnp.exp(-self.kernel.decay * self._lengths[place]))
+            own = near * left + far * (1 - left), log_sd
+            noise, (mean, log_sd) = (
+                own[0] + jnp.exp(own[1]) * draws,
+                jax.lax.stop_gradient(own) if self.omits_score else own,
+            )
+            corrections = jnp.sum((((noise - mean) / jnp.exp(log_sd)) ** 2 - noise**2) / 2 + log_sd, axis=(1, 2))
         return before + jax.vmap(self.kernel.jump, (None, 0))(counts, noise), corrections
 
     def propose(self, node: Int[Array, ""], points: Points, key: PRNGKeyArray) -> tuple[Points, PerParticle]:

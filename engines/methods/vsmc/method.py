@@ -143,7 +143,7 @@ class VariationalSmc(VariationalSettings):
                 parts = -(-gridded.series.events.is_real[index].sum() // self.stretch)
                 more = {"stretch": (self.stretch * jax.random.randint(place_key, (), 0, parts), self.stretch)}
             flow = self.flow(gridded, gridded.parameters(point), learned, state.centres, index, **more)
-            found = run_filter(flow, run_key, self.particles, self.resampler, "autodiff", is_reversible=True)
+            found = run_filter(flow, run_key, self.particles, self.resampler, self.estimator, is_reversible=True)
             return (weight * parts * found.log_evidence + log_ratio / len(batch)) / len(signs)
 
         def add(total: Any, place: tuple[Array, Array]) -> tuple[Any, None]:

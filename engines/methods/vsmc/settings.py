@@ -69,6 +69,13 @@ class VariationalSettings(Method):
         choices=("adaptive", "always"),
         expert=True,
     )
+    gradient: str = setting(
+        "text",
+        "The paper's; or a steadier one that follows the particles' ancestry, and still learns with many particles.",
+        "ancestral",
+        choices=("ancestral", "paper"),
+        expert=True,
+    )
     runs: int | None = setting(
         "integer",
         "After training, for the bound and the bands: by default 128, or 32 with no prior.",
@@ -92,6 +99,10 @@ class VariationalSettings(Method):
     @property
     def resampler(self) -> str:
         return "multinomial" if self.resampling == "always" else "adaptive"
+
+    @property
+    def estimator(self) -> str:
+        return "accumulator" if self.gradient == "ancestral" else "autodiff"
 
     def training(self, gridded: Gridded) -> int:
         return (1000 if gridded.learns else 300) if self.training_steps is None else self.training_steps
@@ -138,7 +149,7 @@ class VariationalSettings(Method):
         self, gridded: Gridded, parameters: Scope, learned: Learned, centres: Centre | None, index: Array, **more: Any
     ) -> Any:
         """For the series at `index`."""
-        model = gridded.model
+        model, more = gridded.model, more | {"omits_score": self.gradient == "ancestral"}
         series: Series = _pick(gridded.series, index)
         if model.process and not model.diffusion.states:
             return Jumps(model.process, series, parameters, learned.shared, **more)
@@ -147,7 +158,9 @@ class VariationalSettings(Method):
             return Twisted(
                 *common, centre=_pick(centres, index), corrections=learned.shared + learned.own[index], **more
             )
-        return Affine(*common, learned=(learned.shared, _sizes(gridded)), sees_data=self.proposal == "linear", **more)
+        return Affine(
+            *common, learned=learned.shared, sizes=_sizes(gridded), sees_data=self.proposal == "linear", **more
+        )
 
 
 def _pick(tree: Any, index: Array) -> Any:

@@ -2,7 +2,9 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -16,6 +18,8 @@ from engines.model.steps import Step
 from engines.model.terms import VALUE
 from engines.numerics.matrices import apply, solve
 
+Read = Callable[[Any], Any]
+
 
 class Steering(NamedTuple):
     """A step's noise is `shift + spread @ draw`, for a standard normal draw. `spread` is triangular."""
@@ -23,10 +27,11 @@ class Steering(NamedTuple):
     shift: Float[Array, " d"]
     spread: Float[Array, "d d"]
 
-    def noise(self, draw: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, ""]]:
-        """With the log of the prior's density over the proposal's."""
+    def noise(self, draw: Float[Array, " d"], held: "Steering") -> tuple[Float[Array, " d"], Float[Array, ""]]:
+        """With the log of the prior's density over the proposal's, which is differentiated as that of `held`."""
         noise = self.shift + apply(self.spread, draw)
-        return noise, jnp.sum(draw**2 - noise**2) / 2 + jnp.log(jnp.diagonal(self.spread)).sum()
+        draw = draw if held is self else held.draw(noise)
+        return noise, jnp.sum(draw**2 - noise**2) / 2 + jnp.log(jnp.diagonal(held.spread)).sum()
 
     def draw(self, noise: Float[Array, " d"]) -> Float[Array, " d"]:
         return solve(self.spread, (noise - self.shift)[:, None])[0][:, 0]
@@ -34,7 +39,13 @@ class Steering(NamedTuple):
 
 @dataclass(eq=False)
 class Steered(Bootstrap):
-    """Subclasses supply `steering` and `first_steering`."""
+    """Subclasses supply `steering` and `first_steering`, which pass their learned numbers through `read`.
+
+    If it `omits_score`, the proposal's density gets no derivative in those numbers (Roeder, Wu and Duvenaud). With one
+    particle that only lowers the variance. With many, where the bound is flat, it draws the proposal to the posterior.
+    """
+
+    omits_score: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,31 +73,37 @@ class Steered(Bootstrap):
         matrix, offset, factor = self.row(node, "exact")
         return Step(apply(matrix, point) + offset, factor)
 
-    def steering(self, node: Int[Array, ""], point: Float[Array, " d"], step: Step) -> Steering:
+    def steering(self, node: Int[Array, ""], point: Float[Array, " d"], step: Step, read: Read) -> Steering:
         raise NotImplementedError
 
-    def first_steering(self) -> Steering:
+    def first_steering(self, read: Read) -> Steering:
         raise NotImplementedError
+
+    def _pair(self, steering: Callable[[Read], Steering]) -> tuple[Steering, Steering]:
+        live = steering(lambda numbers: numbers)
+        return live, steering(jax.lax.stop_gradient) if self.omits_score and self.kept is None else live
 
     def start(self, key: PRNGKeyArray, count: int) -> tuple[Points, PerParticle]:
-        steering, draws = self.first_steering(), jax.random.normal(key, (count, len(self.initial.mean)))
+        steering, held = self._pair(self.first_steering)
+        draws = jax.random.normal(key, (count, len(self.initial.mean)))
         if self.kept is not None:
             own = jnp.where(self.initial.sd > 0, self.initial.noise(self.kept[0]), draws[0])
             draws = draws.at[0].set(steering.draw(own))
-        noises, corrections = jax.vmap(steering.noise)(draws)
+        noises, corrections = jax.vmap(lambda draw: steering.noise(draw, held))(draws)
         return jax.vmap(self.initial.point)(noises), corrections
 
     def propose(self, node: Int[Array, ""], points: Points, key: PRNGKeyArray) -> tuple[Points, PerParticle]:
         def one(point: Array, draw: Array) -> tuple[Array, Array]:
             step = self.step(node, point)
-            noise, correction = self.steering(node, point, step).noise(draw)
+            steering, held = self._pair(partial(self.steering, node, point, step))
+            noise, correction = steering.noise(draw, held)
             return step.mean + apply(step.factor, noise), correction
 
         draws = jax.random.normal(key, points.shape, jnp.float32).astype(points.dtype)
         if self.kept is not None:
             step = self.step(node, points[0])
             noise = Steering(*step).draw(self.kept[node + 1])
-            draws = draws.at[0].set(self.steering(node, points[0], step).draw(noise))
+            draws = draws.at[0].set(self.steering(node, points[0], step, jax.lax.stop_gradient).draw(noise))
         return jax.vmap(one)(points, draws)
 
     def log_joint(self, path: Float[Array, "nodes d"]) -> Float[Array, ""]:
@@ -120,6 +137,7 @@ class Affine(Steered):
     """
 
     learned: Any = None
+    sizes: Any = 1.0  # Of each column of data.
     sees_data: bool = True
 
     def __post_init__(self) -> None:
@@ -128,25 +146,24 @@ class Affine(Steered):
         for term, rows in zip(self.model.points, self.series.points, strict=True):
             values = scope_at(rows.data, rows.at_node, {})[VALUE] if term.measurement else 0.0
             columns.append(jnp.where(rows.at_node >= 0, values, 0.0)[:, None])
-        self._data = jnp.concatenate(columns, axis=1) / self.learned[1]
+        self._data = jnp.concatenate(columns, axis=1) / self.sizes
 
     @staticmethod
     def begin(size: int, channels: int) -> Coefficients:
         return Coefficients(*jnp.zeros((2, 2, size)), jnp.zeros((size, size)), jnp.zeros((size, channels)))
 
-    def _mean(self, node: Int[Array, ""] | int, is_later: int, state: Float[Array, " d"]) -> Float[Array, " d"]:
-        own: Coefficients = self.learned[0]
+    def _mean(self, own: Coefficients, node: Any, is_later: int, state: Float[Array, " d"]) -> Float[Array, " d"]:
         if not self.sees_data:
             return jnp.zeros_like(state)
         return own.offset[is_later] + apply(own.on_state, state) + apply(own.on_data, self._data[node])
 
-    def first_steering(self) -> Steering:
-        is_spread = self.initial.sd > 0
-        sd = jnp.exp(self.learned[0].log_sd[0] * is_spread)
-        return Steering(self._mean(0, 0, 0 * sd) * is_spread, jnp.diag(sd))
+    def first_steering(self, read: Read) -> Steering:
+        own, is_spread = read(self.learned), self.initial.sd > 0
+        sd = jnp.exp(own.log_sd[0] * is_spread)
+        return Steering(self._mean(own, 0, 0, 0 * sd) * is_spread, jnp.diag(sd))
 
-    def steering(self, node: Int[Array, ""], point: Float[Array, " d"], step: Step) -> Steering:
-        sd = jnp.linalg.norm(step.factor, axis=1)
+    def steering(self, node: Int[Array, ""], point: Float[Array, " d"], step: Step, read: Read) -> Steering:
+        own, sd = read(self.learned), jnp.linalg.norm(step.factor, axis=1)
         whitened = solve(step.factor, jnp.diag(sd))[0]
-        shift = apply(whitened, self._mean(node + 1, 1, point / jax.lax.stop_gradient(sd)))
-        return Steering(shift, whitened * jnp.exp(self.learned[0].log_sd[1]))
+        shift = apply(whitened, self._mean(own, node + 1, 1, (point - self.initial.mean) / sd))
+        return Steering(shift, whitened * jnp.exp(own.log_sd[1]))

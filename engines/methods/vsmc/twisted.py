@@ -18,7 +18,7 @@ from engines.methods.particle.guided import linearised_start
 from engines.methods.sampling import laplace
 from engines.methods.sampling.guide import Reference, covariances
 from engines.methods.sampling.weights import expansion
-from engines.methods.vsmc.steered import Steered, Steering
+from engines.methods.vsmc.steered import Read, Steered, Steering
 from engines.model.formula import Scope
 from engines.model.gridded import Gridded, Series
 from engines.model.problem import Model
@@ -82,15 +82,15 @@ class Twisted(Steered):
         slope = apply(factor.T, message.shift - apply(message.precision, away))
         return Steering(apply(spread, apply(spread.T, slope)), spread)
 
-    def first_steering(self) -> Steering:
-        message = self._corrected(self._whole, 0, self.rows["corrections"][0])
+    def first_steering(self, read: Read) -> Steering:
+        message = self._corrected(self._whole, 0, read(self.rows["corrections"][0]))
         noise = stop_gradient(self.initial.noise(self._path[0]))
         return self._towards(
             message, self.initial.point(noise) - self._scales * noise - self._path[0], jnp.diag(self._scales)
         )
 
-    def steering(self, node: Int[Array, ""], point: Float[Array, " d"], step: Step) -> Steering:
-        message = self._corrected(self._whole, node + 1, self.row(node, "corrections"))
+    def steering(self, node: Int[Array, ""], point: Float[Array, " d"], step: Step, read: Read) -> Steering:
+        message = self._corrected(self._whole, node + 1, read(self.row(node, "corrections")))
         return self._towards(message, step.mean - self._path[node + 1], step.factor)
 
     def look(self, node: Int[Array, ""], points: Points) -> PerParticle:
