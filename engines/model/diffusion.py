@@ -111,7 +111,7 @@ class Diffusion:
         return stacked(state, scope, self.drift_rows)
 
     def noise(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, "d wiener"]:
-        return jnp.stack([stacked(state, scope, row) for row in self.noise_rows])
+        return stacked(state, scope, (entry for row in self.noise_rows for entry in row)).reshape(self.dimension, -1)
 
     def initial(self, scope: Scope) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         """The initial means and sds, before any truncation of the positive states."""

@@ -50,6 +50,14 @@ def linear_chain(diffusion: Diffusion, series: Series, parameters: Scope) -> tup
     return Moments(mean, jnp.diag(sd**2)), transitions(nodes, steps)
 
 
+def factors_of(diffusion: Diffusion, series: Series, covariance: Float[Array, "nodes d d"]) -> Array:
+    """The Cholesky factors of a chain's noise. In discrete time one usually serves every step."""
+    if not diffusion.is_discrete or any(name in series.data for each in diffusion.dynamics() for name in each.names):
+        return jax.vmap(factorise)(covariance)[0]
+    moves = step_lengths(series) > 0
+    return moves[:, None, None] * factorise(covariance[moves.argmax()])[0]
+
+
 def draw_initial(diffusion: Diffusion, scope: Scope, key: PRNGKeyArray, count: int) -> Float[Array, "count d"]:
     start = Start(diffusion, *diffusion.initial(scope))
     return natural(diffusion, jax.vmap(start.point)(jax.random.normal(key, (count, diffusion.dimension))))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from engines.model.formula import Formula, Scope
+from engines.model.formula import Formula, Scope, stacked
 
 EXCITATION, SERIES, NODE = "`excitation", "`series", "`node"
 
@@ -120,7 +120,7 @@ class Process:
         """The decays are NaN where learning has left the process's domain."""
 
         def values(formulas: tuple[Formula, ...]) -> Array:
-            return jnp.stack([formula((0.0,) * len(formula.states), parameters) for formula in formulas])
+            return stacked(jnp.zeros(len(formulas[0].states)), parameters, formulas)
 
         branching, decay = values(self.branching).reshape(self.shape), values(self.decays)
         softplus = values((self.softplus,))[0] if self.softplus else None

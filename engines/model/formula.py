@@ -21,6 +21,7 @@ Scope = Mapping[str, Any]
 
 Source = str | int | float
 
+_MANY = 16
 _RENAMED = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power", "neg": "negative"}
 _RENAMED |= {"atan": "arctan", "min": "minimum", "max": "maximum"}
 _COMPOSED: dict[str, Callable[[ModuleType, Any], Any]] = {
@@ -135,4 +136,30 @@ class Directions:
 
 
 def stacked(state: Float[Array, " d"], scope: Scope, formulas: Iterable[Formula]) -> Float[Array, " formulas"]:
-    return jnp.stack([formula(state, scope) for formula in formulas])
+    """Of many formulas, those that differ only in their names and numbers are evaluated as one, which compiles fast."""
+    every = list(formulas)
+    if len(every) <= _MANY:
+        return jnp.stack([formula(state, scope) for formula in every])
+    named = {**scope, **{name: state[index] for index, name in enumerate(every[0].states)}, "pi": math.pi}
+    groups: dict[Tree, dict[int, list[Tree]]] = {}
+    for index, formula in enumerate(every):
+        leaves: list[Tree] = []
+        groups.setdefault(_template(formula.tree, leaves), {})[index] = leaves
+    distinct = list(dict.fromkeys(leaf for members in groups.values() for own in members.values() for leaf in own))
+    names, numbers = ([leaf for leaf in distinct if leaf[0] == kind] for kind in ("name", "number"))
+    values = jnp.append(jnp.array([named[name] for _, name in names], float), np.array([each for _, each in numbers]))
+    places, parts = {leaf: place for place, leaf in enumerate(names + numbers)}, []
+    for template, members in groups.items():
+        columns = values[np.array([[places[leaf] for leaf in own] for own in members.values()]).T]
+        parts.append(_evaluate(template, {str(number): each for number, each in enumerate(jnp.unstack(columns))}, jnp))
+    return jnp.concatenate(parts)[np.argsort([index for members in groups.values() for index in members])]
+
+
+def _template(tree: Tree, leaves: list[Tree]) -> Tree:
+    """`tree` with its leaves named by their places in `leaves`, to which they are added. A constant power stays."""
+    if tree[0] in ("name", "number"):
+        leaves.append(tree)
+        return ("name", str(len(leaves) - 1))
+    if tree[0] == "^" and tree[2][0] == "number":
+        return ("^", _template(tree[1], leaves), tree[2])
+    return (tree[0], *(_template(operand, leaves) for operand in tree[1:]))

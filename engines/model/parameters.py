@@ -127,7 +127,7 @@ class Space:
         return np.array([domain.is_bounded for domain in self.domains], bool)
 
     def named(self, values: Float[Array, " p"]) -> dict[str, Float[Array, ""]]:
-        return {name: values[index] for index, name in enumerate(self.names)}
+        return dict(zip(self.names, jnp.unstack(jnp.asarray(values)) if self.names else (), strict=True))
 
     def _each(self, function: Any, vector: Float[Array, " p"]) -> Float[Array, " p"]:
         """Parameters with the same range and prior go together, since an array of them may have hundreds."""

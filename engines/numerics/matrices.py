@@ -1,5 +1,8 @@
 """Algebra on small matrices, written out elementwise: inside a scan that is many times faster than LAPACK."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
@@ -15,6 +18,8 @@ def product(left: Float[Array, "i j"], right: Float[Array, "j k"]) -> Float[Arra
 
 
 def apply(matrix: Float[Array, "i j"], vector: Float[Array, " j"]) -> Float[Array, " i"]:
+    if len(vector) > _SMALL:
+        return matrix @ vector
     return jnp.sum(matrix * vector[None, :], axis=1)
 
 
@@ -60,17 +65,23 @@ def factorise(covariance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Flo
     A direction with no variance gives a zero column in the factor and a zero row in the whitener, so
     `whitener.T @ whitener` is a generalised inverse. Both have finite gradients.
     """
-    residual, remaining = covariance, jnp.eye(len(covariance))
-    columns, rows = [], []
-    for index in range(len(covariance)):
+
+    def eliminate(rest: tuple[Array, Array], index: Any) -> tuple[tuple[Array, Array], Any]:
+        residual, remaining = rest
         pivot = residual[index, index]
         usable = pivot > jnp.maximum(_NEGLIGIBLE_PIVOT * covariance[index, index], 1e-200)
         scale = jnp.where(usable, 1 / jnp.sqrt(jnp.where(usable, pivot, 1.0)), 0.0)
-        columns.append(residual[:, index] * scale)
-        rows.append(remaining[index] * scale)
-        residual -= jnp.outer(columns[-1], columns[-1])
-        remaining -= jnp.outer(columns[-1], rows[-1])
-    return jnp.stack(columns, axis=1), jnp.stack(rows)
+        column, row = residual[:, index] * scale, remaining[index] * scale
+        return (residual - jnp.outer(column, column), remaining - jnp.outer(column, row)), (column, row)
+
+    rest, found = (jnp.asarray(covariance), jnp.eye(len(covariance))), []
+    if len(covariance) > _SMALL:  # Written out, it would take too long to compile.
+        columns, rows = jax.lax.scan(eliminate, rest, jnp.arange(len(covariance)))[1]
+        return columns.T, rows
+    for index in range(len(covariance)):
+        rest, pair = eliminate(rest, index)
+        found.append(pair)
+    return jnp.stack([column for column, _ in found], axis=1), jnp.stack([row for _, row in found])
 
 
 def inverse_root(precision: Float[Array, "d d"]) -> Float[Array, "d d"]:

@@ -14,8 +14,9 @@ from explorer.panels.views import VIEWS, View, marginal
 from explorer.panels.views.view import shown_series
 from explorer.plots.chart import Chart
 from explorer.plots.learning import density_charts, objective_charts
-from explorer.plots.paths import band_charts, series_names
+from explorer.plots.paths import band_charts, band_places, series_names
 
+_MOST_BANDS, _SOME_BANDS = 8, 3
 _TABS = f"""
 .bk-header {{ border-bottom: 1px solid {look.RULE} !important; }}
 .bk-tab {{ font: 15px {look.FONT}; color: {look.MUTED}; border: none !important; padding: 6px 14px; }}
@@ -40,7 +41,7 @@ class _Tab:
             self._text.say(drawn)
             self.stream.show([])
         elif isinstance(drawn, list) and all(isinstance(each, Chart) for each in drawn):
-            self._text.say("")
+            self._text.say(self._view.caption(result))
             self.stream.show(drawn)
         else:
             self.body.objects = [pn.panel(drawn)]
@@ -57,13 +58,16 @@ class Board:
         self.bands, self.learning = Stream(self._click), Stream()
         self.samples = look.Tick("Sample paths", action=lambda _: touched())
         self.series = pn.widgets.Select(label="series", stylesheets=look.LABELLED, width=240, margin=0, visible=False)
+        self.part = pn.widgets.Select(label="plots", stylesheets=look.LABELLED, width=420, margin=0, visible=False)
         self.tabs = pn.Tabs(stylesheets=[_TABS], dynamic=True, **look.WIDE)
         self._tabs = {view.title: _Tab(view) for view in VIEWS}
         self._titles: list[str] = []
         self._prior: xr.DataTree | None = None
         self._result: xr.DataTree | None = None
         self._method: str | None = None
-        self.view = look.stack(self.series, self.bands.view, self.samples, self.learning.view, self.tabs, gap=6)
+        self.view = look.stack(
+            self.series, self.part, self.bands.view, self.samples, self.learning.view, self.tabs, gap=6
+        )
 
     def _click(self, time: Any) -> None:
         if self._result is not None and "path" in self._result.children:
@@ -80,12 +84,21 @@ class Board:
         if names != self.series.options:
             self.series.param.update(options=names, value=names[0] if names else None, visible=bool(names))
         self.samples.visible = result is not None and "samples" in result["path"].dataset
-        options = {"awaits_posterior": True, "samples": self.samples.checked}
+        options = {"awaits_posterior": True, "samples": self.samples.checked, "only": self._shown_bands(main)}
         self.bands.show([] if main is None else band_charts(main, prior, self.series.value, **options))
         self.learning.show(
             [] if result is None else objective_charts(result) + density_charts(result, self.series.value)
         )
         self._show_views()
+
+    def _shown_bands(self, result: xr.DataTree | None) -> slice:
+        """Of many plots, a few at a time."""
+        labels = [label for *_, label in band_places(result)] if result is not None else []
+        starts = range(0, len(labels) * (len(labels) > _MOST_BANDS), _SOME_BANDS)
+        parts = {f"{labels[at]} to {labels[at : at + _SOME_BANDS][-1]}": at for at in starts}
+        if parts != self.part.options:
+            self.part.param.update(options=parts, value=0 if parts else None, visible=bool(parts))
+        return slice(self.part.value, self.part.value + _SOME_BANDS) if parts else slice(None)
 
     def _show_views(self) -> None:
         result = self._prior if self._result is None else self._result

@@ -17,6 +17,10 @@ def write(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def write_array(value: Any) -> str:
+    return f"[{', '.join(map(write_array, value))}]" if isinstance(value, list) else write(value)
+
+
 def read(text: str) -> Any:
     """A number if the text is one, and else the text: a formula or a date. Blank is None."""
     text = text.strip()
@@ -30,7 +34,7 @@ def split(text: str) -> list[str]:
     """At the commas outside brackets, so that `min(a, b)` stays whole."""
     parts, depth = [""], 0
     for letter in text:
-        depth += (letter == "(") - (letter == ")")
+        depth += (letter in "([") - (letter in ")]")
         if letter == "," and depth <= 0:
             parts.append("")
         else:
@@ -47,6 +51,14 @@ def _formulas(text: str) -> list[Any]:
     return [read(part) for part in split(text)]
 
 
+def _array(text: str, depth: int = 4) -> Any:
+    """Lists in brackets, of which the outermost may be left out."""
+    parts = split(text)
+    if depth and len(parts) == 1 and parts[0].startswith("[") and parts[0].endswith("]"):
+        return [_array(part, depth - 1) for part in split(parts[0][1:-1])]
+    return [_array(part, depth - 1) for part in parts] if depth and len(parts) > 1 else _formula(text)
+
+
 # How the text of a single box is read, by the form of its setting.
 LINES: dict[str, Callable[[str], Any]] = {
     "integer": read,
@@ -56,6 +68,8 @@ LINES: dict[str, Callable[[str], Any]] = {
     "names": split,
     "times": _formulas,
     "vector": _formulas,
+    "array": _array,
+    "time": read,
 }
 
 
@@ -99,7 +113,7 @@ GRIDS = {
     "reactions": Layout(("reaction", "rate"), ["1"], _one, _formula, name_width=210),
     "formula or formulas": Layout(("type", "formula"), ["1"], _one, _formula),
     "rows": Layout(("state", "formula, or several"), ["1"], _one, _formula_or_list),
-    "numbers": Layout(("name", "value"), ["1"], _one, _formula),
+    "numbers": Layout(("name", "value"), ["1"], _one, _formula_or_list),
     "labels": Layout(("name", "label"), [""], _one, str.strip),
     "spans": Layout(
         ("name", "from", "to"), ["", ""], lambda ends: list(map(write, ends)), lambda *ends: list(map(_formula, ends))

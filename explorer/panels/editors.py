@@ -81,7 +81,8 @@ def _line(slot: Slot) -> Viewable:
         return spec.clean(value) if spec.form in ("integer", "number") else value
 
     hint = "a, b, ..." if spec.form in ("names", "times", "vector") else cells.write(spec.default)
-    widget = pn.widgets.TextInput(value=cells.write(slot.value), placeholder=hint, **slot.labelled)
+    text = (cells.write_array if spec.form == "array" else cells.write)(slot.value)
+    widget = pn.widgets.TextInput(value=text, placeholder=hint, **slot.labelled)
     return look.on_value(widget, lambda text: slot.commit(lambda: read(text)))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from engines.errors import InputError
+from engines.model.arrays import array_of
 from engines.model.clock import describe, is_dated
 from engines.model.syntax import check_name
 from engines.model.table import Table
@@ -18,7 +19,7 @@ from explorer.builders.study_file import parameter_builder
 from explorer.data.observations import Source, common_clock
 from explorer.panels import formulas
 
-_SCALES = ("sd", "sigma", "noise", "rate")  # A parameter made for one of these settings is kept positive.
+_SCALES = ("sd", "sigma", "noise", "rate", "decay", "softplus", "jump_sd")  # A parameter made for one is positive.
 _READING = ("file", "encoding", "separator", "decimal", "date_order", "header")
 
 
@@ -89,15 +90,22 @@ class Edits:
                 elif spec.form == "laws" and (laws := getattr(new, key)):
                     setattr(new, key, {state: kept.get(state, law) for state, law in laws.items()})
         self.study.prior = new
+        if not ours or not example:  # With no prior, what was a state is a parameter.
+            kept = {name: each for name, each in self.study.parameters.items() if name not in formulas.states(new)}
+            self._set_parameters(kept | {name: parameter_builder({"start": 0}) for name in ours})
         self._settle(new)
 
     def put_likelihood(self, kind: str, replaces: Builder | None = None) -> None:
         study, new = self.study, builder_class(KINDS["likelihood"][kind])()
         if (states := formulas.states(study.prior)) and "x" not in states:
             formulas.rename(new, {"x": states[0]})
+        elif not states and "baseline" in new.param:
+            setattr(new, "baseline", "mu[]")  # noqa: B010 (builders get their attributes at run time)
         for key, spec in new.settings.specs().items():
             if spec.form == "times" and not getattr(new, key):
                 setattr(new, key, self._middle())
+            elif key == "columns":
+                setattr(new, key, [name for table in self.tables(new) for name in table.columns][: len(states)] or None)
             elif spec.form == "column":
                 setattr(new, key, getattr(replaces, key, getattr(new, key)))
         self._pick_columns(new)
@@ -213,11 +221,13 @@ class Edits:
             used = [name for builder in (study.prior, *study.likelihoods) for name in formulas.names_used(builder)]
         except InputError:
             return
-        self._spare |= {name: each for name, each in study.parameters.items() if each.learn and name not in used}
-        parameters = {name: each for name, each in study.parameters.items() if name in used or not each.learn}
+        self._spare |= {
+            name: each for name, each in study.parameters.items() if each.learn and array_of(name) not in used
+        }
+        parameters = {name: each for name, each in study.parameters.items() if array_of(name) in used or not each.learn}
         parameters = {
             **parameters,
-            **{name: self._spare.pop(name) for name in used if name in self._spare},
+            **{name: self._spare.pop(name) for name in list(self._spare) if array_of(name) in used},
         } | parameters
         known = {"t", *formulas.states(study.prior), *(name for source in study.data for name in self.headers(source))}
         for name in formulas.names_used(fresh) if fresh else ():

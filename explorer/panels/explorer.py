@@ -52,6 +52,7 @@ class Explorer(Viewer):
         )
         self._transport, self._board = Transport(self._command), Board(self._pick, self._touch)
         self._board.series.param.watch(self._touch, "value")
+        self._board.part.param.watch(self._touch, "value")
         self._board.tabs.param.watch(self._touch, "active")
         self._side = pn.Column(width=372, margin=0, styles=_scrolling(background=look.PAPER, flex="0 0 372px"))
         self._attach(Session(_as_study(OPENING_EXAMPLE if study is None else study), preview_now=True))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+from engines.model.arrays import array_of
 from engines.model.syntax import names_in, parse
 from explorer.builders.builder import Builder, attribute
 
@@ -17,6 +18,7 @@ _FORMULA_FORMS = (
     "matrix",
     "laws",
     "reactions",
+    "array",
 )
 _NEW_ENTRIES = {"formulas": 0, "rows": 1, "laws": {"mean": 0, "sd": 1}}
 
@@ -44,7 +46,8 @@ def _mapped(value: Any, change: Callable[[str], str]) -> Any:
 
 def names_used(builder: Builder) -> list[str]:
     """Raises `InputError` if a formula cannot be read."""
-    return list(dict.fromkeys(name for text in _texts(_formula_settings(builder)) for name in names_in(parse(text))))
+    trees = map(parse, _texts(_formula_settings(builder)))
+    return list(dict.fromkeys(array_of(name) for tree in trees for name in names_in(tree)))
 
 
 def rename(builder: Builder, names: Mapping[str, str]) -> None:
@@ -93,6 +96,13 @@ def align(prior: Builder, before: Sequence[str]) -> None:
             value = {state: value.get(origin.get(state, state), _NEW_ENTRIES[spec.form]) for state in after}
         elif spec.form == "names":
             value = [state for state in after if origin.get(state, state) in value]
+        elif spec.form == "array" and isinstance(value, list) and len(value) == len(before):
+            is_matrix = all(isinstance(row, list) and len(row) == len(before) for row in value)
+            value = (
+                rearranged([rearranged(row, 0) for row in value], [0] * len(after))
+                if is_matrix
+                else rearranged(value, 0)
+            )
         elif spec.form == "vector" and len(value) == len(before):
             value = rearranged(value, 0)
         elif spec.form == "matrix" and len(value) == len(before):

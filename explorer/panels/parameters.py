@@ -6,10 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import panel as pn
 import xarray as xr
 
 from engines.errors import InputError
+from engines.model.arrays import array_of
 from engines.model.parameters import Parameter
 from explorer.panels import cells, look
 from explorer.panels.editors import box
@@ -163,12 +165,11 @@ class Parameters:
         if result is not None and "parameters" in result.children:
             columns = (result["parameters"].dataset[key].values for key in ("parameter", "estimate", "sd"))
             names, estimates, sds = columns
-            if estimates.ndim > 1:  # Learned for each series alone.
-                found = {
-                    name: f"{each.min():.3g} to {each.max():.3g}" for name, each in zip(names, estimates.T, strict=True)
-                }
-            else:
-                found = {name: describe(*each) for name, *each in zip(names, estimates, sds, strict=True)}
+            arrays = np.array([array_of(name) for name in names])
+            spans = {name: estimates[..., (names == name) | (arrays == name)] for name in self.rows}
+            found = {name: f"{each.min():.3g} to {each.max():.3g}" for name, each in spans.items() if each.size}
+            if estimates.ndim == 1:  # Not learned for each series alone.
+                found |= {name: describe(*each) for name, *each in zip(names, estimates, sds, strict=True)}
         for name, row in self.rows.items():
             row.estimate.say(found.get(name, "") if row.builder.learn else "")
 

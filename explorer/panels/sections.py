@@ -149,7 +149,8 @@ class PriorSection(Section):
     def sync(self) -> None:
         self.kind.value = _kind(self._study.prior)
         try:
-            tex = f"${html.escape(self._study.prior.build().build().latex())}$"
+            diffusion = self._study.prior.build().build()
+            tex = f"${html.escape(diffusion.latex())}$" * bool(diffusion.states)
         except InputError:
             tex = ""
         if tex != self.equation.object:

@@ -11,21 +11,29 @@ from explorer.plots.chart import Chart
 from explorer.plots.checks import by_series_charts, rescaling_charts
 from explorer.plots.closure import closure_charts
 from explorer.plots.filter import filter_charts, score_charts
+from explorer.plots.forecast import prediction_charts
+from explorer.plots.hawkes import excitation_maps, kernel_charts
 from explorer.plots.learning import density_charts, objective_charts, projection_charts, variation_charts
 from explorer.plots.marginal import heat_maps, marginal_charts
 from explorer.plots.matrices import correlation_maps
 from explorer.plots.paths import band_charts
+from explorer.plots.variational import contour_charts, held_out_charts
 
 __all__ = [
     "bands",
     "by_series",
     "closure_check",
+    "contours",
     "correlations",
     "densities",
+    "excitation",
     "filtering",
     "heat_map",
+    "held_out",
+    "kernels",
     "marginals",
     "objective",
+    "predictions",
     "projections",
     "rescaling",
     "scores",
@@ -108,8 +116,36 @@ def closure_check(result: xr.DataTree | Snapshot, *, series: str | None = None) 
 
 def correlations(result: xr.DataTree | Snapshot) -> hv.Layout:
     """The correlation of the states' noises as a heat map, beside the true one for simulated data."""
-    maps = _required(correlation_maps(_tree(result)), "correlated noise")
-    return hv.Layout([each.opts(width=400, height=340) for each in maps]).opts(shared_axes=False)
+    return _maps(correlation_maps(_tree(result)), "correlated noise")
+
+
+def kernels(result: xr.DataTree | Snapshot) -> hv.Layout:
+    """For a Hawkes process: what an event of each type adds to each intensity, by the lag."""
+    return _layout(kernel_charts(_tree(result)), "Hawkes process", columns=2, width=420, height=280)
+
+
+def excitation(result: xr.DataTree | Snapshot) -> hv.Layout:
+    """For a Hawkes process: the branching matrix as a heat map, beside the true one for simulated data."""
+    return _maps(excitation_maps(_tree(result)), "Hawkes process")
+
+
+def contours(result: xr.DataTree | Snapshot) -> hv.Layout:
+    """For `vsmc` with `contours`: the variational density beside the posterior's."""
+    return _layout(contour_charts(_tree(result)), "contours", columns=2, width=400, height=380)
+
+
+def held_out(result: xr.DataTree | Snapshot) -> hv.Layout:
+    """For `vsmc` with `held_out`: the log likelihood of the training and the held-out series, as it trains."""
+    return _layout(held_out_charts(_tree(result)), "held-out series", columns=2, width=420, height=300)
+
+
+def predictions(result: xr.DataTree | Snapshot) -> hv.Layout:
+    """For a study with a `[forecast]` table: how well each row or event was predicted. `bands` draws the forecast."""
+    return _layout(prediction_charts(_tree(result)), "predictions", columns=2, width=420, height=320)
+
+
+def _maps(maps: list[hv.Overlay], what: str) -> hv.Layout:
+    return hv.Layout([each.opts(width=400, height=340) for each in _required(maps, what)]).opts(shared_axes=False)
 
 
 def _tree(result: xr.DataTree | Snapshot) -> xr.DataTree:

@@ -4,11 +4,12 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from engines.model.arrays import array_of
 from explorer.plots.chart import Chart, Columns, Limits, limits, thin, uprights, within_reach
 from explorer.plots.paths import of_series
 from explorer.plots.styles import SERIES_STYLES
 
-_MOST_DOTS = 60
+_MOST_DOTS, _MOST_DENSITIES = 60, 12
 
 
 def objective_charts(result: xr.DataTree) -> list[Chart]:
@@ -43,6 +44,8 @@ def density_charts(result: xr.DataTree, series: str | None = None) -> list[Chart
     if "parameters" not in result.children:
         return []
     charts, group = [], of_series(result["parameters"].to_dataset(), series)
+    if group.sizes["parameter"] > _MOST_DENSITIES:
+        return _array_charts(result, group)
     columns = (group[key].values for key in ("parameter", "estimate", "value", "density"))
     for name, estimate, value, density in zip(*columns, strict=True):
         known = np.isfinite(value) & np.isfinite(density)
@@ -58,6 +61,25 @@ def density_charts(result: xr.DataTree, series: str | None = None) -> list[Chart
         is_running = result.attrs.get("status") in ("compiling", "running", "refining")
         note = "No density yet." if is_running else "No density: sd not finite."
         charts.append(Chart(f"density of {name}", "", shown, (0, top), layers, "" if density.any() else note))
+    return charts
+
+
+def _array_charts(result: xr.DataTree, group: xr.Dataset) -> list[Chart]:
+    """Of many parameters: for each array, every entry's estimate with two sd each way."""
+    names, charts = group["parameter"].values, []
+    arrays = np.array([array_of(name) for name in names])
+    truth = result["truth"].dataset["value"].sel(parameter=names).values if "truth" in result.children else None
+    for array in dict.fromkeys(arrays):
+        is_own = arrays == array
+        place, estimate = np.arange(1.0, is_own.sum() + 1), group["estimate"].values[is_own]
+        reach = 2 * np.nan_to_num(group["sd"].values[is_own], posinf=0)
+        layers: dict[str, Columns] = {
+            "errors": uprights(place, estimate - reach, estimate + reach),
+            "dots": (place, estimate),
+        }
+        layers |= {} if truth is None else {"true dots": (place, truth[is_own])}
+        shown = limits(estimate - reach, estimate + reach, *(() if truth is None else (truth[is_own],)))
+        charts.append(Chart(f"entries of {array}, ± 2 sd", "value", (0, len(place) + 1), shown, layers))
     return charts
 
 
@@ -105,7 +127,7 @@ def variation_charts(result: xr.DataTree, series: str | None = None) -> list[Cha
     group, charts = of_series(result["variations"].to_dataset(), series), []
     shown = group["variation"].values[:SERIES_STYLES]
     names = {f"curve {index}": f"{group.attrs['of']} " * (index == 0) + str(value) for index, value in enumerate(shown)}
-    for name in map(str, group["parameter"].values if "parameter" in group.coords else ()):
+    for name in map(str, group["parameter"].values if 0 < group.sizes.get("parameter", 0) <= _MOST_DENSITIES else ()):
         value, density = (group[key].sel(parameter=name).values for key in ("value", "density"))
         top, truth = 1.1 * np.nan_to_num(density).max() or 1.0, true_value(result, name)
         layers: dict[str, Columns] = {style: thin(value[index], density[index]) for index, style in enumerate(names)}

@@ -13,8 +13,9 @@ _MOST_MARKS = 4000
 
 
 def _tables(result: xr.DataTree) -> Iterator[xr.Dataset]:
-    if "observed_data" in result.children:
-        for node in result["observed_data"].subtree:
+    """With any held-out rows, as tables of their own."""
+    for tree in filter(None, (result, result.children.get("forecast"))):
+        for node in tree["observed_data"].subtree if "observed_data" in tree.children else ():
             if "time" in node.coords:
                 yield node.dataset
 
@@ -37,7 +38,7 @@ def measurements(
             if column.attrs.get(dimension) == name:
                 exposure = table[column.attrs["exposure"]].values if "exposure" in column.attrs else 1.0
                 with np.errstate(all="ignore"):
-                    values = column.values / exposure
+                    values = np.abs(column.values) if "drawn" in column.attrs else column.values / exposure
                 rows = _rows(table, series=series) & np.isfinite(values)
                 found.append((table["time"].values[rows], values[rows]))
     if not found:
@@ -47,8 +48,8 @@ def measurements(
 
 
 def events(result: xr.DataTree, table_name: str, mark: str, series: str | None) -> Shaped[np.ndarray, " n"]:
-    table = next(table for table in _tables(result) if table.attrs["name"] == table_name)
-    return np.sort(table["time"].values[_rows(table, series=series, mark=mark)])
+    tables = (table for table in _tables(result) if table.attrs["name"] == table_name)
+    return np.sort(np.concatenate([table["time"].values[_rows(table, series=series, mark=mark)] for table in tables]))
 
 
 def sparse(*columns: Shaped[np.ndarray, " n"]) -> list[Shaped[np.ndarray, " m"]]:

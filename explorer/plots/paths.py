@@ -12,7 +12,7 @@ from explorer.plots import observed
 from explorer.plots.chart import Chart, Columns, Limits, limits, thin, uprights, within_reach
 from explorer.plots.styles import STYLES
 
-_GROUPS = {"signal": "signals", "state": "path"}
+_GROUPS = {"intensity": "signal", "signals": "signal", "path": "state"}  # With the dimension of each.
 _MOST_SAMPLES = 4
 _DENSE = 300  # More points than this are drawn small.
 
@@ -21,6 +21,7 @@ class _Band(NamedTuple):
     time: Shaped[np.ndarray, " time"]
     mean: Float[np.ndarray, " time"]
     at: dict[float, Float[np.ndarray, " time"]]  # By level.
+    baseline: Float[np.ndarray, " time"] | None
 
 
 def series_names(result: xr.DataTree) -> list[str]:
@@ -38,33 +39,39 @@ def of_series(group: xr.Dataset, series: str | None) -> xr.Dataset:
     return group.isel(series=0 if series is None else names.index(str(series)))
 
 
+def band_places(result: xr.DataTree) -> list[tuple[str, str, str]]:
+    """The group, the name and the label of each band. The signals come first: that is where the data are seen."""
+    groups = {key: result[key].dataset for key in _GROUPS if key in result.children}
+    return [
+        (key, str(name), str(label))
+        for key, group in groups.items()
+        for name, label in zip(group[_GROUPS[key]].values, group["label"].values, strict=True)
+    ]
+
+
 def band_charts(
     result: xr.DataTree,
     prior: xr.DataTree | None = None,
     series: str | None = None,
     awaits_posterior: bool = False,
     samples: bool = False,
+    only: slice = slice(None),
 ) -> list[Chart]:
-    """The signals come first, since that is where events and counts are seen.
-
-    A prior that `awaits_posterior` has empty layers for it, so that it can be streamed into the same figures.
-    """
+    """A prior that `awaits_posterior` has empty layers for it, so that it can be streamed into the same figures."""
     if "path" not in result.children:
         return []
     if series_names(result):
         series = str(of_series(result["path"].dataset["series"].to_dataset(name="names"), series)["series"].item())
     posterior, prior = (None, result) if result.attrs["method"] == "prior" else (result, prior)
     charts, listed = [], set()
-    for dimension, group in _GROUPS.items():
-        for name in map(str, result[group].dataset[dimension].values if group in result.children else ()):
-            bands = (_band(tree, dimension, name, series) for tree in (posterior, prior))
-            chart = _chart(result, dimension, name, series, *bands)
-            chart = replace(chart, layers={**chart.layers, **_extra_layers(result, chart, name, series, samples)})
-            layers = {style: data for style, data in chart.layers.items() if awaits_posterior or len(data[0])}
-            chart = replace(chart, layers=layers)
-            legend = tuple(style for style in chart.layers if STYLES[style].legend and style not in listed)
-            charts.append(replace(chart, legend=legend))
-            listed |= set(legend)
+    for key, name, _ in band_places(result)[only]:
+        bands = (_band(tree, key, name, series) for tree in (posterior, prior, result.children.get("forecast")))
+        chart = _chart(result, key, name, series, *bands)
+        chart = replace(chart, layers={**chart.layers, **_extra_layers(result, chart, name, series, samples)})
+        layers = {style: data for style, data in chart.layers.items() if awaits_posterior or len(data[0])}
+        legend = tuple(style for style in layers if STYLES[style].legend and style not in listed)
+        charts.append(replace(chart, layers=layers, legend=legend))
+        listed |= set(legend)
     return charts
 
 
@@ -95,33 +102,47 @@ def _pick(variable: xr.DataArray, dimension: str, name: str, series: str | None)
     return values[:, list(variable[dimension].values).index(name)]
 
 
-def _band(tree: xr.DataTree | None, dimension: str, name: str, series: str | None) -> _Band | None:
-    if tree is None:
+def _band(tree: xr.DataTree | None, key: str, name: str, series: str | None) -> _Band | None:
+    if tree is None or key not in tree.children:
         return None
-    group = tree[_GROUPS[dimension]].dataset
-    mean, quantiles = (_pick(group[key], dimension, name, series) for key in ("mean", "quantiles"))
-    return _Band(group["time"].values, mean, dict(zip(group["quantile"].values, quantiles.T, strict=True)))
+    group = tree[key].dataset
+    mean, quantiles, baseline = (
+        _pick(group[each], _GROUPS[key], name, series) if each in group else None
+        for each in ("mean", "quantiles", "baseline")
+    )
+    assert mean is not None and quantiles is not None
+    return _Band(group["time"].values, mean, dict(zip(group["quantile"].values, quantiles.T, strict=True)), baseline)
 
 
 def _chart(
-    result: xr.DataTree, dimension: str, name: str, series: str | None, posterior: _Band | None, prior: _Band | None
+    result: xr.DataTree,
+    key: str,
+    name: str,
+    series: str | None,
+    posterior: _Band | None,
+    prior: _Band | None,
+    forecast: _Band | None,
 ) -> Chart:
-    group = result[_GROUPS[dimension]].dataset
-    index, window = list(group[dimension].values).index(name), group["time"].values[[0, -1]]
-    about = {key: str(group[key].values[index]) for key in ("label", "role", "table", "mark") if key in group.coords}
+    group, dimension = result[key].dataset, _GROUPS[key]
+    index, fitted = list(group[dimension].values).index(name), group["time"].values[[0, -1]]
+    window = np.append(fitted[:1], forecast.time[-1:]) if forecast else fitted
+    about = {
+        each: str(group[each].values[index]) for each in ("label", "role", "table", "mark") if each in group.coords
+    }
     marks: dict[str, Columns] = {}
-    if "truth" in result.children and name in result["truth"].dataset[dimension].values:
-        truth = result["truth"].dataset
-        marks["truth"] = thin(truth["time"].values, _pick(truth[_GROUPS[dimension]], dimension, name, series))
+    if "truth" in result.children and key in (truth := result["truth"].dataset) and name in truth[dimension].values:
+        is_shown = truth["time"].values <= window[1]
+        marks["truth"] = thin(truth["time"].values[is_shown], _pick(truth[key], dimension, name, series)[is_shown])
     if (points := observed.measurements(result, dimension, name, series)) is not None:
         marks["dense data" if len(points[0]) > _DENSE else "data"] = points
     has_events = about.get("role") == "intensity" and window[0] < window[1]
-    if has_events:
-        events = observed.events(result, about["table"], about["mark"], series)
-        marks["binned"] = observed.binned_rate(result, events, window)
+    events = observed.events(result, about["table"], about["mark"], series) if has_events else fitted[:0]
+    if has_events and "baseline" not in group:
+        marks["binned"] = observed.binned_rate(result, events[events <= fitted[1]], fitted)
     annotations = _annotations(result, name if dimension == "state" else None)
     seen = np.concatenate([np.zeros(0), *(columns[1] for columns in marks.values())])
-    shown = _y_limits(seen, np.concatenate(annotations[2:]), posterior, prior)
+    ahead = [forecast.at[0.05], forecast.at[0.95]] if forecast else []
+    shown = _y_limits(seen, np.concatenate([*annotations[2:], *ahead]), posterior, prior)
     if has_events:
         shown = (-0.1 * shown[1], shown[1])
         marks["events"] = uprights(observed.sparse(events)[0], 0.8 * shown[0], 0.2 * shown[0])
@@ -132,7 +153,7 @@ def _chart(
         return thin(band.time, *(within_reach(each, shown) for each in values))
 
     layers: dict[str, Columns] = {}
-    if prior is not None:
+    if prior is not None and not (posterior and key == "path" and "baseline" in group):  # There it is only a start.
         layers |= {"prior": layer(prior, prior.at[0.05], prior.at[0.95]), "prior median": layer(prior, prior.at[0.5])}
     layers |= _annotation_layers(annotations, shown)
     if posterior is None:
@@ -141,7 +162,13 @@ def _chart(
     else:
         layers["outer"] = layer(posterior, posterior.at[0.05], posterior.at[0.95])
         layers["inner"] = layer(posterior, posterior.at[0.25], posterior.at[0.75])
-        layers["mean"] = layer(posterior, posterior.mean)
+        layers["mean" if posterior.baseline is None else "spiky mean"] = layer(posterior, posterior.mean)
+        if posterior.baseline is not None:
+            layers["baseline"] = layer(posterior, posterior.baseline)
+    if forecast is not None:
+        layers["forecast"] = layer(forecast, *ahead)
+        layers["forecast inner"] = layer(forecast, forecast.at[0.25], forecast.at[0.75])
+        layers["forecast mean"] = layer(forecast, forecast.mean)
     x_limits = tuple(window) if window[0] < window[1] else (window[0] - 1, window[0] + 1)
     return Chart(group["time"].attrs["long_name"], about["label"], x_limits, shown, layers | marks, over_time=True)
 

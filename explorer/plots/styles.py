@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 POSTERIOR, TRUTH, GATE, LOSS = "#0072b2", "#d55e00", "#009e73", "#e69f00"
-DATA, PRIOR = "#1c2430", "#8b939e"
+DATA, PRIOR, FORECAST = "#1c2430", "#8b939e", "#6a51a3"
 
 
 class Style(NamedTuple):
@@ -26,6 +26,11 @@ STYLES = {
     "outer": Style("band", _fill(POSTERIOR, 0.22), "posterior 90%"),
     "inner": Style("band", _fill(POSTERIOR, 0.38), "50%"),
     "mean": Style("line", {"color": "#004f7c", "line_width": 2.5}, "mean"),
+    "spiky mean": Style("line", {"color": "#004f7c", "line_width": 1}, "mean"),
+    "baseline": Style("line", {"color": LOSS, "line_width": 2.5}, "baseline"),
+    "forecast": Style("band", _fill(FORECAST, 0.18), "forecast"),
+    "forecast inner": Style("band", _fill(FORECAST, 0.3)),
+    "forecast mean": Style("line", {"color": FORECAST, "line_width": 2, "line_dash": "dashed"}),
     "truth": Style("line", {"color": TRUTH, "line_width": 1.2, "alpha": 0.85}, "truth"),
     "binned": Style("line", {"color": DATA, "line_width": 1, "alpha": 0.45}, "binned rate"),
     "events": Style("segments", {"color": DATA, "line_width": 1, "alpha": 0.7}, "events"),
@@ -42,6 +47,7 @@ STYLES = {
     "picked": Style("segments", {"color": DATA, "line_width": 1.5, "line_dash": "dashed"}),
     "tolerance": Style("band", _fill(PRIOR, 0.25), "95% band"),
     "faint errors": Style("segments", {"color": PRIOR, "line_width": 1, "alpha": 0.5}),
+    "true dots": Style("points", {"color": TRUTH, "size": 6, "marker": "x", "line_width": 1.5}),
     "true point": Style("points", {"color": TRUTH, "size": 16, "marker": "x", "line_width": 3}),
     "exact": Style("line", {"color": "#cc79a7", "line_width": 2.5}, "exact"),
     "simulated": Style("line", {"color": DATA, "line_width": 1.5, "line_dash": "dashed"}, "simulated"),

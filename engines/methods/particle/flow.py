@@ -8,13 +8,13 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from engines.methods.particle.filter import PerParticle, Points
-from engines.model.dynamics import linear_chain, step_lengths
+from engines.model.dynamics import factors_of, linear_chain, step_lengths
 from engines.model.formula import Scope
 from engines.model.gridded import Series, log_weight, scope_at
 from engines.model.problem import Model
 from engines.model.steps import Start, Step, gaussian_step, natural, rough_step, tilted_noise
 from engines.model.terms import VALUE
-from engines.numerics.matrices import apply, factorise, product
+from engines.numerics.matrices import apply, product
 from engines.numerics.newton import choose
 from engines.numerics.smoother import Potential
 from engines.numerics.transitions import Transition
@@ -46,7 +46,7 @@ class Bootstrap:
         self._exact = None
         if not diffusion.why_not_gaussian():
             matrix, offset, covariance = linear_chain(diffusion, series, self.parameters)[1]
-            self._exact = matrix, offset, jax.vmap(factorise)(covariance)[0]
+            self._exact = matrix, offset, factors_of(diffusion, series, covariance)
 
     def step(self, node: Int[Array, ""], point: Float[Array, " d"]) -> Step:
         if self._exact is not None:

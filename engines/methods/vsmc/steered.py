@@ -34,7 +34,7 @@ class Steering(NamedTuple):
         return noise, jnp.sum(draw**2 - noise**2) / 2 + jnp.log(jnp.diagonal(held.spread)).sum()
 
     def draw(self, noise: Float[Array, " d"]) -> Float[Array, " d"]:
-        return solve(self.spread, (noise - self.shift)[:, None])[0][:, 0]
+        return apply(solve(self.spread, jnp.eye(len(noise)))[0], noise - self.shift)
 
 
 @dataclass(eq=False)

@@ -1,12 +1,29 @@
 """The tabs below the plots, in order. A new one is a module with a `View`, and a line here."""
 
-from explorer.panels.views import about, checks, closure, filter, heat_map, marginal, matrices, projections
+from explorer.panels.views import (
+    about,
+    checks,
+    closure,
+    excitation,
+    filter,
+    heat_map,
+    marginal,
+    matrices,
+    predictions,
+    projections,
+    variational,
+)
 from explorer.panels.views.view import View
 
 VIEWS: list[View] = [
     checks.BY_SERIES,
     filter.SCORES,
+    variational.CONTOURS,
+    variational.HELD_OUT,
     filter.VARIATIONS,
+    excitation.KERNELS,
+    excitation.EXCITATION,
+    predictions.FORECAST,
     projections.VIEW,
     matrices.CORRELATIONS,
     closure.VIEW,

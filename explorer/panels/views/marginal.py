@@ -15,4 +15,4 @@ def _draw(result: xr.DataTree) -> list[Chart] | str:
     return marginal_charts(result, shown_series(result)) or result.attrs.get("marginals_note", _HINT)
 
 
-VIEW = View("Density", lambda result: True, _draw)
+VIEW = View("Density", lambda result: "baseline" not in result["path"].dataset, _draw)

@@ -19,6 +19,7 @@ class View(NamedTuple):
     draw: Callable[[xr.DataTree], Any]
     reads: str = ""
     is_tall: bool = True
+    caption: Callable[[xr.DataTree], str] = lambda result: ""  # Over its charts.
 
 
 def shown_series(result: xr.DataTree) -> str | None:

@@ -11,6 +11,8 @@ from explorer.panels import cells
 from explorer.panels.edits import Edits
 from explorer.panels.parameters import Scale, describe
 
+CONTINUOUS = [kind for kind in KINDS["prior"] if kind not in ("autoregression", "volatility", "none")]
+
 
 def editing(name):
     study = Study.example(name)
@@ -18,7 +20,7 @@ def editing(name):
 
 
 @pytest.mark.parametrize("name", ["coal", "nile", "soft_box"])
-@pytest.mark.parametrize(("first", "second"), list(itertools.permutations(KINDS["prior"], 2)))
+@pytest.mark.parametrize(("first", "second"), list(itertools.permutations(CONTINUOUS, 2)))
 def test_switching_the_prior_lands_on_a_working_study(name, first, second):
     study, edits = editing(name)
     for kind in (first, second):
@@ -26,7 +28,7 @@ def test_switching_the_prior_lands_on_a_working_study(name, first, second):
         assert study.prepare()[0].prior.kind == kind
 
 
-@pytest.mark.parametrize("kind", ["gaussian", "poisson", "box", "loss"])
+@pytest.mark.parametrize("kind", ["gaussian", "poisson", "box", "loss", "loadings", "returns"])
 def test_a_likelihood_is_added_in_working_order_whatever_the_state_is_called(kind):
     study, edits = editing("nile")
     edits.set(study.prior, "drift", {"level": 0})
@@ -117,3 +119,25 @@ def test_an_estimate_has_the_digits_that_its_sd_warrants():
         "0.143 ± 0.048",
         "2",
     ]
+
+
+@pytest.mark.parametrize("kind", ["autoregression", "volatility"])
+def test_a_prior_in_discrete_time_can_be_chosen_and_left(kind):
+    study, edits = editing("nile")
+    for each in (kind, "ou"):
+        edits.choose_prior(each)
+        assert study.prepare()[0].diffusion.is_discrete == (each == kind)
+
+
+def test_a_hawkes_process_loses_its_prior_and_gets_one_back():
+    study, edits = editing("coal")
+    edits.put_likelihood("hawkes", replaces=study.likelihoods[0])
+    edits.choose_prior("none")
+    assert sorted(study.prepare()[0].learned) == ["beta", "x"] and "prior" not in study.to_dict()
+    edits.choose_prior("ou")
+    assert study.prepare()[0].diffusion.states == ("x",)
+
+
+@pytest.mark.parametrize("value", [0.5, "a[]", [1, "max(a, b)"], [[["a[x,y]", 2]], [[0, "b[]"]]]])
+def test_an_array_survives_its_box(value):
+    assert cells.LINES["array"](cells.write_array(value)) == value
