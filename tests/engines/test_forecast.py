@@ -30,7 +30,7 @@ def log_density(rows):
 def test_a_random_walk_is_forecast_and_scored_as_its_closed_form_says(tmp_path):
     save(run(walk()), tmp_path / "result.nc")
     result = xr.load_datatree(tmp_path / "result.nc")
-    assert result.attrs["log_evidence"] == pytest.approx(log_density(DAYS <= 14))
+    assert result.attrs["log_evidence"] == pytest.approx(log_density(DAYS < 15))
     last, ahead = result["path"].to_dataset().isel(time=-1), result["forecast/path"].to_dataset().isel(time=-1)
     sd = float(np.sqrt(last["sd"].item() ** 2 + 7))
     assert ahead["time"] == np.datetime64("2020-01-22") and result["forecast/observed_data"].sizes["row"] == 5
@@ -38,7 +38,7 @@ def test_a_random_walk_is_forecast_and_scored_as_its_closed_form_says(tmp_path):
     assert ahead["sd"].item() == pytest.approx(sd, rel=4 / 4096**0.5)
     days, scores = np.unique(DAYS), result["forecast/scores"]
     for lag in (1, 2):
-        origins = [(DAYS <= days[index - lag], DAYS == days[index]) for index in np.flatnonzero(days > 14)]
+        origins = [(days[index - lag] >= DAYS, days[index] == DAYS) for index in np.flatnonzero(days > 14)]
         exact = np.mean([log_density(seen | target) - log_density(seen) for seen, target in origins])
         assert scores["mean"].sel(ahead=lag) == pytest.approx(exact, abs=4 * scores["error"].sel(ahead=lag).item())
     assert scores["error"].max() < 0.03

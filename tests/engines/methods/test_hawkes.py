@@ -77,7 +77,7 @@ def softened(study, inner):
 
 
 def test_the_quadrature_of_a_softplus_with_inhibition_converges_and_is_checked():
-    study, time, mark, inner = random_case(3, low=-0.3)
+    study, time, mark, inner = random_case(3, low=-3)
     exact, errors = direct(time, mark, softened(study, inner)), {}
     for study.likelihoods[0].quadrature in (16, 2):
         result = run(study)
@@ -136,8 +136,8 @@ def test_the_fit_is_the_maximum_of_the_double_sum():
     best = scipy.optimize.minimize(cost, np.log([1, 0.5, 4]))
     np.testing.assert_allclose(result["parameters"]["estimate"], np.exp(best.x), rtol=1e-3)
     path = result["path"].to_dataset().isel(time=0, state=0)
-    assert (path["mean"], path["sd"]) == pytest.approx(
-        tuple(result["parameters"][key][0] for key in ("estimate", "sd"))
+    assert (path["mean"].item(), path["sd"].item()) == pytest.approx(
+        tuple(result["parameters"][key][0].item() for key in ("estimate", "sd"))
     )
 
 
@@ -180,7 +180,7 @@ def test_only_a_hawkes_process_does_without_a_prior():
     del document["prior"]
     with pytest.raises(InputError, match="Give a prior"):
         Study.from_dict(document).check()
-    with pytest.raises(InputError, match="no hidden state. It can be fitted by mle and vsmc"):
+    with pytest.raises(InputError, match=r"no hidden state\. It can be fitted by mle and vsmc"):
         with_method(simulated(), kind="ep").check()
 
 

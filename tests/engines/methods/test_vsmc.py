@@ -183,5 +183,5 @@ def test_refusals(example, settings, words):
 
 def test_a_prior_in_discrete_time_has_no_state_between_its_rows():
     study = Study.from_dict(Study.example("explaining_away").to_dict() | {"marginals": {"times": [0.5]}})
-    with pytest.raises(InputError, match="no state at time 0.5"):
+    with pytest.raises(InputError, match=r"no state at time 0\.5"):
         study.check()

@@ -1,0 +1,72 @@
+"""Hawkes processes: a large fit beside tick's, and table 2 of Hirt and Dellaportas on an order book.
+
+python benchmarks/hawkes.py tick | book FILE
+
+`tick` needs the packages tick, numpydoc and six. FILE has the columns time_s and type, over [34200, 57600].
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import scipy.optimize
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from explorer import Study
+
+POSITIVE = {"range": [0, np.inf]}
+
+
+def tick():
+    from tick.hawkes import ModelHawkesSumExpKernLogLik
+
+    types, decays, generator = list("abcd"), [0.2, 2.0, 20.0], np.random.default_rng(0)
+    truth = {"mu": [0.5] * 4, "alpha": generator.uniform(0.02, 0.08, 48).tolist()}
+    likelihood = {"kind": "hawkes", "types": types, "baseline": "mu[]", "branching": "alpha[]", "decay": decays}
+    parameters = {"mu": {"start": 1, **POSITIVE}, "alpha": {"start": 0.02, **POSITIVE}}
+    tables = {"data": {"kind": "events", "window": [0, 38_000]}, "simulate": {"parameters": truth}}
+    end = Study.from_dict(tables | {"parameters": parameters, "likelihood": likelihood}).run().finish()
+    events, ours = end.result["observed_data"], end.result["parameters"]
+    model = ModelHawkesSumExpKernLogLik(np.array(decays))
+    model.fit([events["time"].values[events["mark"].values == each] for each in types], end_times=38_000.0)
+    options = {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 5000}
+    best = scipy.optimize.minimize(
+        model.loss, np.full(52, 0.1), jac=model.grad, method="L-BFGS-B", bounds=[(1e-9, None)] * 52, options=options
+    )
+    gaps = np.abs(ours["estimate"].values - best.x)
+    print(f"{events.sizes['row']:,} events: {end.status} in {end.iteration} iterations, {end.seconds:.0f} s")
+    print(f"largest difference from tick: {gaps.max():.1e}, or {np.max(gaps / ours['sd'].values):.1e} sd")
+
+
+def book(path):
+    path = Path(path).resolve()
+    data = {"file": path.name, "kind": "events", "time": "time_s", "mark": "type", "window": [34200, 57600]}
+    likelihood = {"kind": "hawkes", "baseline": "mu[]", "branching": "alpha[]", "decay": [0.1, 3, 100, 3000]}
+
+    def fit(name, parameters, method, **more):
+        document = {"data": data, "parameters": parameters, "likelihood": likelihood | more, "method": method}
+        document["forecast"] = {"held_out": 34200 + 0.75 * 23400, "horizon": 10, "draws": 4}
+        end = Study.from_dict(document, path.parent).run().finish()
+        events, found = end.result["forecast/events"], end.result["parameters"]
+        rates = f"{events['error_rate']:.1%} wrong of {events.sizes['event']:,}, commonest {events['commonest_error_rate']:.1%}"
+        print(
+            f"{name}: {rates}; {end.status}, {end.summary.log_evidence:.0f}, {end.seconds:.0f} s",
+            *end.warnings,
+            flush=True,
+        )
+        return {key: {"start": float(value)} for key, value in found["estimate"].to_series().items()}
+
+    linear = fit("linear", {"mu": {"start": 0.1, **POSITIVE}, "alpha": {"start": 0.02, **POSITIVE}}, {})
+    starts = {key: {"start": max(each["start"], 0.01)} for key, each in linear.items()}
+    soft = fit("nonlinear", starts | {"nu": {"start": 0.05, **POSITIVE}}, {}, softplus="nu")
+    priors = {
+        key: each | {"prior": "LogNormal(-3, 2)" if key == "nu" else "Normal(0, 1)"} for key, each in soft.items()
+    }
+    priors["scatter"] = {"start": 0.01, "prior": "LogNormal(-4, 2)"}
+    method = {"kind": "vsmc", "particles": 20, "runs": 16, "learning_rate": 0.02}
+    fit("stochastic", priors, method, softplus="nu", jump_sd="scatter[]")
+
+
+if __name__ == "__main__":
+    {"tick": tick, "book": book}[sys.argv[1]](*sys.argv[2:])
