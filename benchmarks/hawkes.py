@@ -49,7 +49,8 @@ def book(path):
         document["forecast"] = {"held_out": 34200 + 0.75 * 23400, "horizon": 10, "draws": 4}
         end = Study.from_dict(document, path.parent).run().finish()
         events, found = end.result["forecast/events"], end.result["parameters"]
-        rates = f"{events['error_rate']:.1%} wrong of {events.sizes['event']:,}, commonest {events['commonest_error_rate']:.1%}"
+        ours, naive = events["error_rate"], events["commonest_error_rate"]
+        rates = f"{ours:.1%} wrong of {events.sizes['event']:,}, commonest {naive:.1%}"
         print(
             f"{name}: {rates}; {end.status}, {end.summary.log_evidence:.0f}, {end.seconds:.0f} s",
             *end.warnings,

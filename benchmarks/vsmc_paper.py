@@ -21,7 +21,7 @@ from tests.support import make_study, with_method
 
 POUND = """
 data = { file = "returns.csv", time = "day" }
-prior = { kind = "volatility", level = "mu", persistence = "2*half - 1", sigma = "sqrt(variance)" }
+prior = { kind = "volatility", states = ["x"], level = "mu", persistence = "2*half - 1", sigma = "sqrt(variance)" }
 likelihood = { kind = "returns", columns = ["return"] }
 [parameters]
 mu = { start = 0, prior = "Normal(0, sqrt(10))" }
@@ -77,10 +77,8 @@ def rates(repeats=5):
             settings = replace(Forecast(), draws=draws, particles=particles)
             groups = (predictive_scores(end.problem, end.summary, settings, 2 * seed) for seed in range(repeats))
             means = np.array([each["forecast/scores"]["mean"].values for each in groups])
-            print(
-                f"  S, K = {draws}, {particles}: {means.mean(axis=0).round(2)}, sd {means.std(axis=0, ddof=1).round(2)}",
-                flush=True,
-            )
+            mean, sd = means.mean(axis=0).round(2), means.std(axis=0, ddof=1).round(2)
+            print(f"  S, K = {draws}, {particles}: {mean}, sd {sd}", flush=True)
 
 
 def pound(path):

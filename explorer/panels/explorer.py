@@ -98,7 +98,7 @@ class Explorer(Viewer):
         self._transport.view.margin = (6, 14)
         main = pn.Column(self._transport.view, plots, **look.WIDE, styles={"height": "100%", "min-width": "0"})
         body = pn.Row(self._side, main, **look.WIDE, styles={"flex": "1 1 0", "min-height": "0"})
-        styles = {"height": height, "background": "white", "color": look.INK, "overflow": "hidden"}
+        styles = {"height": height, "background": "white", "color": look.INK, "overflow": "clip"}
         return pn.Column(self._header.view, body, **look.WIDE, styles=styles)
 
     def _attach(self, session: Session) -> None:
@@ -180,4 +180,6 @@ def _inline_styles(view: Viewable, root: Any) -> None:
 
 
 def _scrolling(**styles: str) -> dict[str, str]:
-    return {"height": "100%", "min-height": "0", "overflow-y": "auto", "overflow-x": "hidden", **styles}
+    """It is positioned so that labels for screen readers scroll with it, and do not lengthen the page."""
+    box = {"height": "100%", "min-height": "0", "position": "relative"}
+    return {**box, "overflow-y": "auto", "overflow-x": "hidden", **styles}

@@ -235,8 +235,10 @@ class MethodSection(Section):
         """The chosen method stays enabled even if it declines, and its reason is then an error."""
         refused = {kind: reason for kind, reason in refusals.items() if reason and kind != self.kind.value}
         self.kind.disabled_options = list(refused)
-        lines = [f"Not {kind}: {reason}." for kind, reason in refused.items()]
-        self.reasons.say("\n".join(filter(None, [choice, *(line for line in lines if line not in choice)])))
+        unsaid = {kind: reason for kind, reason in refused.items() if f"Not {kind}: {reason}." not in choice}
+        alike = {reason: [kind for kind in unsaid if unsaid[kind] == reason] for reason in unsaid.values()}
+        lines = [f"Not {', '.join(kinds)}: {reason}." for reason, kinds in alike.items()]
+        self.reasons.say("\n".join(filter(None, [choice, *lines])))
 
     def places(self) -> Iterator[Place]:
         yield from self.form(self._study.method).places("method")

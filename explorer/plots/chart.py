@@ -139,13 +139,14 @@ def within_reach(values: Float[np.ndarray, " n"], shown: Limits) -> Float[np.nda
 
 
 def thin(x: Shaped[np.ndarray, " n"], *ys: Float[np.ndarray, " n"], buckets: int = 500) -> Columns:
-    """The rows with no NaN; of a long series, its ends and each bucket's extremes, so that no spike is lost."""
+    """The rows with no NaN; of a long series, each bucket's extremes and ends, so that no spike is lost or widened."""
     rows = np.flatnonzero(~np.isnan(ys).any(axis=0))
     if len(rows) > 4 * buckets:
         size = -(-len(rows) // buckets)
         grid = np.pad(rows, (0, size * buckets - len(rows)), "edge").reshape(buckets, size)
         extremes = [grid[np.arange(buckets), pick(y[grid], axis=1)] for y in ys for pick in (np.argmin, np.argmax)]
-        rows = np.unique(np.concatenate([rows[[0, -1]], *extremes]))
+        extremes.append(rows[np.maximum(np.searchsorted(rows, extremes[-1]) - 1, 0)])  # The foot of a jump.
+        rows = np.unique(np.concatenate([grid[:, 0], grid[:, -1], *extremes]))
     return [column[rows] for column in (x, *ys)]
 
 

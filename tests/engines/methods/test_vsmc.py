@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from explorer import InputError, Study
+from explorer import InputError, Study, plots
 from tests.support import condition, make_study, reference_errors, run, with_method
 
 STUDY = """
@@ -86,6 +86,8 @@ def test_em_finds_the_maximum_on_the_training_series_and_scores_the_held_out_one
     assert max(training) - training[0] < 0.1 and result["trace"]["training"][-1] == pytest.approx(training[0])
     assert result["trace"]["held_out"][-1] == pytest.approx(dense(found, VALUES[0])[2])
     assert "no sd" in result.attrs["warnings"]
+    drawn = plots.held_out(result).values()[1].get(0).dimension_values(1)
+    assert drawn[-1] == result["trace"]["held_out"][-1]
 
 
 def test_full_rank_finds_the_correlation_that_mean_field_leaves_out():
@@ -131,6 +133,7 @@ def test_conditional_smc_gives_a_density_between_the_proposal_and_the_posterior(
     )
     assert joint.sum() == pytest.approx(evidence, rel=1e-3)
     assert ours.sum() == pytest.approx(1, abs=0.25)  # The mean of 50 skewed runs.
+    assert np.nanmin(plots.contours(result).values()[0].get(1).dimension_values(1)) < second.mean()
     mean, drawn = ours.sum(axis=0) @ second / ours.sum(), result["path"].to_dataset().isel(time=1, state=0)
     assert abs(mean - drawn["mean"]) < 0.25 * drawn["sd"] and mean < joint.sum(axis=0) @ second / joint.sum() - 0.3
 

@@ -83,3 +83,34 @@ def test_moments_shows_its_closure_its_correlations_and_a_race():
     expected = -kills / np.sqrt((0.5 * 71 + kills) * (0.3 * 79 + kills))
     assert true.object.get(0).dimension_values(2).min() == pytest.approx(expected)
     page.close()
+
+
+def test_a_hawkes_process_shows_its_baseline_its_kernels_and_its_forecast():
+    page = Explorer("order_book")
+    page.study.data[0].window, page.study.forecast.held_out = [0, 300], 250
+    run(page)
+    estimates, charts = page.result["parameters"]["estimate"], page._board.bands.charts
+    assert [chart.y_label for chart in charts] == [f"intensity of {each}" for each in ("up", "down", "buy", "sell")]
+    np.testing.assert_allclose(charts[1].layers["baseline"][1], estimates.sel(parameter="mu[down]"))
+    assert charts[1].layers["forecast"][0][[0, -1]].tolist() == [250, 300] and "Density" not in page._board._titles
+    assert [chart.x_label for chart in page._board.learning.charts[1:]] == [
+        f"entries of {each}, ± 2 sd" for each in ("mu", "alpha")
+    ]
+    lags, effect = open_tab(page, "Kernels").stream.charts[0].layers["curve 1"]
+    slow, fast = estimates.sel(parameter=["alpha[up,down,1]", "alpha[up,down,2]"]).values
+    np.testing.assert_allclose(effect, slow * 0.5 * np.exp(-0.5 * lags) + fast * 8 * np.exp(-8 * lags))
+    _, fitted = open_tab(page, "Excitation").body[0]
+    assert fitted.object.get(0).select(row="up", column="down").dimension_values(2) == pytest.approx([slow + fast])
+    assert (
+        f"wrong for {float(page.result['forecast/events']['error_rate']):.1%}" in open_tab(page, "Forecast")._text.words
+    )
+    for plot in (plots.bands, plots.kernels, plots.excitation, plots.predictions, plots.rescaling):
+        assert hv.render(plot(page.result), backend="bokeh").children
+    page.close()
+
+
+def test_many_bands_are_shown_a_few_at_a_time():
+    page = Explorer("regularisation")
+    enter(page, "plots", 3)
+    assert [chart.y_label for chart in page._board.bands.charts] == ["x1", "x2", "x3"]
+    page.close()
