@@ -68,7 +68,7 @@ class Intensity(NamedTuple):
     time: Float[Array, "series points"]
     bands: Bands
     baseline: Float[Array, "series points types"]
-    integrals: Float[Array, "series nodes types"]  # Of the mean, over the step from each node of the grid.
+    integrals: Float[Array, "series nodes types"] | None  # Of a fit's mean, over the step from each node of its grid.
 
 
 class Summary(NamedTuple):

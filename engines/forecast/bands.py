@@ -55,7 +55,9 @@ def _ahead(
     def at_draw(row: tuple[Array, PRNGKeyArray]) -> Any:
         parameters, keys = gridded.named(row[0]), jax.random.split(row[1], 4)
         flow = flow_of(gridded, parameters, "guided")
-        points, log_weights = run_filter(flow, keys[0], particles, "systematic").end or ()
+        end = run_filter(flow, keys[0], particles, "systematic").end
+        assert end
+        points, log_weights = end
         weights = jax.nn.softmax(log_weights)
         points = jnp.where(jnp.isfinite(weights.sum()), points[multinomial(keys[1], weights, count)], jnp.nan)
 
@@ -130,7 +132,7 @@ def forecast_bands(
         for draws in [parameter_draws(problem, summary, index, settings.draws)]
     ]
     found, nodes = jax.tree.map(lambda *leaves: np.stack(leaves), *each), np.asarray(future.series.time)
-    intensity = found.excited and Intensity(future.series.time, *found.excited[:2], found.excited[1])
+    intensity = found.excited and Intensity(future.series.time, found.excited[0], found.excited[1], integrals=None)
     groups = band_groups(extended, heading, nodes, Summary(found.path, found.signals, intensity=intensity))
     warnings = []
     if not all(np.isfinite(group["mean"]).all() for group in groups.values()):

@@ -68,7 +68,7 @@ def with_entries(declared: Mapping[str, Declared], formulas: Iterable[Formula]) 
     for name in used:
         if not name.endswith("[]"):
             entries.setdefault(array_of(name), []).append(name)
-    found = {}
+    found: dict[str, Declared] = {}
     for name, parameter in declared.items():
         found |= {entry: declared.get(entry, parameter) for entry in entries.get(name, [name])}
     return found

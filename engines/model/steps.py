@@ -33,8 +33,8 @@ class Step(NamedTuple):
     def log_density(self, point: Float[Array, " d"]) -> Float[Array, ""]:
         """Less a constant. It is not finite if some direction has no noise."""
         if len(point) > _FEW_STATES:
-            noise = solve_triangular(self.factor, point - self.mean, lower=True)
-            return -(noise @ noise) / 2 - jnp.log(jnp.diagonal(self.factor)).sum()
+            whole = solve_triangular(self.factor, point - self.mean, lower=True)
+            return -(whole @ whole) / 2 - jnp.log(jnp.diagonal(self.factor)).sum()
         factor = unpack(self.factor)
         noise = substitute(factor, unpack(point) - unpack(self.mean))
         return -(noise @ noise) / 2 - sum(map(jnp.log, factor.diagonal()))

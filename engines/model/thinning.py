@@ -14,7 +14,7 @@ class Thinned(NamedTuple):
 
     time: Float[Array, " room"]
     mark: Int[Array, " room"]
-    count: Int[Array, ""]
+    total: Int[Array, ""]
     rates: Float[Array, "nodes types"]
 
 
@@ -48,17 +48,17 @@ def thin(
         mark = jnp.sum(jnp.cumsum(rates) <= jax.random.uniform(mark_key) * bound)
         occurs = ~leaves & (mark < types)
         excitation += kernel.jump(occurs * jax.nn.one_hot(mark, types), jax.random.normal(jump_key, excitation.shape))
-        place = jnp.where(occurs, found.count, room)
+        place = jnp.where(occurs, found.total, room)
         found = Thinned(
             found.time.at[place].set(later, mode="drop"),
             found.mark.at[place].set(mark, mode="drop"),
-            found.count + occurs,
+            found.total + occurs,
             found.rates.at[jnp.where(leaves, node + 1, len(time))].set(rates, mode="drop"),
         )
         return node + leaves, later, excitation, turn + 1, found
 
     def goes_on(carry: tuple) -> Array:
-        return (carry[0] < len(time) - 1) & (carry[4].count < cap) & (carry[3] < 50 * cap + len(time))
+        return (carry[0] < len(time) - 1) & (carry[4].total < cap) & (carry[3] < 50 * cap + len(time))
 
     zero, first = jnp.zeros((), int), kernel.link(baseline[0] + excitation.sum(axis=1))
     blank = Thinned(jnp.full(room, jnp.inf), jnp.full(room, zero - 1), zero, (jnp.nan * baseline).at[0].set(first))

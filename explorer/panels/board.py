@@ -84,7 +84,11 @@ class Board:
         if names != self.series.options:
             self.series.param.update(options=names, value=names[0] if names else None, visible=bool(names))
         self.samples.visible = result is not None and "samples" in result["path"].dataset
-        options = {"awaits_posterior": True, "samples": self.samples.checked, "only": self._shown_bands(main)}
+        options: dict[str, Any] = {
+            "awaits_posterior": True,
+            "samples": self.samples.checked,
+            "only": self._shown_bands(main),
+        }
         self.bands.show([] if main is None else band_charts(main, prior, self.series.value, **options))
         self.learning.show(
             [] if result is None else objective_charts(result) + density_charts(result, self.series.value)

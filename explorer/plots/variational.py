@@ -16,7 +16,7 @@ def _contours(axes: Float[np.ndarray, "2 points"], log_density: Float[np.ndarray
     logs = np.clip(np.nan_to_num(log_density - np.nanmax(log_density), nan=-np.inf), -50, 0)
     order = np.argsort(-logs.ravel())
     mass = np.cumsum((np.exp(logs) * np.outer(*map(np.gradient, axes))).ravel()[order])
-    tracer = contourpy.contour_generator(*axes, logs.T, line_type="ChunkCombinedNan")
+    tracer = contourpy.contour_generator(axes[0], axes[1], logs.T, line_type="ChunkCombinedNan")
     lines = [tracer.lines(level)[0][0] for level in np.interp(_MASSES, mass / mass[-1], logs.ravel()[order])]
     gapped = [np.vstack([line, [np.nan, np.nan]]) for line in lines if line is not None]
     return list(np.concatenate([np.zeros((0, 2)), *gapped]).T)

@@ -37,7 +37,8 @@ class Jumps:
             own_baseline(self.process, self.series, self.parameters),
             step_lengths(self.series),
         )
-        self._first, self.capacity = self.stretch or (0, len(self._lengths))
+        self._first: Any = self.stretch[0] if self.stretch else 0
+        self.capacity = self.stretch[1] if self.stretch else len(self._lengths)
         self.last = jnp.minimum(self.events.is_real.sum() - self._first, self.capacity) - 1
         self.rows: Any = None
 
@@ -63,7 +64,8 @@ class Jumps:
         noise = draws = jax.random.normal(key, before.shape, jnp.float32).astype(before.dtype)
         corrections = jnp.zeros(len(points))
         if self.learned is not None and self.process.jump_sds:
-            pair = jnp.outer(*(each / jnp.maximum(each.sum(), 1) for each in (counts, self.events.counts[place + 1])))
+            ours, nexts = (each / jnp.maximum(each.sum(), 1) for each in (counts, self.events.counts[place + 1]))
+            pair = jnp.outer(ours, nexts)
             near, far, log_sd = jnp.sum(self.learned * pair[:, :, None, None], axis=(1, 2))
             left = jax.lax.stop_gradient(jnp.exp(-self.kernel.decay * self._lengths[place]))
             own = near * left + far * (1 - left), log_sd

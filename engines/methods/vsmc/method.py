@@ -138,7 +138,7 @@ class VariationalSmc(VariationalSettings):
         def bound(learned: Learned, index: Array, sign: Array) -> Array:
             point, log_ratio = learned.law.draw(gridded, sign * noise)
             place_key, run_key = jax.random.split(jax.random.fold_in(key, index))
-            parts, more = 1, {}
+            parts, more = jnp.ones((), int), {}
             if self._stretches(gridded) > 1 and gridded.series.events:
                 parts = -(-gridded.series.events.is_real[index].sum() // self.stretch)
                 more = {"stretch": (self.stretch * jax.random.randint(place_key, (), 0, parts), self.stretch)}

@@ -142,8 +142,9 @@ class VariationalSettings(Method):
         model, law, size = gridded.model, Law.begin(gridded, self.family), gridded.model.diffusion.dimension
         if self.is_twisted(model):
             return Learned(law, jnp.zeros((2, size)), jnp.zeros((len(gridded.series.time), KNOTS, 2, size)))
-        is_stateless = model.process and not size
-        return Learned(law, Jumps.begin(model.process) if is_stateless else Affine.begin(size, len(model.points)), None)
+        if model.process and not size:
+            return Learned(law, Jumps.begin(model.process), None)
+        return Learned(law, Affine.begin(size, len(model.points)), None)
 
     def flow(
         self, gridded: Gridded, parameters: Scope, learned: Learned, centres: Centre | None, index: Array, **more: Any

@@ -150,7 +150,7 @@ class Affine(Steered):
 
     @staticmethod
     def begin(size: int, channels: int) -> Coefficients:
-        return Coefficients(*jnp.zeros((2, 2, size)), jnp.zeros((size, size)), jnp.zeros((size, channels)))
+        return Coefficients(*(jnp.zeros(shape) for shape in ((2, size), (2, size), (size, size), (size, channels))))
 
     def _mean(self, own: Coefficients, node: Any, is_later: int, state: Float[Array, " d"]) -> Float[Array, " d"]:
         if not self.sees_data:

@@ -139,7 +139,7 @@ class Hawkes(TableLikelihood):
             tuple(at_place(each, [types], [index]) for index, each in enumerate(baselines)),
             tuple(arranged("branching", self.branching, states, *axes, is_square=True).flat),
             tuple(arranged("decay", self.decay, states, axes[2])),
-            None if self.softplus is None else arranged("softplus", self.softplus, states)[()],
+            None if self.softplus is None else arranged("softplus", self.softplus, states).item(),
             tuple(jump_sds.flat) * any(each.tree != ZERO for each in jump_sds.flat),
             self.quadrature,
         )
@@ -210,7 +210,7 @@ class Hawkes(TableLikelihood):
             found = jax.device_get(_thinned((process, room), values, time, baseline, seed))
             if not np.isfinite(found.rates).all():
                 raise InputError(_too_many(process, dataset, found), ("branching",))
-            drawn.append((found.time[: found.count], np.full(found.count, series), found.mark[: found.count]))
+            drawn.append((found.time[: found.total], np.full(found.total, series), found.mark[: found.total]))
         time, which, marks = map(np.concatenate, zip(*drawn, strict=True))
         named = np.array(process.types)[marks] if any(process.types) else None
         return table_of_events(dataset, dataset.table(self.data, events=True), time, which, named)
@@ -236,7 +236,7 @@ def _thinned(constants: tuple[Process, int], values: Scope, time: Array, baselin
 
 def _too_many(process: Process, dataset: Dataset, found: Thinned) -> str:
     ratio = process.branching_ratio(dataset.values)
-    reached = dataset.clock.describe(float(found.time[max(found.count - 1, 0)]) if found.count else 0.0)
+    reached = dataset.clock.describe(float(found.time[max(found.total - 1, 0)]) if found.total else 0.0)
     cause = (
         f"The process is explosive: its branching ratio is {ratio:.3g}, and must be under 1."
         if ratio >= 1
