@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 import explorer
+from tests.support import distances, run, with_method
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -17,3 +18,11 @@ def test_a_study_of_format_1_gives_the_result_that_was_saved_from_it():
     np.testing.assert_allclose(
         explorer.fit(study)["parameters"]["estimate"], saved["parameters"]["estimate"], rtol=1e-3
     )
+
+
+def test_a_network_of_format_1_still_smooths_a_new_series():
+    document = explorer.Study.from_toml(xr.load_datatree(FORMATS / "network_1.nc").attrs["study"]).to_dict()
+    document["simulate"] |= {"series": 1, "seed": 7}
+    document["method"] |= {"network": "network_1.nc", "training_steps": 0}
+    study = explorer.Study.from_dict(document, FORMATS)
+    assert distances(run(study), run(with_method(study, kind="kalman")))[0] < 0.2
