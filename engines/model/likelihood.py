@@ -80,6 +80,10 @@ class Likelihood(Settings):
         """With whatever it takes from the data before the parameters are known, such as the types of event."""
         return self
 
+    def positives(self, states: Sequence[str]) -> set[str]:
+        """The parameters that it is undefined for below zero, so that their range ends there."""
+        return set()
+
     def contribute(self, dataset: Dataset) -> Contribution:
         """Its terms, once the data have been checked against it."""
         return Contribution()

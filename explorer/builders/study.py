@@ -1,7 +1,7 @@
 """The study: the builders of a whole analysis, joined."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,7 @@ import xarray as xr
 
 from engines.driver import Run
 from engines.errors import InputError, Where, suggest, within
-from engines.model.arrays import with_entries
-from engines.model.diffusion import Prior
-from engines.model.likelihood import Likelihood
-from engines.model.parameters import Parameter
+from engines.model.completion import completed
 from engines.model.priors.absent import Absent
 from engines.model.problem import Problem
 from engines.model.table import Table
@@ -137,7 +134,7 @@ class Study(param.Parameterized):
         tables, notes = self._tables(sources)
         with within("data"):
             clock = common_clock(sources, tables)
-        likelihoods, parameters = _completed(built["prior",], likelihoods, parameters, tables)
+        likelihoods, parameters = completed(built["prior",], likelihoods, parameters, tables)
         recorded = {label: span for source in sources for label, span in source.recorded.items()}
         parts: dict[str, Any] = {"prior": built["prior",], "likelihoods": likelihoods, "clock": clock}
         parts |= {"tables": tables, "parameters": parameters, "recorded": recorded}
@@ -196,18 +193,3 @@ class Study(param.Parameterized):
 
     def _revise(self, *events: Any) -> None:
         self.revision += 1
-
-
-def _completed(
-    prior: Prior, likelihoods: Sequence[Likelihood], parameters: Mapping[str, Parameter], tables: Sequence[Table]
-) -> tuple[list[Likelihood], dict[str, Parameter]]:
-    """The likelihoods with what they take from the data, and each array of parameters as its entries."""
-    with within("prior"):
-        diffusion = prior.build()
-    completed, formulas = [each.completed(tables) for each in likelihoods], list(diffusion.formulas())
-    for index, likelihood in enumerate(completed):
-        with within("likelihood", index):
-            formulas += (
-                likelihood.formulas(diffusion.states).values() if diffusion.states or likelihood.stands_alone else ()
-            )
-    return completed, with_entries(parameters, formulas)

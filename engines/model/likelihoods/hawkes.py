@@ -147,6 +147,11 @@ class Hawkes(TableLikelihood):
     def formulas(self, states: Sequence[str]) -> dict[str, Formula]:
         return {str(index): formula for index, formula in enumerate(self.process(states).formulas)}
 
+    def positives(self, states: Sequence[str]) -> set[str]:
+        process = self.process(states)
+        linked = [process.softplus] if process.softplus else [*process.baselines, *process.branching]
+        return {each.tree[1] for each in (*linked, *process.decays, *process.jump_sds) if each.tree[0] == "name"}
+
     def _checked(self, dataset: Dataset) -> Process:
         process = self.process(dataset.states)
         if dataset.clock.length == 0:

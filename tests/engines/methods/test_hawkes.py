@@ -117,7 +117,7 @@ def simulated(alpha=0.5, end=150):
         {
             "data": {"kind": "events", "window": [0, end]},
             "simulate": {"parameters": {"mu": 1, "alpha": alpha, "beta": 4}},
-            "parameters": {name: {"start": 0.3, "range": [0, np.inf]} for name in ("mu", "alpha", "beta")},
+            "parameters": {name: {"start": 0.3} for name in ("mu", "alpha", "beta")},
             "likelihood": {"kind": "hawkes", "baseline": "mu", "branching": "alpha", "decay": "beta"},
         }
     )
@@ -139,6 +139,14 @@ def test_the_fit_is_the_maximum_of_the_double_sum():
     assert (path["mean"].item(), path["sd"].item()) == pytest.approx(
         tuple(result["parameters"][key][0].item() for key in ("estimate", "sd"))
     )
+
+
+def test_a_branching_with_no_range_stops_at_zero():
+    study = simulated()
+    study.simulate, study.data[0].file, study.data[0].time = None, "even.csv", "time"
+    study.files.uploads["even.csv"] = "\n".join(["time", *map(str, np.arange(0.25, 150, 0.5))]).encode()
+    study.parameters["beta"].param.update(start=4, learn=False)
+    np.testing.assert_allclose(run(study)["parameters"]["estimate"], [2, 0], atol=1e-4)
 
 
 def test_thinned_events_rescale_to_uniform_intervals_under_the_truth():

@@ -1,0 +1,33 @@
+"""What the parts of a study leave to each other, settled before a problem is made of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from engines.errors import within
+from engines.model.arrays import with_entries
+from engines.model.diffusion import Prior
+from engines.model.likelihood import Likelihood
+from engines.model.parameters import Parameter
+from engines.model.table import Table
+
+
+def completed(
+    prior: Prior, likelihoods: Sequence[Likelihood], parameters: Mapping[str, Parameter], tables: Sequence[Table]
+) -> tuple[list[Likelihood], dict[str, Parameter]]:
+    """The likelihoods with what they take from the data; and the scalar parameters, in the ranges that those allow."""
+    with within("prior"):
+        diffusion = prior.build()
+    whole, formulas, positives = (
+        [each.completed(tables) for each in likelihoods],
+        list(diffusion.formulas()),
+        set[str](),
+    )
+    for index, likelihood in enumerate(whole):
+        if diffusion.states or likelihood.stands_alone:
+            with within("likelihood", index):
+                formulas += likelihood.formulas(diffusion.states).values()
+                positives |= likelihood.positives(diffusion.states)
+    return whole, {
+        name: replace(each, range=[max(each.range[0], 0), each.range[1]]) if name in positives else each
+        for name, each in with_entries(parameters, formulas).items()
+    }
