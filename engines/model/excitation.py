@@ -60,7 +60,11 @@ class Kernel(NamedTuple):
         return jax.lax.scan(visit, jnp.zeros((counts.shape[1], len(self.decay))), (fading, counts))[1]
 
     def excited(self, traces: Excitation) -> Excitation:
-        return jnp.sum(self.branching * self.decay * traces[..., None, :, :], axis=-2)
+        if traces.ndim < 3:
+            return jnp.sum(self.branching * self.decay * traces, axis=1)
+        # Over many nodes, one product of matrices is several times faster.
+        matrix = jnp.einsum("ijb,bc->jbic", self.branching, jnp.diag(self.decay)).reshape(traces[0].size, -1)
+        return (traces.reshape(len(traces), -1) @ matrix).reshape(traces.shape)
 
     def around(self, time: Float[Array, " nodes"], counts: Float[Array, "nodes sources"]) -> tuple[Array, Array]:
         """The excitation just before each node's events and just after them, with every jump at its mean."""
