@@ -95,6 +95,8 @@ class VariationalSmc(VariationalSettings):
         state = jax.lax.cond(draws, lambda: self._draw(gridded, state, draw_key, steps), lambda: state)
         train = lambda: self._train(gridded, state, order[:batch], train_key)  # noqa: E731
         state, bound = jax.lax.cond(is_training, train, lambda: (state, state.pool.bound))
+        if batch < trained or self._stretches(gridded) > 1:  # A part's bound, scaled up, is mostly noise.
+            bound = state.pool.bound
         is_over = turn + 1 >= state.end
         status = first_status(
             ((state.pool.runs == 0) | (state.refusals[0] >= _MOST_REFUSALS), Status.FAILED),
