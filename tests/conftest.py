@@ -1,6 +1,7 @@
 """Settings for the whole run."""
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -12,6 +13,10 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="driftscope-tests-")
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
+
+# Most of the run goes on tracing and compiling. Lighter machine code, and rarer sweeps for cycles, each save a seventh.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+gc.set_threshold(100_000, 50, 100)
 
 
 def fail_if_skipped(report):

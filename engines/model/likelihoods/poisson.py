@@ -1,6 +1,7 @@
 """Counts with a Poisson law."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -48,11 +49,15 @@ class Poisson(TableLikelihood):
     rate: Source = setting("formula", "The expected count for one unit of exposure.", example="exp(x)")
     exposure: Source = setting("formula", "A number, or the name of a column.", 1)
 
+    def formulas(self, states: Sequence[str]) -> dict[str, Formula]:
+        """The exposure may be no formula, but a column's header."""
+        return {"rate": Formula.parse(self.rate, states, "rate")}
+
     def _term(self, dataset: Dataset, table: Table) -> Count:
+        rate = self.formulas(dataset.states)["rate"]
         if isinstance(self.exposure, str) and table.find(self.exposure):  # Its header may be any text.
-            rate = Formula.parse(self.rate, dataset.states, "rate")
             return Count(rate, Formula(("name", self.exposure), dataset.states, self.exposure, ("exposure",)))
-        term = Count(**self.formulas(dataset.states))
+        term = Count(rate, Formula.parse(self.exposure, dataset.states, "exposure"))
         if term.exposure.uses_state:
             raise InputError("The exposure cannot depend on a state; put that in the rate.", ("exposure",))
         return term

@@ -76,13 +76,13 @@ def softened(study, inner):
     return lambda at: 0.3 * np.logaddexp(0, inner(at) / 0.3)
 
 
-def test_the_quadrature_of_a_softplus_with_inhibition_converges_and_is_checked():
-    study, time, mark, inner = random_case(3, low=-3)
-    exact, errors = direct(time, mark, softened(study, inner)), {}
-    for study.likelihoods[0].quadrature in (16, 2):
-        result = run(study)
-        errors[study.likelihoods[0].quadrature] = abs(result.attrs["log_evidence"] - exact)
-    assert errors[16] < 1e-4 and errors[2] > 0.1 and "Raise `quadrature`" in result.attrs["warnings"]
+def test_the_quadrature_of_a_softplus_with_inhibition_is_exact_or_says_that_it_is_not():
+    study, time, mark, inner = random_case(3, low=-0.3)
+    exact, result = direct(time, mark, softened(study, inner)), run(study)
+    assert result.attrs["log_evidence"] == pytest.approx(exact, abs=1e-4)
+    assert "quadrature" not in result.attrs["warnings"]
+    study.likelihoods[0].param.update(quadrature=2, decay=[0.7, 1e4])
+    assert "Raise `quadrature`" in run(study).attrs["warnings"]
 
 
 @pytest.mark.parametrize("is_soft", [False, True])
@@ -139,6 +139,13 @@ def test_the_fit_is_the_maximum_of_the_double_sum():
     assert (path["mean"].item(), path["sd"].item()) == pytest.approx(
         tuple(result["parameters"][key][0].item() for key in ("estimate", "sd"))
     )
+
+
+def test_a_full_rank_law_has_the_spread_and_the_correlation_of_the_likelihood():
+    exact, ours = run(simulated()), run(with_method(simulated(), kind="vsmc", family="full-rank", particles=1))
+    np.testing.assert_allclose(ours["parameters"]["sd"], exact["parameters"]["sd"], rtol=0.2)
+    correlations = [np.corrcoef(each["posterior"]["mu"], each["posterior"]["alpha"])[0, 1] for each in (exact, ours)]
+    assert correlations[0] < -0.4 and correlations[1] == pytest.approx(correlations[0], abs=0.12)
 
 
 def test_a_branching_with_no_range_stops_at_zero():

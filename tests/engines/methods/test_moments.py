@@ -63,8 +63,10 @@ def test_the_double_well_is_near_its_answer_and_the_check_finds_the_closure_roug
     assert np.all(np.array(errors_of(result, "double_well")) <= (0.08, 0.09, 2.0))
     check = result["closure"].to_dataset().sel(state="x")
     gap = np.abs(check["simulated_sd"] / check["sd"] - 1)
-    hop = check["time"][int(np.argmin(np.abs(check["mean"].values)))]
-    assert gap.median() < 0.1 and gap.max() > 0.5 and abs(gap.idxmax("time") - hop) < 1
+    hops = check["time"].values[1:][np.diff(np.sign(check["mean"].values)) != 0]
+    assert gap.median() < 0.1 and gap.max() > 0.5 and np.abs(gap.idxmax("time").item() - hops).min() < 1
+    drawn = explorer.plots.closure_check(result).values()[0].get(1).dimension_values(1)
+    assert drawn[-1] == check["mean"][-1]
 
 
 def test_the_natural_gradient_needs_a_third_of_the_iterations():
@@ -115,6 +117,8 @@ def test_observations_join_one_by_one_and_the_cycles_match_a_particle_smoother()
     ours = run(with_method(study, kind="moments", check_paths=0))
     np.testing.assert_allclose(np.unique(ours["trace"]["horizon"]), [0.2, 0.4, 0.6, 0.8, 1])
     assert distances(ours, run(with_method(study, kind="particle")))[0] < 0.25
+    kills, drawn = 0.0025 * 71 * 79, explorer.plots.correlations(ours).values()[0].get(0).dimension_values(2)
+    assert drawn.min() == pytest.approx(-kills / np.sqrt((0.5 * 71 + kills) * (0.3 * 79 + kills)))
 
 
 @pytest.mark.parametrize("rescaling", ["diffusion", "noise", "identity"])

@@ -149,7 +149,7 @@ def test_from_ones_it_reaches_the_exact_mode_and_its_sds(brownian):
     early = [each["path"]["sd"].interp(time=np.arange(5.0)) for each in (found, exact)]
     np.testing.assert_allclose(*early, rtol=0.15, err_msg="the band must not collapse at early times")
     np.testing.assert_array_equal(found["variations"]["estimate"].sel(variation="4"), ours["estimate"])
-    assert len(hv.render(plots.variations(found), backend="bokeh").children) == 3
+    assert len(hv.render(plots.variations(found), backend="bokeh").children) == 3 + 1
 
 
 @pytest.mark.parametrize("common", [True, False])

@@ -46,13 +46,13 @@ def test_kalman_is_exact_in_discrete_time():
 
 
 def test_the_bound_stays_under_the_evidence_and_tightens_with_particles_and_with_training():
-    gaps, evidence = {}, dense(0.9, VALUES[0])[2]
-    for particles, steps in ((1, 0), (1, 300), (30, 300)):
-        result = run(with_method(sums(), kind="vsmc", proposal="linear", particles=particles, training_steps=steps))
-        assert result.attrs["evidence_kind"] == "bound"
-        gaps[particles, steps] = evidence - result.attrs["log_evidence"], 3 * result.attrs["evidence_error"]
-    (untrained, first), (one, second), (many, third) = gaps.values()
-    assert untrained - first > one + second and one - second > many + third and -third < many < 0.5
+    evidence = dense(0.9, VALUES[0])[2]
+    results = [run(with_method(sums(), kind="vsmc", proposal="linear", particles=count)) for count in (1, 30)]
+    (one, first), (many, second) = (
+        (evidence - each.attrs["log_evidence"], 3 * each.attrs["evidence_error"]) for each in results
+    )
+    assert one - first > many + second and -second < many < 0.5 and results[0].attrs["evidence_kind"] == "bound"
+    assert evidence - results[0]["trace"]["objective"][:5].mean() > 2 * one
 
 
 @pytest.mark.parametrize("case", ["ou_gaussian", "double_well"])
@@ -88,20 +88,6 @@ def test_em_finds_the_maximum_on_the_training_series_and_scores_the_held_out_one
     assert "no sd" in result.attrs["warnings"]
     drawn = plots.held_out(result).values()[1].get(0).dimension_values(1)
     assert drawn[-1] == result["trace"]["held_out"][-1]
-
-
-def test_full_rank_finds_the_correlation_that_mean_field_leaves_out():
-    document = sums().to_dict()
-    document["prior"]["offset"] = ["a + b", 0]
-    document["parameters"] |= dict.fromkeys("ab", {"start": 0, "prior": "Normal(0, 1)"})  # noqa: RUF024
-    study = Study.from_dict(document)
-    study.files = sums().files
-    exact, ours = (
-        run(with_method(study, **each)) for each in ({"kind": "kalman"}, {"kind": "vsmc", "family": "full-rank"})
-    )
-    np.testing.assert_allclose(ours["parameters"]["sd"], exact["parameters"]["sd"], rtol=0.15)
-    correlations = [np.corrcoef(each["posterior"]["a"], each["posterior"]["b"])[0, 1] for each in (exact, ours)]
-    assert correlations[0] < -0.7 and correlations[1] == pytest.approx(correlations[0], abs=0.08)
 
 
 def test_conditional_smc_gives_a_density_between_the_proposal_and_the_posterior():

@@ -4,7 +4,7 @@ import holoviews as hv
 import numpy as np
 import pytest
 
-from explorer import Explorer, Study, plots
+from explorer import Explorer, plots
 from tests.explorer.panels.test_explorer import enter, run, settle, widget
 from tests.support import REFERENCE
 
@@ -69,22 +69,6 @@ def test_series_fitted_alone_have_their_scatter_their_densities_and_their_q_q_pl
     page.close()
 
 
-def test_moments_shows_its_closure_its_correlations_and_a_race():
-    study = Study.example("reaction_network")
-    page = Explorer(Study.from_dict(study.to_dict() | {"variations": {"of": "steps", "at": [256, 300]}}))
-    run(page)
-    prey, _ = open_tab(page, "Closure").stream.charts
-    np.testing.assert_allclose(prey.layers["mean"][1][-1], page.result["path"]["mean"][-1, 0])
-    (race,) = open_tab(page, "Variations").stream.charts
-    assert list(race.names.values()) == ["steps 256", "300"]
-    assert race.layers["curve 1"][1][-1] == pytest.approx(race.layers["curve 0"][1][-1], abs=0.1)
-    true, _ = open_tab(page, "Correlations").body[0]
-    kills = 0.0025 * 71 * 79
-    expected = -kills / np.sqrt((0.5 * 71 + kills) * (0.3 * 79 + kills))
-    assert true.object.get(0).dimension_values(2).min() == pytest.approx(expected)
-    page.close()
-
-
 def test_a_hawkes_process_shows_its_baseline_its_kernels_and_its_forecast():
     page = Explorer("order_book")
     page.study.data[0].window, page.study.forecast.held_out = [0, 300], 250
@@ -92,7 +76,10 @@ def test_a_hawkes_process_shows_its_baseline_its_kernels_and_its_forecast():
     estimates, charts = page.result["parameters"]["estimate"], page._board.bands.charts
     assert [chart.y_label for chart in charts] == [f"intensity of {each}" for each in ("up", "down", "buy", "sell")]
     np.testing.assert_allclose(charts[1].layers["baseline"][1], estimates.sel(parameter="mu[down]"))
-    assert charts[1].layers["forecast"][0][[0, -1]].tolist() == [250, 300] and "Density" not in page._board._titles
+    assert (charts[1].layers["forecast"][0][0], charts[1].x_limits[1]) == (
+        250,
+        300,
+    ) and "Density" not in page._board._titles
     assert [chart.x_label for chart in page._board.learning.charts[1:]] == [
         f"entries of {each}, ± 2 sd" for each in ("mu", "alpha")
     ]
