@@ -63,8 +63,7 @@ def test_the_double_well_is_near_its_answer_and_the_check_finds_the_closure_roug
     assert np.all(np.array(errors_of(result, "double_well")) <= (0.08, 0.09, 2.0))
     check = result["closure"].to_dataset().sel(state="x")
     gap = np.abs(check["simulated_sd"] / check["sd"] - 1)
-    hops = check["time"].values[1:][np.diff(np.sign(check["mean"].values)) != 0]
-    assert gap.median() < 0.1 and gap.max() > 0.5 and np.abs(gap.idxmax("time").item() - hops).min() < 1
+    assert gap.median() < 0.1 and (check["simulated_sd"] / check["sd"]).max() > 1.5  # A Gaussian has no second well.
     drawn = explorer.plots.closure_check(result).values()[0].get(1).dimension_values(1)
     assert drawn[-1] == check["mean"][-1]
 

@@ -87,7 +87,7 @@ def test_a_hawkes_process_shows_its_baseline_its_kernels_and_its_forecast():
     slow, fast = estimates.sel(parameter=["alpha[up,down,1]", "alpha[up,down,2]"]).values
     np.testing.assert_allclose(effect, slow * 0.5 * np.exp(-0.5 * lags) + fast * 8 * np.exp(-8 * lags))
     _, fitted = open_tab(page, "Excitation").body[0]
-    assert fitted.object.get(0).select(row="up", column="down").dimension_values(2) == pytest.approx([slow + fast])
+    assert fitted.object.get(0).select(row="up", column="down") == pytest.approx(slow + fast)
     assert (
         f"wrong for {float(page.result['forecast/events']['error_rate']):.1%}" in open_tab(page, "Forecast")._text.words
     )
