@@ -33,8 +33,7 @@ def excitation_group(problem: Problem, summary: Summary) -> dict[str, xr.Dataset
     variables = _at(process, _values(problem, summary), "")
     if problem.truth is not None:
         variables |= _at(process, problem.truth.values, "true_")
-    types = np.array([mark or "events" for mark in process.types], str)
-    return {"excitation": xr.Dataset(variables, {"type": types, "source": types})}
+    return {"excitation": xr.Dataset(variables, {"type": process.labels, "source": process.labels})}
 
 
 def _at(process: Process, values: Mapping[str, float], prefix: str) -> dict[str, Any]:

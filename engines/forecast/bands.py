@@ -147,12 +147,12 @@ def forecast_bands(
 def _next_event(problem: Problem, time: Float[np.ndarray, "series paths"], mark: np.ndarray) -> xr.Dataset:
     """A quantile of its time that lies past the horizon is missing."""
     assert problem.events
-    types, elapsed = problem.events.process.types, np.quantile(time, LEVELS, axis=1, method="inverted_cdf").T
+    types, elapsed = problem.events.process.labels, np.quantile(time, LEVELS, axis=1, method="inverted_cdf").T
     stamps = problem.clock.stamps(np.where(np.isfinite(elapsed), elapsed, 0.0))
     variables = {
         "time": xr.DataArray(stamps, dims=("series", "quantile")).where(np.isfinite(elapsed)),
         "probability": (("series", "type"), np.mean(mark[..., None] == np.arange(len(types)), axis=1)),
     }
-    names = {"quantile": list(LEVELS), "type": np.array([each or "events" for each in types], str)}
+    names = {"quantile": list(LEVELS), "type": types}
     group = xr.Dataset(variables, names | series_coordinates(problem))
     return group if "series" in group.coords else group.isel(series=0)

@@ -78,7 +78,7 @@ def event_predictions(problem: Problem, summary: Summary, settings: Forecast, se
         )
         values = dict(zip(problem.parameters, draws[0], strict=True))
         pace = 10 * np.sum(events.series == index) / whole.clock.length
-        fastest = 4 * max(pace, *(float(each.on_host(values)) for each in events.process.decays))
+        fastest = 4 * max(pace, events.process.fastest_decay(values))
         lags = np.expm1(np.linspace(0, np.log1p(fastest * whole.clock.length), _CELLS + 1)) / fastest
         arguments = gridded.alone(index), lags, origins[0], draws, np.int64(seed // 2 + index)
         chances, survival = (np.asarray(each)[origins] for each in _predicted(settings.count(problem), *arguments))
@@ -87,7 +87,7 @@ def event_predictions(problem: Problem, summary: Summary, settings: Forecast, se
     if not rows:
         return {}
     chances, median, wait, own, labels = map(np.concatenate, zip(*rows, strict=True))
-    types, marks = np.array([each or "events" for each in events.process.types], str), events.mark[own]
+    types, marks = events.process.labels, events.mark[own]
     commonest = np.bincount(fitted.mark, minlength=len(types)).argmax()
     variables = {
         "probability": (("event", "type"), chances / chances.sum(axis=1, keepdims=True)),

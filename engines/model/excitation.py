@@ -120,6 +120,15 @@ class Process:
         """Of the intensities."""
         return [f"intensity of {mark}" if mark else "intensity" for mark in self.types]
 
+    @property
+    def labels(self) -> np.ndarray:
+        """Of the types, for a result."""
+        return np.array([mark or "events" for mark in self.types], str)
+
+    def fastest_decay(self, values: Scope) -> float:
+        """On the host."""
+        return max(float(each.on_host(values)) for each in self.decays)
+
     def kernel(self, parameters: Scope) -> Kernel:
         """The decays are NaN where learning has left the process's domain."""
 

@@ -72,8 +72,7 @@ def steps_for_decay(problem: Problem, values: Mapping[str, float]) -> int:
     process = problem.model.process
     if process is None or not process.softplus or not problem.diffusion.states:
         return 0
-    fastest = max(float(each.on_host(values)) for each in process.decays)
-    return math.ceil(fastest * problem.clock.length / _STEP_IN_TIME_SCALES)
+    return math.ceil(process.fastest_decay(values) * problem.clock.length / _STEP_IN_TIME_SCALES)
 
 
 def steps_for_drift(problem: Problem, least: int) -> int:

@@ -6,6 +6,7 @@ import xarray as xr
 
 from engines.errors import InputError
 from explorer.builders.study import Study
+from explorer.builders.study_file import AFTERWARDS
 from explorer.probe import Probe
 from explorer.runner import Inspector, Progress, Runner, inspect
 
@@ -24,7 +25,7 @@ class Fingerprint(NamedTuple):
             [each and (each.settings.__name__, each.values()) for each in builders]
             for builders in (
                 model,
-                [study.method, study.forecast, study.projections, study.marginals, study.variations],
+                [study.method, *(getattr(study, key) for key in AFTERWARDS)],
             )
         )
         domains = {name: (each.range, each.prior) for name, each in study.parameters.items()}
