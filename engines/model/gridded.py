@@ -54,6 +54,7 @@ class Gridded(eqx.Module):
     """Every array in `series` has a leading axis over the series.
 
     `free` lists the parameters that the compiled code is able to learn; `learned` picks among them at run time.
+    For a method that trains on simulated data, `training` is `series` followed by the simulated ones.
     """
 
     model: Model = eqx.field(static=True)
@@ -61,6 +62,7 @@ class Gridded(eqx.Module):
     values: Float[Array, " p"]
     learned: Bool[Array, " p"]
     series: Series
+    training: Series | None = None
 
     @property
     def learns(self) -> bool:

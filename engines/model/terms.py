@@ -48,6 +48,11 @@ class PointTerm:
         return None
 
     @property
+    def counted(self) -> Formula | None:
+        """The rate, if a row is one event, or a count of `scope[VALUE]` events."""
+        return None
+
+    @property
     def is_bounded(self) -> bool:
         """If not, the term may grow so fast that its product with a Gaussian has no finite mass."""
         return True

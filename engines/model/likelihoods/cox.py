@@ -27,6 +27,10 @@ class Event(PointTerm):
         return (self.intensity,)
 
     @property
+    def counted(self) -> Formula:
+        return self.intensity
+
+    @property
     def degree(self) -> float:
         if self.intensity.logarithm:
             return self.intensity.logarithm.degree

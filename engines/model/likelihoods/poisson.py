@@ -30,6 +30,10 @@ class Count(PointTerm):
         return self.rate, self.exposure
 
     @property
+    def counted(self) -> Formula:
+        return self.rate
+
+    @property
     def degree(self) -> float:
         return math.inf if self.rate.degree else 0
 
