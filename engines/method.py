@@ -118,6 +118,7 @@ class Method(Settings):
     is_fast: ClassVar[bool] = False  # Fast enough to refit as a slider moves.
     needs_state: ClassVar[bool] = True  # It takes no study without a prior.
     needs_continuous_time: ClassVar[bool] = False
+    takes_bins: ClassVar[bool] = False  # It integrates the rate of counts in bins, which `log_weight` leaves out.
     uses_priors: ClassVar[bool] = True  # When it maximises, they are part of its objective.
     merit: ClassVar[str] = ""  # Why it suits a problem that it accepts.
 
@@ -152,6 +153,11 @@ class Method(Settings):
             return "there is no hidden state"
         if self.needs_continuous_time and problem.diffusion.is_discrete:
             return "the prior is in discrete time"
+        if problem.bins and not self.takes_bins:
+            return (
+                "it cannot integrate a rate over a bin (where the rate changes little within one, "
+                "give the width as `exposure` in place of `bin`)"
+            )
         return self.declines(problem)
 
     def declines(self, problem: Problem) -> str | None:

@@ -214,6 +214,9 @@ def _table(problem: Problem, table: Table) -> xr.Dataset:
             if signal.exposure is not None and np.any(signal.exposure[~np.isnan(signal.exposure)] != 1):
                 column.attrs["exposure"] = _storable([f"{column.name} exposure"], list(map(str, data.variables)))[0]
                 data[column.attrs["exposure"]] = ("row", signal.exposure)
+            if signal.middle is not None:
+                column.attrs["middle"] = _storable([f"{column.name} middle"], list(map(str, data.variables)))[0]
+                data[column.attrs["middle"]] = ("row", problem.clock.stamps(signal.middle))
     return data
 
 

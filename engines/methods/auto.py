@@ -22,6 +22,7 @@ class Auto(Method):
     kind = "auto"
     title = "Automatic"
     needs_state = False
+    takes_bins = True
 
     iterations: int | None = setting(  # type: ignore[assignment]
         "integer", "The most iterations; by default the chosen method's own.", None, low=1, expert=True, compiled=False

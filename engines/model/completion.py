@@ -5,10 +5,19 @@ from dataclasses import replace
 
 from engines.errors import within
 from engines.model.arrays import with_entries
+from engines.model.clock import Clock
 from engines.model.diffusion import Prior
 from engines.model.likelihood import Likelihood
 from engines.model.parameters import Parameter
 from engines.model.table import Table
+
+
+def covering(clock: Clock, likelihoods: Sequence[Likelihood], tables: Sequence[Table]) -> Clock:
+    """A window from the first row to the last, widened to all that the likelihoods observe, such as whole bins."""
+    for index, likelihood in enumerate(likelihoods):
+        with within("likelihood", index):
+            clock = likelihood.covering(clock, tables)
+    return clock
 
 
 def completed(

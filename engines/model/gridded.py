@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from engines.model.bins import Binned, lay_out_bins
 from engines.model.dataset import Held
 from engines.model.excitation import EXCITATION, NODE, SERIES, Events
 from engines.model.formula import Scope
@@ -48,6 +49,7 @@ class Series(NamedTuple):
     losses: tuple[Weights, ...]
     number: Int[Array, ""]  # Its place among the problem's series.
     events: Events | None = None
+    bins: tuple[Binned, ...] = ()
 
 
 class Gridded(eqx.Module):
@@ -110,7 +112,7 @@ def scope_at(data: Mapping[str, Float[Array, " n"]], index: Any, parameters: Sco
 def log_weight(
     model: Model, series: Series, parameters: Scope, node: Int[Array, ""], state: Float[Array, " d"]
 ) -> Float[Array, ""]:
-    """The log of all that the likelihoods multiply the prior by at one node."""
+    """The log of what the points and losses multiply the prior by at one node. For bins, see `bins.accumulate`."""
     total = jnp.zeros(())
     for term, rows in zip(model.points, series.points, strict=True):
         row = rows.at_node[node]
@@ -130,6 +132,7 @@ def truncated(series: Series, horizon: Float[Array, ""]) -> Series:
             for rows in series.points
         ),
         losses=tuple(each._replace(weight=each.weight * is_kept) for each in series.losses),
+        bins=tuple(each.until(is_kept) for each in series.bins),
     )
 
 
@@ -224,7 +227,8 @@ def lay_out(problem: Problem, meshes: Sequence[Mesh], capacity: int = 0, free: S
             _weights(accrual.spans[series], {name: column[series] for name, column in found.items()}, time, origin)
             for accrual, found in zip(problem.accruals, problem.loss_covariates, strict=True)
         )
-        laid = Series(time, _prior_data(problem, series, time), points, losses, _number(series))
+        bins = tuple(lay_out_bins(each, series, time, origin) for each in problem.bins)
+        laid = Series(time, _prior_data(problem, series, time), points, losses, _number(series), bins=bins)
         every.append(_with_events(problem, laid, series, len(real)))
     wanted = [index for index, parameter in enumerate(problem.parameters.values()) if parameter.learn]
     return _stack(problem, problem.model, every, tuple(sorted({*free, *wanted})))
@@ -236,7 +240,7 @@ def lay_out_prior(problem: Problem, times: Sequence[Float[np.ndarray, " nodes"]]
     every = [
         Series(time, _prior_data(problem, series, time), (), (), _number(series)) for series, time in enumerate(padded)
     ]
-    return _stack(problem, replace(problem.model, points=(), losses=()), every, ())
+    return _stack(problem, replace(problem.model, points=(), losses=(), bins=()), every, ())
 
 
 def _number(series: int) -> Any:

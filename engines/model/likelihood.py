@@ -7,11 +7,12 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from engines.model.dataset import Dataset, Draw
+from engines.model.clock import Clock
+from engines.model.dataset import Dataset, Draw, Held
 from engines.model.excitation import Process
 from engines.model.formula import Formula
 from engines.model.table import Table
-from engines.model.terms import PointTerm, RunningLoss, Signal
+from engines.model.terms import BinTerm, PointTerm, RunningLoss, Signal
 from engines.settings import Settings, setting
 
 
@@ -34,6 +35,26 @@ class Accrual(NamedTuple):
     spans: Float[np.ndarray, "series 2"]
     table: str | None = None
     pauses: bool = False
+
+
+class Bins(NamedTuple):
+    """A bin term with its bins, in elapsed time. They do not overlap within a series.
+
+    `data` has each row's own columns and `t`, and `held` the rate's columns from other tables, in each series.
+    `exposure` is at the parameters' starting values. The counts are from `rows` of `column` in `table`.
+    """
+
+    term: BinTerm
+    start: Float[np.ndarray, " bins"]
+    end: Float[np.ndarray, " bins"]
+    series: Int[np.ndarray, " bins"]
+    count: Float[np.ndarray, " bins"]  # type: ignore[assignment]
+    exposure: Float[np.ndarray, " bins"]
+    data: Mapping[str, Float[np.ndarray, " bins"]]
+    held: Mapping[str, Sequence[Held]]
+    table: str
+    column: str
+    rows: Int[np.ndarray, " bins"]
 
 
 class Annotation(NamedTuple):
@@ -62,6 +83,7 @@ class Contribution(NamedTuple):
     signals: Sequence[Signal] = ()
     annotations: Sequence[Annotation] = ()
     events: Arrivals | None = None
+    bins: Sequence[Bins] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +101,10 @@ class Likelihood(Settings):
     def completed(self, tables: Sequence[Table]) -> Self:
         """With whatever it takes from the data before the parameters are known, such as the types of event."""
         return self
+
+    def covering(self, clock: Clock, tables: Sequence[Table]) -> Clock:
+        """A window that the study left to the data, widened to all the time that this likelihood observes."""
+        return clock
 
     def positives(self, states: Sequence[str]) -> set[str]:
         """The parameters that it is undefined for below zero, so that their range ends there."""

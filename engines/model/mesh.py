@@ -1,13 +1,14 @@
 """The distinct times at which a series is computed. They hold every observation time."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from engines.model.dataset import Held
 from engines.model.problem import Problem
 
 _MOST_STEPS = 8000
@@ -47,10 +48,13 @@ class Mesh(NamedTuple):
 
 
 def anchors(problem: Problem, series: int) -> Float[np.ndarray, " anchors"]:
+    held: list[Sequence[Held]]
     held = [*problem.covariates.values(), *(each for found in problem.loss_covariates for each in found.values())]
+    held += [column for bins in problem.bins for column in bins.held.values()]
     times = [problem.dataset.row_times(series), problem.dataset.elapsed(problem.landmarks)]
     times += [problem.dataset.spans[series]] * bool(problem.events)
     times += [points.time[points.series == series] for points in problem.points]
+    times += [edge[bins.series == series] for bins in problem.bins for edge in (bins.start, bins.end)]
     times += [accrual.spans[series] for accrual in problem.accruals]
     times += [column[series].changes() for column in held]
     return np.unique(np.concatenate(times))

@@ -16,11 +16,11 @@ from engines.model.diffusion import Diffusion, Prior
 from engines.model.excitation import Process
 from engines.model.flat_start import condition_on_first
 from engines.model.formula import Formula
-from engines.model.likelihood import Accrual, Annotation, Arrivals, Contribution, Likelihood, Points
+from engines.model.likelihood import Accrual, Annotation, Arrivals, Bins, Contribution, Likelihood, Points
 from engines.model.parameters import Parameter, Space
 from engines.model.syntax import check_name
 from engines.model.table import Table
-from engines.model.terms import PointTerm, RunningLoss, Signal
+from engines.model.terms import BinTerm, PointTerm, RunningLoss, Signal
 
 _RESULT_DIMENSIONS = ("chain", "draw", "series", "group")
 
@@ -35,16 +35,18 @@ class Model:
     losses: tuple[RunningLoss, ...]
     signals: tuple[Formula, ...]
     process: Process | None = None
+    bins: tuple[BinTerm, ...] = ()
 
     @property
     def terms(self) -> tuple[PointTerm | RunningLoss, ...]:
+        """Those that depend on the state at one time, as `bins` do not."""
         return (*self.points, *self.losses)
 
     @property
     def is_gaussian(self) -> bool:
         """Whether the posterior of the path is."""
         is_linear = bool(self.diffusion.states) and not self.diffusion.why_not_gaussian()
-        return is_linear and all(term.degree <= 2 for term in self.terms)
+        return is_linear and not self.bins and all(term.degree <= 2 for term in self.terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +121,10 @@ class Problem:
         return [accrual for each in self.contributions for accrual in each.accruals]
 
     @cached_property
+    def bins(self) -> list[Bins]:
+        return [bins for each in self.contributions for bins in each.bins]
+
+    @cached_property
     def events(self) -> Arrivals | None:
         found = [(index, each.events) for index, each in enumerate(self.contributions) if each.events]
         if len(found) > 1:
@@ -174,6 +180,7 @@ class Problem:
             tuple(accrual.term for accrual in self.accruals),
             tuple(signal.formula for signal in self.signals),
             self.events and self.events.process,
+            tuple(bins.term for bins in self.bins),
         )
 
     @property
@@ -214,8 +221,9 @@ class Problem:
             yield ("prior", *formula.where), formula
         for index, contribution in enumerate(self.contributions):
             terms = [each.term for each in contribution.points] + [each.term for each in contribution.accruals]
+            binned = [formula for each in contribution.bins for formula in each.term.formulas]
             excited = contribution.events.process.formulas if contribution.events else ()
-            for formula in (*(formula for term in terms for formula in term.formulas), *excited):
+            for formula in (*(formula for term in terms for formula in term.formulas), *binned, *excited):
                 yield ("likelihood", index, *formula.where), formula
 
     @cached_property
@@ -234,6 +242,9 @@ class Problem:
         """A prior in discrete time has a state at the rows and at the window's ends, and nowhere between."""
         if not self.diffusion.is_discrete:
             return
+        if self.bins:
+            remedy = "In discrete time, give the width as `exposure` in place of `bin`."
+            raise InputError(f"Counts in bins need a prior in continuous time. {remedy}", ("prior", "kind"))
         if self.accruals:
             raise InputError("Events and running losses need a prior in continuous time.", ("prior", "kind"))
         for series in range(self.dataset.series_count):

@@ -1,6 +1,8 @@
-"""The two kinds of term that reweight the prior, which are all that a method sees of the likelihoods.
+"""The kinds of term that reweight the prior, which are all that a method sees of the likelihoods.
 
     p(path | data)  ~  prior(path) * product_i g_i(x at t_i) * exp(-integral V(t, x_t) dt)
+
+Counts in bins are a further factor, each a function of an integral along the path.
 
 A term is hashable and holds no data: a row of data reaches it through the scope. Keys of a scope that begin
 with a backquote belong to the term, since no formula can name them.
@@ -91,11 +93,24 @@ class RunningLoss:
 
 
 @dataclass(frozen=True)
+class BinTerm:
+    """Counts that are Poisson with mean `exposure` times the integral of `rate` over a bin."""
+
+    rate: Formula
+    exposure: Formula
+
+    @property
+    def formulas(self) -> tuple[Formula, ...]:
+        return self.rate, self.exposure
+
+
+@dataclass(frozen=True)
 class Signal:
     """A function of the state whose band is worth drawing, such as an intensity.
 
     `role` is "intensity", "baseline", "rate", "mean" or "sd". `table`, with `column` or `mark`, names the data to
     draw beside it. Counts are drawn divided by their `exposure`, and beside an sd values lose their sign.
+    Counts in bins are drawn at their `middle`, an elapsed time, and their `exposure` includes the width.
     """
 
     name: str
@@ -105,3 +120,4 @@ class Signal:
     column: str = ""
     mark: str = ""
     exposure: Float[np.ndarray, " rows"] | None = field(default=None, compare=False)
+    middle: Float[np.ndarray, " rows"] | None = field(default=None, compare=False)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from engines.driver import Run
 from engines.errors import InputError, Where, suggest, within
-from engines.model.completion import completed
+from engines.model.completion import completed, covering
 from engines.model.priors.absent import Absent
 from engines.model.problem import Problem
 from engines.model.table import Table
@@ -134,6 +134,8 @@ class Study(param.Parameterized):
         tables, notes = self._tables(sources)
         with within("data"):
             clock = common_clock(sources, tables)
+        if not any(source.window for source in sources):
+            clock = covering(clock, likelihoods, tables)
         likelihoods, parameters = completed(built["prior",], likelihoods, parameters, tables)
         recorded = {label: span for source in sources for label, span in source.recorded.items()}
         parts: dict[str, Any] = {"prior": built["prior",], "likelihoods": likelihoods, "clock": clock}

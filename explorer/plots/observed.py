@@ -31,7 +31,10 @@ def _rows(table: xr.Dataset, **wanted: str | None) -> Bool[np.ndarray, " rows"]:
 def measurements(
     result: xr.DataTree, dimension: str, name: str, series: str | None
 ) -> tuple[Shaped[np.ndarray, " n"], Float[np.ndarray, " n"]] | None:
-    """The times and values that observe one "state" or "signal". Counts are divided by their exposure."""
+    """The times and values that observe one "state" or "signal".
+
+    Counts are divided by their exposure. Those in bins are divided by the width too, and lie at mid-bin.
+    """
     found = []
     for table in _tables(result):
         for column in table.data_vars.values():
@@ -40,7 +43,7 @@ def measurements(
                 with np.errstate(all="ignore"):
                     values = np.abs(column.values) if "drawn" in column.attrs else column.values / exposure
                 rows = _rows(table, series=series) & np.isfinite(values)
-                found.append((table["time"].values[rows], values[rows]))
+                found.append((table[column.attrs.get("middle", "time")].values[rows], values[rows]))
     if not found:
         return None
     time, values = map(np.concatenate, zip(*found, strict=True))

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from engines.errors import InputError, within
+from engines.model.clock import Clock
 from engines.model.dataset import Dataset, Draw, check_sign, require
 from engines.model.formula import Formula, Scope, Source
-from engines.model.likelihood import Contribution, Points, TableLikelihood
+from engines.model.likelihood import Bins, Contribution, Points, TableLikelihood
+from engines.model.likelihoods import binning
 from engines.model.table import Table
-from engines.model.terms import VALUE, PointTerm, Signal
+from engines.model.terms import VALUE, BinTerm, PointTerm, Signal
 from engines.settings import setting
 
 _LARGEST_MEAN = 1e15
@@ -44,7 +46,10 @@ class Count(PointTerm):
 
 @dataclass(frozen=True, kw_only=True)
 class Poisson(TableLikelihood):
-    """Each count in a column is Poisson with mean rate * exposure, the rate taken at the row's time."""
+    """Each count in a column is Poisson with mean rate * exposure, the rate taken at the row's time.
+
+    With `bin`, a count is of the events in a stretch of time, and the rate is integrated over that.
+    """
 
     kind = "poisson"
     title = "Poisson counts"
@@ -52,6 +57,16 @@ class Poisson(TableLikelihood):
     column: str = setting("column", "The column of counts.", example="y")
     rate: Source = setting("formula", "The expected count for one unit of exposure.", example="exp(x)")
     exposure: Source = setting("formula", "A number, or the name of a column.", 1)
+    bin: Source | None = setting(
+        "formula", "For counts of events in bins: their width in units of time, a number or a column.", None
+    )
+    bin_time: str = setting(
+        "text",
+        "Whether a row's time is the start of its bin or the end.",
+        "start",
+        choices=("start", "end"),
+        expert=True,
+    )
 
     def formulas(self, states: Sequence[str]) -> dict[str, Formula]:
         """The exposure may be no formula, but a column's header."""
@@ -66,7 +81,23 @@ class Poisson(TableLikelihood):
             raise InputError("The exposure cannot depend on a state; put that in the rate.", ("exposure",))
         return term
 
+    def _reaches(self, table: Table, rows: Int[np.ndarray, " bins"]) -> Float[np.ndarray, " bins"]:
+        """From each row's time to the other edge of its bin."""
+        assert self.bin is not None
+        return binning.widths(self.bin, table, rows) * (1 if self.bin_time == "start" else -1)
+
+    def covering(self, clock: Clock, tables: Sequence[Table]) -> Clock:
+        if self.bin is None:
+            return clock
+        table = Dataset(clock, tables, {}, (), {}).table(self.data)
+        with within("column"):
+            rows = table.rows_to_fill(self.column)
+        far = clock.elapsed(table.time[rows]) + self._reaches(table, rows)
+        return binning.widened(clock, far.min(initial=0), far.max(initial=0))
+
     def contribute(self, dataset: Dataset) -> Contribution:
+        if self.bin is None and self.bin_time != "start":
+            raise InputError("Give the width of the bins too, as `bin`.", ("bin_time",))
         table = dataset.table(self.data)
         term = self._term(dataset, table)
         with within("column"):
@@ -86,12 +117,45 @@ class Poisson(TableLikelihood):
         exposures = np.full(len(table), np.nan)
         exposures[rows] = exposure
         signal = Signal(f"rate of {self.column}", term.rate, "rate", table.name, self.column, exposure=exposures)
-        return Contribution([Points(term, time, series, {**data, VALUE: counts[rows]})], signals=[signal])
+        if self.bin is None:
+            return Contribution([Points(term, time, series, {**data, VALUE: counts[rows]})], signals=[signal])
+
+        edges = binning.locate(dataset, table, rows, self._reaches(table, rows))
+        binning.check(edges, dataset, table)
+        names = dataset.columns_in([term.rate])
+        held = {name: dataset.held(name) for name in names if not table.find(name)}
+        bins = Bins(
+            BinTerm(term.rate, term.exposure),
+            edges.start,
+            edges.end,
+            series,
+            counts[rows],
+            exposure,
+            data | {"t": scope["t"]},
+            held,
+            table.name,
+            self.column,
+            rows,
+        )
+        if self.bin_time == "end" and len(held) < len(names):
+            return Contribution(bins=[bins])  # A band would hold a row's covariates after it, and not over its bin.
+        middle = dataset.rows(table)[0].copy()
+        middle[rows] = (edges.start + edges.end) / 2
+        exposures[rows] *= edges.end - edges.start
+        return Contribution(signals=[replace(signal, exposure=exposures, middle=middle)], bins=[bins])
 
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:
         table = dataset.table(self.data)
         term, rows = self._term(dataset, table), table.rows_to_fill(self.column)
-        rate, exposure = dataset.observe(term.formulas, table, rows, draw)
+        if self.bin is None:
+            rate, exposure = dataset.observe(term.formulas, table, rows, draw)
+        else:
+            edges = binning.locate(dataset, table, rows, self._reaches(table, rows))
+            if not table.find(self.column) and not (outside := edges.outside(dataset)).all():
+                edges = binning.Edges(*(each[~outside] for each in edges))
+            binning.check(edges, dataset, table)
+            rows, rate = edges.rows, binning.integrals(term.rate, edges, dataset, table, draw)
+            (exposure,) = dataset.observe([term.exposure], table, rows, draw)
         check_sign(term.rate, rate, "Along the simulated path the rate", "zero or more")
         check_sign(term.exposure, exposure, "The exposure", "zero or more")
         if np.any(rate * exposure > _LARGEST_MEAN):

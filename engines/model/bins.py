@@ -1,0 +1,120 @@
+"""Counts in bins on a mesh: each is Poisson, with the trapezoid sum of its rate as the mean.
+
+Such a count depends on a stretch of the path, so a method carries the sum so far beside the state.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float, Int
+
+from engines.model.formula import Scope
+from engines.model.likelihood import Bins
+from engines.model.terms import BinTerm
+
+if TYPE_CHECKING:
+    from engines.model.gridded import Series
+    from engines.model.problem import Model
+
+
+class Side(NamedTuple):
+    """Half of the step on one side of each node. Outside the bins `weight` is zero, and `data` has harmless values."""
+
+    weight: Float[Array, " nodes"]
+    data: dict[str, Float[Array, " nodes"]]  # What the rate reads.
+    row: dict[str, Float[Array, " nodes"]]  # What the exposure reads.
+
+
+class Binned(NamedTuple):
+    """The bins of one term in one series. `count` is 0 where none `closes`. A node may also open the next bin."""
+
+    closes: Bool[Array, " nodes"]
+    count: Float[Array, " nodes"]  # type: ignore[assignment]
+    before: Side
+    after: Side
+
+    def until(self, is_kept: Bool[Array, " nodes"]) -> "Binned":
+        """Without the bins that close after the kept nodes."""
+        nodes = jnp.arange(len(is_kept))
+        last = jnp.max(nodes * (self.closes & is_kept))
+        before = self.before._replace(weight=self.before.weight * (nodes <= last))
+        after = self.after._replace(weight=self.after.weight * (nodes < last))
+        return Binned(self.closes & is_kept, self.count * is_kept, before, after)
+
+
+def lay_out_bins(bins: Bins, series: int, time: Float[np.ndarray, " nodes"], origin: float) -> Binned:
+    """`time` holds every edge, and every time at which a held column changes. The arrays are NumPy's."""
+    own = np.flatnonzero(bins.series == series)
+    own = own[np.argsort(bins.start[own])]
+    closes: Any = np.zeros(len(time), bool)
+    count: Any = np.zeros(len(time))
+    last = np.searchsorted(time, bins.end[own])
+    closes[last], count[last] = True, bins.count[own]
+
+    def side(left: Float[np.ndarray, " nodes"], right: Float[np.ndarray, " nodes"]) -> Side:
+        place = np.searchsorted(bins.start[own], left, "right") - 1
+        weight: Any = (right - left) / 2 * (right <= np.append(bins.end[own], -np.inf)[place])
+        used = weight > 0
+        rows = np.where(used, np.append(own, 0)[place], 0)
+        row = {name: np.append(column, 1.0)[rows] for name, column in bins.data.items()}
+        data = row | {name: column[series].at(left) for name, column in bins.held.items()} | {"t": origin + time}
+        data = {name: np.where(used, values, values[used.argmax()]) for name, values in data.items()}
+        return Side(weight, data, row)
+
+    return Binned(closes, count, side(np.append(time[0], time[:-1]), time), side(time, np.append(time[1:], time[-1])))
+
+
+def shares(
+    term: BinTerm, binned: Binned, parameters: Scope, node: Int[Array, ""], state: Float[Array, " d"]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """What a node adds to the expected count, over the half step before it and over the half step after it."""
+    is_used = (binned.before.weight[node] > 0) | (binned.after.weight[node] > 0)
+
+    def guarded(value: Any) -> Any:
+        """Outside the bins the rate may be undefined, and no derivative passes through it."""
+        return jnp.where(is_used, value, jax.lax.stop_gradient(value))
+
+    names = {name for formula in term.formulas for name in formula.names}
+    state, named = guarded(state), {name: guarded(value) for name, value in parameters.items() if name in names}
+
+    def scope(data: Mapping[str, Float[Array, " nodes"]]) -> Scope:
+        return {name: column[node] for name, column in data.items()} | named
+
+    def share(side: Side) -> Float[Array, ""]:
+        rate = term.rate(state, scope(side.data))
+        expected = side.weight[node] * term.exposure(state, scope(side.row)) * jnp.where(rate < 0, 0.0, rate)
+        return jnp.where(side.weight[node] > 0, expected, 0.0)
+
+    return share(binned.before), share(binned.after)
+
+
+def log_poisson(count: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Minus infinity, with finite derivatives, for a count that a mean of zero cannot give."""
+    log_mean = jnp.log(jnp.where((count > 0) & (mean > 0), mean, 1.0))
+    is_impossible = ((count > 0) & (mean <= 0)) | (mean == jnp.inf)
+    return jnp.where(is_impossible, -jnp.inf, count * log_mean - mean - gammaln(count + 1))
+
+
+def accumulate(
+    model: "Model",
+    series: "Series",
+    parameters: Scope,
+    node: Int[Array, ""],
+    state: Float[Array, " d"],
+    sums: Float[Array, " bins"],
+) -> tuple[Float[Array, ""], Float[Array, " bins"]]:
+    """The log probability of the counts whose bins close at `node`, and the sums for the next node.
+
+    `sums` is the expected count that the nodes before this one gathered in each term's open bin: zeros at node 0.
+    """
+    total, following = jnp.zeros(()), []
+    for index, (term, binned) in enumerate(zip(model.bins, series.bins, strict=True)):
+        before, after = shares(term, binned, parameters, node, state)
+        closes, gathered = binned.closes[node], sums[index] + before
+        total += log_poisson(binned.count[node], jnp.where(closes, gathered, 0.0))
+        following.append(jnp.where(closes, 0.0, gathered) + after)
+    return total, jnp.stack(following) if following else sums
