@@ -22,6 +22,7 @@ from engines.model.problem import Problem
 from engines.per_series import SeriesStepper
 from engines.projections import Projections, project
 from engines.refinement import Refiner
+from engines.rehearsal import lay_out_with
 from engines.rescaling import rescaled_intervals
 from engines.result import Heading, curves_group
 from engines.runtime import device_name
@@ -184,6 +185,8 @@ class Run:
     def _lay_out(self, before: Stepper | SeriesStepper | None) -> Gridded:
         if before is not None:
             return lay_out(self._stated, self._meshes, before.gridded.capacity, before.gridded.free)
+        if (simulated := self.method.rehearsal(self._stated, self.seed)) is not None:
+            return lay_out_with(self._stated, self._meshes, simulated, self._plan)
         nodes, width = node_count(self._stated, self._meshes), len(self._meshes) * len(self.problem.path_names)
         wanted = self._least_capacity
         if self._plan.accuracy:

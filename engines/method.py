@@ -175,10 +175,14 @@ class Method(Settings):
     def plan(self, problem: Problem) -> MeshPlan:
         raise NotImplementedError
 
+    def rehearsal(self, problem: Problem, seed: int) -> Problem | None:
+        """Simulated series to train on beside the data, which the driver lays out in `Gridded.training`."""
+        return None
+
     def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:
         raise NotImplementedError
 
-    def adopt(self, state: State) -> State:
+    def adopt(self, gridded: Gridded, state: State) -> State:
         """A fresh state, with the `trained` network in it."""
         raise NotImplementedError
 
@@ -209,6 +213,10 @@ class Method(Settings):
     def curves(self, problem: Problem, summary: Summary) -> Mapping[str, Curves]:
         """Further groups for the result, from the last summary."""
         return {}
+
+    def doubts(self, problem: Problem, summary: Summary) -> list[str]:
+        """Further warnings, from the last summary."""
+        return []
 
     def review(self, problem: Problem, gridded: Gridded, state: State, status: Status) -> Review:
         """The arrays are NumPy's. `status` is `STALLED` also when the iterations ran out."""

@@ -200,6 +200,7 @@ FORMS: dict[str, Callable[[Any], Any]] = {
     "text": _text,
     "column": _text,
     "table": _text,
+    "network": _text,
     "names": _list(_text),
     "times": _list(_time),
     "span": _list(_time, 2),

@@ -102,7 +102,7 @@ class Stepper:
             self._start_at(np.asarray(reached.estimate), np.asarray(previous.gridded.learned))
         self.state = _init(self.method, self._on_device, self._seed)
         if self.method.trained is not None:
-            self.state = on_device(self.method.adopt(self.host_state()))
+            self.state = on_device(self.method.adopt(self.gridded, self.host_state()))
         if previous is not None:
             pairs = zip(previous.gridded.series.time, self.gridded.series.time, strict=True)
             nodes = np.stack([_matching_nodes(old, new) for old, new in pairs])
@@ -154,7 +154,10 @@ class Stepper:
         review = self.method.review(problem, self.gridded, self.host_state(), self.status)
         if self.status == Status.FAILED:
             return review
-        return review._replace(curves={**review.curves, **self.method.curves(problem, self.summary())})
+        return review._replace(
+            warnings=[*review.warnings, *self.method.doubts(problem, self.summary())],
+            curves={**review.curves, **self.method.curves(problem, self.summary())},
+        )
 
     def host_state(self) -> State:
         return jax.device_get(self.state)

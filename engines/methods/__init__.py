@@ -7,6 +7,7 @@ from engines.methods.grid.method import Grid
 from engines.methods.kalman import Kalman
 from engines.methods.mle import MaximumLikelihood
 from engines.methods.moments.method import Moments
+from engines.methods.neural.method import Neural
 from engines.methods.nuts.method import Nuts
 from engines.methods.particle.method import Particle
 from engines.methods.slice.method import Slice
@@ -22,6 +23,7 @@ METHODS: dict[str, type[Method]] = {
         Particle,
         Moments,
         VariationalSmc,
+        Neural,
         MaximumLikelihood,
         Slice,
         Nuts,

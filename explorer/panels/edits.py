@@ -165,6 +165,14 @@ class Edits:
         else:
             self.set(source, "file", name)
 
+    def upload_network(self, method: Any, name: str, content: bytes) -> None:
+        """It is then applied as it is, with no training."""
+        self.study.files.uploads[name] = content
+        method.param.update(
+            network=name, training_steps=0, **{"amortised": True} if "amortised" in method.param else {}
+        )
+        self.study.revision += 1
+
     def add_table(self) -> None:
         taken = self.table_names()
         name = next(name for number in range(2, len(taken) + 3) if (name := f"table{number}") not in taken)

@@ -121,6 +121,8 @@ class Form:
             return study.files.names() if key == "file" else edits.headers(builder) if spec.form == "column" else ()
         if spec.form == "column":
             return [column for table in edits.tables(builder) for column in table.columns]
+        if spec.form == "network":
+            return [name for name in study.files.uploads if name.endswith(".nc")]
         if spec.form == "table":
             return edits.table_names()
         if spec.form == "formula or formulas":

@@ -80,6 +80,19 @@ class Section:
         raise NotImplementedError
 
 
+def _upload(title: str, receive: Callable[[str, bytes], None]) -> list[Viewable]:
+    def received(files: Mapping[str, bytes | str]) -> None:
+        for name, content in list(files.items())[-1:]:
+            receive(name, content.encode() if isinstance(content, str) else content)
+
+    dropper = pn.widgets.FileDropper(
+        chunk_size=_UPLOAD_CHUNK, max_file_size="200MB", previews=[], stylesheets=[_DROPPER], width=None, **look.WIDE
+    )
+    fold = look.Fold(title, [look.on_value(dropper, received)])
+    fold.switch.margin = (0, 0, 0, 93)
+    return [fold.switch, fold.body]
+
+
 class DataSection(Section):
     title = "Data"
 
@@ -96,22 +109,8 @@ class DataSection(Section):
         name, form = look.Text(tone="heading", styles={"font-size": "14px"}), self.form(builder)
         title = look.line(name, look.link("remove table", lambda: self._edits.remove_table(builder)))
         self._titles[builder] = title, name
-        dropper = pn.widgets.FileDropper(
-            chunk_size=_UPLOAD_CHUNK,
-            max_file_size="200MB",
-            previews=[],
-            stylesheets=[_DROPPER],
-            width=None,
-            **look.WIDE,
-        )
-        upload = look.Fold("upload a file", [look.on_value(dropper, lambda files: self._receive(builder, files))])
-        upload.switch.margin = (0, 0, 0, 93)
-        form.view[1:1] = [upload.switch, upload.body]
+        form.view[1:1] = _upload("upload a file", partial(self._edits.upload, builder))
         return look.stack(title, form.view)
-
-    def _receive(self, source: Builder, files: Mapping[str, bytes | str]) -> None:
-        for name, content in list(files.items())[-1:]:
-            self._edits.upload(source, name, content.encode() if isinstance(content, str) else content)
 
     def sync(self) -> None:
         study = self._study
@@ -218,7 +217,12 @@ class MethodSection(Section):
             self._study.method = builder_class(KINDS["method"][kind])()
 
     def _card(self, builder: Builder) -> Viewable:
-        return self.form(builder, fold="settings" * (builder is self._study.method)).view
+        form = self.form(builder, fold="settings" * (builder is self._study.method))
+        if "network" not in form.fields:
+            return form.view
+        switch, body = _upload("use a trained network", partial(self._edits.upload_network, builder))
+        switch.margin = 0
+        return look.stack(form.view, switch, body)
 
     def sync(self) -> None:
         kind = _kind(self._study.method)

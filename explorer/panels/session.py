@@ -30,8 +30,9 @@ class Fingerprint(NamedTuple):
         )
         domains = {name: (each.range, each.prior) for name, each in study.parameters.items()}
         uploads = [hash(study.files.uploads.get(source.values()["file"])) for source in study.data]
+        network = hash(study.files.uploads.get(study.method.values().get("network")))
         values = [(each.start, each.learn) for each in study.parameters.values()]
-        rest = repr((tables, method, domains, uploads, study.seed, study.labels))
+        rest = repr((tables, method, network, domains, uploads, study.seed, study.labels))
         data = study.simulate and study.seed, study.forecast and study.forecast.values()["held_out"]
         return cls(rest, repr(values), repr((tables, domains, uploads, values, data)))
 

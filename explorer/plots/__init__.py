@@ -16,15 +16,18 @@ from explorer.plots.hawkes import excitation_maps, kernel_charts
 from explorer.plots.learning import density_charts, objective_charts, projection_charts, variation_charts
 from explorer.plots.marginal import heat_maps, marginal_charts
 from explorer.plots.matrices import correlation_maps
+from explorer.plots.neural import count_charts, distance_charts, exact_maps, training_charts
 from explorer.plots.paths import band_charts
 from explorer.plots.variational import contour_charts, held_out_charts
 
 __all__ = [
     "bands",
+    "beside_exact",
     "by_series",
     "closure_check",
     "contours",
     "correlations",
+    "counts",
     "densities",
     "excitation",
     "filtering",
@@ -37,6 +40,7 @@ __all__ = [
     "projections",
     "rescaling",
     "scores",
+    "training",
     "variations",
 ]
 
@@ -142,6 +146,22 @@ def held_out(result: xr.DataTree | Snapshot) -> hv.Layout:
 def predictions(result: xr.DataTree | Snapshot) -> hv.Layout:
     """For a study with a `[forecast]` table: how well each row or event was predicted. `bands` draws the forecast."""
     return _layout(prediction_charts(_tree(result)), "predictions", columns=2, width=420, height=320)
+
+
+def training(result: xr.DataTree | Snapshot) -> hv.Layout:
+    """For `neural`: the ELBO as it trains, and with `compared` its distance from the exact answer."""
+    charts = training_charts(_tree(result)) + distance_charts(_tree(result))
+    return _layout(charts, "training", columns=3, width=400, height=320)
+
+
+def beside_exact(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
+    """For `neural` with `compared`: its density over time, and the exact grid's."""
+    return _maps(exact_maps(_tree(result), series), "comparison of that series with the grid")
+
+
+def counts(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
+    """For `neural`: the counts that its paths would give, beside the observed."""
+    return _layout(count_charts(_tree(result), series), "simulated counts", columns=1, width=800, height=280)
 
 
 def _maps(maps: list[hv.Overlay], what: str) -> hv.Layout:

@@ -5,6 +5,7 @@ from typing import Any
 import holoviews as hv
 import numpy as np
 import xarray as xr
+from jaxtyping import Float, Shaped
 
 from engines.model.clock import describe
 from explorer.plots.chart import Chart, Columns, limits, plain, uprights
@@ -59,29 +60,37 @@ def _truth(result: xr.DataTree, state: str, time: Any, series: str | None) -> np
 
 
 def heat_maps(result: xr.DataTree, series: str | None = None) -> list[hv.Image]:
-    """Each time's density is scaled to its own peak, so that a wide stretch shows as clearly as a narrow one."""
     if "density" not in result.children:
         return []
-    group, maps = of_series(result["density"].to_dataset(), series), []
-    for state in map(str, group["state"].values):
-        value, density = group["value"].sel(state=state).values, group["density"].sel(state=state).values
-        relative = density / np.maximum(density.max(axis=1, keepdims=True), 1e-300)
-        time = group["time"].values
-        even = time[0] + (time[-1] - time[0]) * np.linspace(0, 1, 600)
-        rows = np.minimum(np.searchsorted(time, even), len(time) - 1)
-        image = hv.Image((even, value, relative[rows].T), ["time", "state"], "share of peak", rtol=1)
-        labels = {"xlabel": plain(group["time"].attrs["long_name"]), "ylabel": plain(_label(result, state))}
-        maps.append(
-            image.opts(
-                **labels,
-                cmap="Blues",
-                clim=(0, 1),
-                colorbar=True,
-                clabel="density over its peak",
-                axiswise=True,
-                fontsize={"labels": "14px", "ticks": "13px"},
-                toolbar=None,
-                backend="bokeh",
-            )
-        )
-    return maps
+    group = of_series(result["density"].to_dataset(), series)
+    time = group["time"]
+    return [
+        heat_image(time.values, value, density, time.attrs["long_name"], _label(result, state))
+        for state in map(str, group["state"].values)
+        for value, density in [(group[key].sel(state=state).values for key in ("value", "density"))]
+    ]
+
+
+def heat_image(
+    time: Shaped[np.ndarray, " time"],
+    value: Float[np.ndarray, " points"],
+    density: Float[np.ndarray, "time points"],
+    time_label: str,
+    label: str,
+) -> hv.Image:
+    """Each time's density is scaled to its own peak, so that a wide stretch shows as clearly as a narrow one."""
+    relative = density / np.maximum(density.max(axis=1, keepdims=True), 1e-300)
+    even = time[0] + (time[-1] - time[0]) * np.linspace(0, 1, 600)
+    rows = np.minimum(np.searchsorted(time, even), len(time) - 1)
+    return hv.Image((even, value, relative[rows].T), ["time", "state"], "share of peak", rtol=1).opts(
+        xlabel=plain(time_label),
+        ylabel=plain(label),
+        cmap="Blues",
+        clim=(0, 1),
+        colorbar=True,
+        clabel="density over its peak",
+        axiswise=True,
+        fontsize={"labels": "14px", "ticks": "13px"},
+        toolbar=None,
+        backend="bokeh",
+    )

@@ -52,6 +52,8 @@ STYLES = {
     "exact": Style("line", {"color": "#cc79a7", "line_width": 2.5}, "exact"),
     "simulated": Style("line", {"color": DATA, "line_width": 1.5, "line_dash": "dashed"}, "simulated"),
     "means": Style("segments", {"color": DATA, "line_width": 2}),
+    "range": Style("segments", {"color": POSTERIOR, "line_width": 12, "alpha": 0.25}),
+    "inner range": Style("segments", {"color": POSTERIOR, "line_width": 12, "alpha": 0.45}),
     "frame": Style("points", {"alpha": 0}),
 }
 
@@ -69,3 +71,4 @@ SERIES_STYLES = len(_DISTINCT)
 for _index, (_colour, _dash, _marker) in enumerate(_DISTINCT):
     STYLES[f"curve {_index}"] = Style("line", {"color": _colour, "line_width": 2.5, "line_dash": _dash})
     STYLES[f"dots {_index}"] = Style("points", {"color": _colour, "size": 9, "marker": _marker, "alpha": 0.85})
+    STYLES[f"fill {_index}"] = Style("band", _fill(_colour, 0.18))

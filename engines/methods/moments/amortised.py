@@ -18,6 +18,7 @@ from engines.methods.moments.settings import MomentSettings
 from engines.model.gridded import Gridded, Series
 from engines.model.mesh import MeshPlan, anchors
 from engines.model.problem import Problem
+from engines.networks import network_group, restored, why_unfit
 from engines.normal_approximation import Spread, cautions, estimates
 from engines.numerics.newton import choose
 from engines.runtime import Program
@@ -50,7 +51,7 @@ class Amortised(MomentSettings):
         if any(not np.array_equal(first, anchors(problem, series)) for series in range(1, count)):
             return "the network needs every series to have rows at the same times, though values may be missing"
         return super().declines(problem) or (
-            None if self.trained is None else network.why_unfit(self.trained, self, problem)
+            None if self.trained is None else why_unfit(self.trained, self.kind, network.purpose(self, problem))
         )
 
     @property
@@ -72,8 +73,8 @@ class Amortised(MomentSettings):
         fresh = network.begin(self._course(gridded, point, jax.tree.map(lambda each: each[0], training)), training, key)
         return State(fresh, point, self._adam().init((fresh.weights, point)), jnp.zeros((len(point),) * 2), zero, zero)
 
-    def adopt(self, state: State) -> State:
-        return state._replace(network=network.restored(self.trained, state.network))
+    def adopt(self, gridded: Gridded, state: State) -> State:
+        return state._replace(network=restored(self.trained, state.network))
 
     def _course(self, gridded: Gridded, point: Float[Array, " p"], series: Series) -> Course:
         return Course(self.family(gridded.model), gridded.model, series, gridded.parameters(point))
@@ -151,7 +152,9 @@ class Amortised(MomentSettings):
                 "higher ELBO. Train it for longer, or on more series like them."
             )
         curves = {**checked.curves, "amortised": Curves({}, {"shortfall": ((), gains)})}
-        return Review(warnings, curves=curves, groups={"network": network.saved(self, problem, state.network)})
+        return Review(
+            warnings, curves=curves, groups={"network": network_group(state.network, network.purpose(self, problem))}
+        )
 
 
 @Program

@@ -1,16 +1,14 @@
-"""The inference network of A3.2: from all of a series' data to its whole control. And how a result keeps it."""
+"""The inference network of A3.2: from all of a series' data to its whole control. And what it is trained for."""
 
 import hashlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from engines.errors import InputError, listing
 from engines.methods.moments.descent import Control
 from engines.methods.moments.family import Metric
 from engines.methods.moments.initial import InitialLaw
@@ -20,7 +18,6 @@ from engines.model.gridded import Series
 from engines.model.mesh import initial_meshes
 from engines.model.problem import Problem
 
-FORMAT_VERSION = 1
 _WIDTH = 32
 
 
@@ -84,7 +81,7 @@ def begin(course: Course, training: Series, key: PRNGKeyArray) -> Network:
     )
 
 
-def _purpose(method: MomentSettings, problem: Problem) -> dict[str, Any]:
+def purpose(method: MomentSettings, problem: Problem) -> dict[str, str]:
     """What must be the same for a network to apply."""
     family, time = method.family(problem.model), initial_meshes(problem, method.plan(problem))[0].time
     return {
@@ -94,26 +91,3 @@ def _purpose(method: MomentSettings, problem: Problem) -> dict[str, Any]:
         "times": hashlib.sha256(np.unique(np.round(time / (time[-1] or 1), 9)).tobytes()).hexdigest()
         + f" {time[-1]:.9g}",
     }
-
-
-def saved(method: MomentSettings, problem: Problem, network: Network) -> xr.Dataset:
-    arrays = {
-        f"array_{index}": ([f"axis_{index}_{axis}" for axis in range(leaf.ndim)], np.asarray(leaf))
-        for index, leaf in enumerate(jax.tree.leaves(network))
-    }
-    return xr.Dataset(arrays, attrs={"format_version": FORMAT_VERSION, **_purpose(method, problem)})
-
-
-def why_unfit(group: xr.Dataset, method: MomentSettings, problem: Problem) -> str | None:
-    if group.attrs.get("format_version") != FORMAT_VERSION:
-        return "its network is from a newer Driftscope"
-    others = [name for name, value in _purpose(method, problem).items() if group.attrs.get(name) != value]
-    return f"its network was trained for other {listing(others)}" if others else None
-
-
-def restored(group: xr.Dataset, blank: Network) -> Network:
-    leaves, structure = jax.tree.flatten(blank)
-    found: list[Any] = [group.get(f"array_{index}") for index in range(len(leaves))]
-    if [np.shape(each) for each in found] != [leaf.shape for leaf in leaves]:
-        raise InputError("This network was trained for other columns of data.", ("method", "network"))
-    return jax.tree.unflatten(structure, [np.asarray(each, float) for each in found])

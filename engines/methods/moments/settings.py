@@ -50,7 +50,7 @@ class MomentSettings(Method):
     )
     batch: int = setting("integer", "Amortised: the series in each step.", 15, low=1, high=10**4, expert=True)
     network: str | None = setting(
-        "text",
+        "network",
         "Amortised: the result file of an earlier fit, whose network it starts from.",
         None,
         expert=True,

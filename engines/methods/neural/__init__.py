@@ -1,0 +1,1 @@
+"""Neural smoothing: a network supplies the drift of the posterior SDE."""
