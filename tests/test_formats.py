@@ -26,3 +26,17 @@ def test_a_network_of_format_1_still_smooths_a_new_series():
     document["method"] |= {"network": "network_1.nc", "training_steps": 0}
     study = explorer.Study.from_dict(document, FORMATS)
     assert distances(run(study), run(with_method(study, kind="kalman")))[0] < 0.2
+
+
+def test_a_neural_network_of_format_1_still_smooths_a_new_series_with_what_it_learned():
+    saved = xr.load_datatree(FORMATS / "neural_network_1.nc")
+    document = explorer.Study.from_toml(saved.attrs["study"]).to_dict()
+    document["simulate"] |= {"series": 1, "seed": 7}
+    document["method"] |= {"network": "neural_network_1.nc", "training_steps": 0}
+    study = explorer.Study.from_dict(document, FORMATS)
+    result = run(study)
+    for key in ("estimate", "sd"):
+        np.testing.assert_allclose(result["parameters"][key], saved["parameters"][key], rtol=1e-9)
+    study.simulate.parameters = {"rate": study.parameters["rate"].start}
+    study.parameters["rate"].param.update(start=saved["parameters"]["estimate"].item(), learn=False)
+    assert distances(result, run(with_method(study, kind="ep")))[0] < 0.1

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from engines.bands import bands_of_draws, kernel_density, signal_values, without_stragglers
 from engines.errors import listing
@@ -79,6 +79,10 @@ class Neural(NeuralSettings):
             return training.step(self, gridded, state, key)
         value = self._smoothed(gridded, state, key, self.path_count(gridded, False))[-1][0].sum()
         return state, Report(jnp.int32(Status.CONVERGED), value + gridded.log_prior(state.point), gridded.values, {})
+
+    def resume(self, gridded: Gridded, fresh: State, old: State, nodes: Int[np.ndarray, "series nodes"]) -> State:
+        """A projection applies the trained network to other values."""
+        return fresh._replace(network=old.network, taken=old.taken)
 
     def _smoothed(self, gridded: Gridded, state: State, key: PRNGKeyArray, count: int) -> tuple[Any, ...]:
         parameters = gridded.model.space.named(gridded.natural(state.point))

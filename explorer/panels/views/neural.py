@@ -27,7 +27,7 @@ DISTANCE = View(
     distance_charts,
     caption=lambda result: (
         "The median over the compared series, in a band from 10% to 90%. The network's density "
-        "is estimated from 1,000 paths, which alone gives an L1 distance of about 0.07."
+        "is estimated from 1,000 paths, which alone gives an L1 distance of about 0.06."
     ),
 )
 COUNTS = View(

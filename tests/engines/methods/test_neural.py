@@ -110,6 +110,7 @@ def test_the_papers_architecture_follows_equations_18_and_19():
 
 
 MANY = """
+projections = { points = 3 }
 data = { window = [0, 4] }
 simulate = { points = 6, series = 24, parameters = { rate = 0.8, level = 1 } }
 parameters = { rate = { start = 0.4, range = [0, inf] }, level = { start = 0 } }
@@ -134,15 +135,16 @@ def test_drift_and_link_parameters_are_learned_alongside():
     assert np.all(np.abs(found["estimate"] - wanted["estimate"]) < 0.3 * wanted["sd"])
     np.testing.assert_allclose(found["sd"], wanted["sd"], rtol=0.15)
     np.testing.assert_allclose(ours["path"]["sd"][:, 0], exact["path"]["sd"][:, 0], rtol=0.15)  # The start's law.
+    np.testing.assert_allclose(ours["projections"]["objective"], exact["projections"]["objective"], atol=2)
     assert -0.5 < ours.attrs["log_evidence"] - exact.attrs["log_evidence"] < 3 * ours.attrs["evidence_error"]
 
 
 def test_training_brings_the_density_nearer_the_grids():
     study = Study.example("neural_events")
-    study.method.param.update(architecture="paper", training_steps=200, compared=2, paths=100)
+    study.method.param.update(architecture="paper", compared=4, paths=100)
     result = run(study)
     exact = result["exact"]
-    assert list(exact["held_out"].values).count(1) == 2 and exact.sizes["series"] == 4
+    assert list(exact["held_out"].values).count(1) == 4 and exact.sizes["series"] == 8
     for key in ("mean_error", "distance"):
         assert exact[key][:, -1].mean() < exact[key][:, 0].mean()
     step = np.diff(exact["value"][:, :2]).reshape(-1, 1)
