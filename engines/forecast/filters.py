@@ -30,16 +30,18 @@ def flow_of(gridded: Gridded, parameters: Scope, proposal: str) -> Any:
 
 
 def parameter_draws(problem: Problem, summary: Summary, series: int, count: int) -> Float[np.ndarray, "count p"]:
-    """Spread evenly over the method's own. A parameter with no draws stays at its estimate.
+    """Spread evenly over the method's own. A parameter with no draws stays at its estimate, and a fixed one as it is.
 
     They are kept within three sd, since near the end of a range a normal law on the log scale has absurd tails.
     """
+    values = np.array(list(problem.dataset.values.values()), float)
     if summary.parameters is None:
-        return np.tile(np.array(list(problem.dataset.values.values()), float), (count, 1))
+        return np.tile(values, (count, 1))
     estimate, sd, draws = map(np.asarray, summary.parameters[:3])
     if estimate.ndim > 1:
         estimate, sd, draws = estimate[series], sd[series], draws[series]
     draws = draws.reshape(draws.shape[0] * draws.shape[1], len(estimate))
     draws = draws[np.isfinite(draws).any(axis=1)] if np.isfinite(draws).any() else estimate[None]
     chosen = draws[np.linspace(0, len(draws) - 1, count).astype(int)]
-    return np.where(np.isfinite(chosen + sd), np.clip(chosen, estimate - 3 * sd, estimate + 3 * sd), estimate)
+    chosen = np.where(np.isfinite(chosen + sd), np.clip(chosen, estimate - 3 * sd, estimate + 3 * sd), estimate)
+    return np.where(np.array([each.learn for each in problem.parameters.values()], bool), chosen, values)
