@@ -215,8 +215,9 @@ def _table(problem: Problem, table: Table) -> xr.Dataset:
                 column.attrs["exposure"] = _storable([f"{column.name} exposure"], list(map(str, data.variables)))[0]
                 data[column.attrs["exposure"]] = ("row", signal.exposure)
             if signal.middle is not None:
-                column.attrs["middle"] = _storable([f"{column.name} middle"], list(map(str, data.variables)))[0]
-                data[column.attrs["middle"]] = ("row", problem.clock.stamps(signal.middle))
+                (name,) = _storable([f"{column.name} middle"], list(map(str, data.variables)))
+                data[column.name].attrs["middle"] = name
+                data[name] = ("row", problem.clock.stamps(signal.middle))
     return data
 
 

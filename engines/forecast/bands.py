@@ -66,7 +66,7 @@ def _ahead(
 
         paths = jnp.zeros((count, len(nodes), 0))
         if diffusion.states:
-            paths = jax.lax.scan(move, natural(diffusion, points), nodes)[1].swapaxes(0, 1)
+            paths = jax.lax.scan(move, natural(diffusion, points[:, : diffusion.dimension]), nodes)[1].swapaxes(0, 1)
         found = (
             paths,
             jax.vmap(lambda path: signal_values(future, series, parameters, path))(paths),

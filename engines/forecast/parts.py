@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import xarray as xr
 
 from engines.forecast.bands import forecast_bands
@@ -13,6 +14,17 @@ from engines.model.problem import Problem
 from engines.result import Heading, observed_groups
 
 
+def _held_out(problem: Problem, table: xr.Dataset) -> xr.Dataset:
+    """The later rows, and those whose bins were still open at the end of the fit."""
+    assert problem.whole
+    is_later = table["time"].values > problem.clock.end
+    earlier = np.flatnonzero(~is_later)
+    for every, fitted in zip(problem.whole.bins, problem.bins, strict=True):
+        if every.table == table.attrs["name"]:
+            is_later[np.setdiff1d(every.rows, earlier[fitted.rows])] = True
+    return table.isel(row=is_later)
+
+
 def forecast_parts(
     problem: Problem, heading: Heading, summary: Summary, settings: Forecast, seed: int
 ) -> Iterator[tuple[dict[str, xr.Dataset], list[str]]]:
@@ -20,8 +32,7 @@ def forecast_parts(
     groups, warnings = forecast_bands(problem, heading, summary, settings, seed)
     if problem.whole:
         for name, table in observed_groups(problem.whole).items():
-            later = table.isel(row=table["time"].values > problem.clock.end) if "row" in table.dims else table
-            groups[f"forecast/{name}"] = later
+            groups[f"forecast/{name}"] = _held_out(problem, table) if "row" in table.dims else table
     yield groups, warnings
     if settings.ahead and not problem.diffusion.states:
         yield event_predictions(problem, summary, settings, seed), []

@@ -13,7 +13,7 @@ from engines.forecast.filters import flow_of, laid_out, parameter_draws
 from engines.forecast.settings import Forecast
 from engines.method import Summary
 from engines.methods.particle.filter import run_filter
-from engines.model.gridded import Gridded
+from engines.model.gridded import Gridded, observed
 from engines.model.problem import Problem
 from engines.runtime import Program
 
@@ -70,10 +70,7 @@ def predictive_scores(problem: Problem, summary: Summary, settings: Forecast, se
     whole, rows = problem.whole or problem, []
     gridded, sizes = laid_out(whole), (settings.count(problem), settings.ahead)
     for index, time in enumerate(np.asarray(gridded.series.time)):
-        is_seen = sum(
-            (np.asarray(each.at_node[index]) >= 0 for each in gridded.series.points), np.zeros(len(time), bool)
-        )
-        seen = np.flatnonzero(is_seen)
+        seen = np.flatnonzero(observed(gridded.series)[index])
         nodes = seen[np.append(np.diff(time[seen]) > 0, True)[: len(seen)]]
         scored = nodes[time[nodes] > problem.clock.length] if problem.whole else nodes[1:]
         if len(scored):

@@ -7,7 +7,9 @@ import numpy as np
 
 from engines.errors import InputError, within
 from engines.model.clock import stamps
+from engines.model.likelihoods.binning import ROUNDING
 from engines.model.problem import Problem
+from engines.model.table import Table
 from engines.settings import Settings, setting
 
 
@@ -45,12 +47,21 @@ class Forecast(Settings):
             if not 0 < whole.clock.elapsed(np.array([end]))[0] < whole.clock.length:
                 raise InputError("It must lie inside the window, so that there are data on both sides.")
             recorded = {label: [span[0], _earlier(span[1], self.held_out)] for label, span in whole.recorded.items()}
-            tables = [table.take(np.flatnonzero(table.time <= end)) for table in whole.tables]
+            tables = [_until(whole, table, end) for table in whole.tables]
             parts: dict[str, Any] = {"clock": replace(whole.clock, end=end), "tables": tables, "recorded": recorded}
             try:
                 return replace(whole, **parts, series=whole.dataset.labels, whole=whole)
             except InputError as error:
                 raise InputError(f"With the later data held out: {error}") from None
+
+
+def _until(whole: Problem, table: Table, end: Any) -> Table:
+    """A bin that is still open at `end` is held out whole."""
+    for bins in whole.bins:
+        if bins.table == table.name:
+            is_over = bins.end <= whole.clock.elapsed(np.array([end]))[0] + ROUNDING * (bins.end - bins.start)
+            table = table.filled(bins.column, bins.rows[is_over], bins.count[is_over])
+    return table.take(np.flatnonzero(table.time <= end))
 
 
 def _earlier(first: Any, second: Any) -> Any:

@@ -4,6 +4,7 @@ Such a count depends on a stretch of the path, so a method carries the sum so fa
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -37,6 +38,13 @@ class Binned(NamedTuple):
     before: Side
     after: Side
 
+    @property
+    def coming(self) -> Float[Array, " nodes"]:
+        """The count of the first bin that closes after each node, or 0."""
+        size = len(self.closes)
+        following = jax.lax.cummin(jnp.where(self.closes, jnp.arange(size), size), reverse=True)
+        return jnp.append(self.count, 0.0)[jnp.append(following[1:], size)]
+
     def until(self, is_kept: Bool[Array, " nodes"]) -> "Binned":
         """Without the bins that close after the kept nodes."""
         nodes = jnp.arange(len(is_kept))
@@ -60,8 +68,10 @@ def lay_out_bins(bins: Bins, series: int, time: Float[np.ndarray, " nodes"], ori
         weight: Any = (right - left) / 2 * (right <= np.append(bins.end[own], -np.inf)[place])
         used = weight > 0
         rows = np.where(used, np.append(own, 0)[place], 0)
-        row = {name: np.append(column, 1.0)[rows] for name, column in bins.data.items()}
-        data = row | {name: column[series].at(left) for name, column in bins.held.items()} | {"t": origin + time}
+        row: dict[str, Any] = {name: np.append(column, 1.0)[rows] for name, column in bins.data.items()}
+        data: dict[str, Any] = (
+            row | {name: column[series].at(left) for name, column in bins.held.items()} | {"t": origin + time}
+        )
         data = {name: np.where(used, values, values[used.argmax()]) for name, values in data.items()}
         return Side(weight, data, row)
 
@@ -97,6 +107,17 @@ def log_poisson(count: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[
     log_mean = jnp.log(jnp.where((count > 0) & (mean > 0), mean, 1.0))
     is_impossible = ((count > 0) & (mean <= 0)) | (mean == jnp.inf)
     return jnp.where(is_impossible, -jnp.inf, count * log_mean - mean - gammaln(count + 1))
+
+
+def along_path(
+    term: BinTerm, binned: Binned, parameters: Scope, states: Float[Array, "nodes d"]
+) -> Float[Array, " nodes"]:
+    """The expected count of the bin that closes at each node, and 0 at the other nodes."""
+    nodes = jnp.arange(len(states))
+    before, after = jax.vmap(partial(shares, term, binned, parameters))(nodes, states)
+    opened = jnp.cumsum(binned.closes)  # The number of the bin after each node.
+    ended = opened - binned.closes
+    return jnp.where(binned.closes, jnp.zeros(len(nodes)).at[ended].add(before).at[opened].add(after)[ended], 0.0)
 
 
 def accumulate(

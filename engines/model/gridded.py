@@ -122,6 +122,12 @@ def log_weight(
     return total
 
 
+def observed(series: Series) -> Bool[np.ndarray, "*series nodes"]:
+    """Where a point term has a row or a bin closes. On the host."""
+    each: list[Any] = [rows.at_node >= 0 for rows in series.points] + [binned.closes for binned in series.bins]
+    return np.any([np.zeros(series.time.shape, bool), *each], axis=0)
+
+
 def truncated(series: Series, horizon: Float[Array, ""]) -> Series:
     """The series as it would be had it ended after a share `horizon` of its window."""
     is_kept = series.time <= horizon * series.time[-1]

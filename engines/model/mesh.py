@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from engines.model.dataset import Held
 from engines.model.problem import Problem
 
+STEPS_IN_BIN = 8  # The fewest, for a method that does not refine its mesh.
 _MOST_STEPS = 8000
 _STEP_IN_TIME_SCALES = 0.15
 

@@ -5,6 +5,7 @@ beta of algorithm 3, and need no memory for past steps. What resampling does to 
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -169,11 +170,18 @@ def run_filter(
     return outcome._replace(log_evidence=jax.nn.logsumexp(log_weights) - math.log(count), end=(points, log_weights))
 
 
-def backward_paths(flow: Flow, history: History, key: PRNGKeyArray, count: int) -> Float[Array, "nodes count d"]:
+def backward_paths(
+    flow: Flow,
+    history: History,
+    key: PRNGKeyArray,
+    count: int,
+    joined: Callable[[Array, Points, Points], Points] = lambda node, points, later: points,
+) -> Float[Array, "nodes count d"]:
     """Paths from the smoothing law, by backward sampling with a Metropolis step (Bunch and Godsill).
 
     Each path starts from its own ancestor, and is offered another particle. That costs no more than the filter,
     and keeps the paths from merging at early times. Where some direction has no noise, they keep their ancestors.
+    `joined` makes the chosen particles into the heads of the paths, where those must remember what comes later.
     """
 
     def offer(node: Array, key: PRNGKeyArray) -> Array:
@@ -189,8 +197,9 @@ def backward_paths(flow: Flow, history: History, key: PRNGKeyArray, count: int) 
         own, other = densities(node, history.points[node, pair], paths[node + 1]) - history.guesses[node, pair]
         accepts = jnp.log(jax.random.uniform(accept_key, (count,))) < other - own
         chosen = jnp.where(accepts & flow.moves(node) & jnp.isfinite(other - own), pair[1], pair[0])
-        return chosen, paths.at[node].set(history.points[node, chosen])
+        return chosen, paths.at[node].set(joined(node, history.points[node, chosen], paths[node + 1]))
 
     chosen = offer(flow.last, jax.random.fold_in(key, 0))
-    paths = jnp.tile(history.points[flow.last, chosen], (flow.capacity, 1, 1))
+    ends = history.points[flow.last, chosen]
+    paths = jnp.tile(joined(flow.last, ends, ends), (flow.capacity, 1, 1))
     return jax.lax.fori_loop(0, flow.last, visit, (chosen, paths))[1]

@@ -8,7 +8,7 @@ import xarray as xr
 from engines.method import Curves, Review, Status
 from engines.methods.particle.filter import ESTIMATORS
 from engines.methods.particle.settings import ParticleSettings
-from engines.model.gridded import Gridded
+from engines.model.gridded import Gridded, observed
 from engines.model.problem import Problem
 from engines.normal_approximation import cautions
 
@@ -58,7 +58,7 @@ def _failure(problem: Problem, gridded: Gridded, tally: Any) -> str:
     else:
         return ""
     place = gridded.describe(problem, series, node)
-    if any(rows.at_node[series, node] >= 0 for rows in gridded.series.points):
+    if observed(gridded.series)[series, node]:
         return (
             f"No particle can explain the observation {place}. Check that value; or widen its noise or the prior, "
             'use more particles, or for a Gaussian measurement set proposal = "guided".'
@@ -83,10 +83,8 @@ def _shares(problem: Problem, gridded: Gridded, so_far: np.ndarray) -> xr.Datase
     """Each observation time's share of the log likelihood, with any loss since the one before."""
     rows = []
     for series, time in enumerate(np.asarray(gridded.series.time)):
-        ends = [time[each.at_node[series] >= 0] for each in gridded.series.points] + [time[-1:]] * bool(
-            gridded.model.losses
-        )
-        distinct = np.unique(np.concatenate([time[:0], *ends]))
+        ends = [time[observed(gridded.series)[series]]] + [time[-1:]] * bool(gridded.model.losses)
+        distinct = np.unique(np.concatenate(ends))
         shares = np.diff(so_far[series, np.searchsorted(time, distinct, "right") - 1], prepend=0)
         label = (problem.dataset.labels or [""])[gridded.series.number[series]]
         rows.append((shares, problem.clock.stamps(distinct), np.full(len(distinct), label)))

@@ -8,10 +8,11 @@ from engines.methods.particle.bridge import Bridge
 from engines.methods.particle.filter import ESTIMATORS
 from engines.methods.particle.flow import Bootstrap
 from engines.methods.particle.guided import Guided
+from engines.methods.particle.summing import Summing
 from engines.model.algebra import is_continuous
 from engines.model.formula import Scope
 from engines.model.gridded import Series, node_count
-from engines.model.mesh import MeshPlan, initial_meshes, steps_for_drift
+from engines.model.mesh import STEPS_IN_BIN, MeshPlan, initial_meshes, steps_for_drift
 from engines.model.problem import Model, Problem
 from engines.model.steps import SCHEMES
 from engines.settings import revised, setting
@@ -23,6 +24,8 @@ _FEW_MARGINAL_PARTICLES, _MOST_MARGINAL_PARTICLES = 200, 5000
 
 @dataclass(frozen=True, kw_only=True)
 class ParticleSettings(Method):
+    takes_bins = True
+
     iterations: int = revised(Method, "iterations", default=3000, doc="The most runs of the filter.")
     particles: int | None = setting(
         "integer", "In each run for the bands: by default 500 if guided, and else 2,000.", None, low=2, high=10**7
@@ -105,21 +108,27 @@ class ParticleSettings(Method):
 
     def flow(
         self, model: Model, series: Series, parameters: Scope, strength: Any, holds_path: bool = False
-    ) -> Bootstrap:
+    ) -> Bootstrap | Summing:
         """With no Gaussian measurement to head for, every proposal is the bootstrap's."""
+        flow: Bootstrap
         if self.is_guided(model):
-            return Guided(model, series, parameters, self.scheme, holds_path, strength)
-        is_bridge = self.proposal == "bridge" and _has_target(model)
-        return (Bridge if is_bridge else Bootstrap)(model, series, parameters, self.scheme, holds_path)
+            flow = Guided(model, series, parameters, self.scheme, holds_path, strength)
+        else:
+            is_bridge = self.proposal == "bridge" and _has_target(model)
+            flow = (Bridge if is_bridge else Bootstrap)(model, series, parameters, self.scheme, holds_path)
+        return Summing(flow) if model.bins else flow
 
     def plan(self, problem: Problem) -> MeshPlan:
         if self.resolution:
             return MeshPlan(1, self.resolution)
         rows = sum(map(len, problem.tables)) / problem.dataset.series_count
-        return MeshPlan(steps_for_drift(problem, _STEPS), 4 if rows <= 1000 else 2 if rows <= 10_000 else 1)
+        per_gap = 4 if rows <= 1000 else 2 if rows <= 10_000 else 1
+        return MeshPlan(steps_for_drift(problem, _STEPS), max(per_gap, STEPS_IN_BIN * bool(problem.bins)))
 
     def declines(self, problem: Problem) -> str | None:
         model = problem.model
+        if model.bins and problem.learned and (self.estimator == "marginal" or self.score_trials):
+            return "the marginal estimator forgets the path, which a count in a bin depends on; use the accumulator"
         if (
             problem.learned
             and (self.holds_path(model, self.estimator) or self.score_trials)
@@ -138,7 +147,9 @@ class ParticleSettings(Method):
                 f"the marginal estimator is quadratic in the particles, and takes at most {_MOST_MARGINAL_PARTICLES:,}"
             )
         nodes = node_count(problem, initial_meshes(problem, self.plan(problem)))
-        if (size := 2 * 8 * nodes * self.count(model) * (model.diffusion.dimension + 3)) > _MOST_BYTES:
+        if (
+            size := 2 * 8 * nodes * self.count(model) * (model.diffusion.dimension + len(model.bins) + 3)
+        ) > _MOST_BYTES:
             return f"{self.count(model):,} particles on {nodes:,} nodes would need about {size / 1e9:.0f} GB; use fewer"
         return None
 
@@ -149,6 +160,7 @@ def _has_target(model: Model) -> bool:
 
 def _has_jumps(model: Model) -> bool:
     formulas = [*model.diffusion.dynamics(), *(formula for term in model.terms for formula in term.formulas)]
+    formulas += [term.rate for term in model.bins]
     return any(term.gate for term in model.points) or not all(
         is_continuous(each.tree, each.states) for each in formulas
     )

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from engines.methods.particle.filter import backward_paths, run_filter
 from engines.methods.particle.flow import Bootstrap
+from engines.methods.particle.summing import Summing
 from engines.model.gridded import Gridded
 from engines.model.steps import natural
 from engines.numerics.newton import choose
@@ -70,14 +71,19 @@ def begin(gridded: Gridded) -> Tally:
     return Tally(jnp.zeros((), int), jnp.zeros((MOST_RUNS, series)), moment, moment, moment, moment, pooled)
 
 
-def trial(flow: Bootstrap, key: PRNGKeyArray, particles: int, resampling: str, paths: int, smooths: Array) -> Trial:
+def trial(
+    flow: Bootstrap | Summing, key: PRNGKeyArray, particles: int, resampling: str, paths: int, smooths: Array
+) -> Trial:
     filter_key, paths_key = jax.random.split(key)
     log_evidence, lost, fault, history, _ = run_filter(flow, filter_key, particles, resampling, record=True)
     assert history is not None
     diffusion = flow.model.diffusion
+    joined = [flow.joined] if isinstance(flow, Summing) else []
     drawn = jax.lax.cond(
         smooths & (fault < 0),
-        lambda: natural(diffusion, backward_paths(flow, history, paths_key, paths)),
+        lambda: natural(
+            diffusion, backward_paths(flow, history, paths_key, paths, *joined)[..., : diffusion.dimension]
+        ),
         lambda: jnp.zeros((flow.capacity, paths, diffusion.dimension)),
     )
     real = jnp.minimum(jnp.arange(flow.capacity), flow.last)

@@ -11,7 +11,7 @@ from engines.model.dataset import Dataset, Draw, check_sign
 from engines.model.formula import Formula
 from engines.model.table import Table
 
-_ROUNDING = 1e-6  # Of a width: edges that are closer than this are one.
+ROUNDING = 1e-6  # Of a width: edges that are closer than this are one.
 
 
 class Edges(NamedTuple):
@@ -46,7 +46,7 @@ def locate(dataset: Dataset, table: Table, rows: Int[np.ndarray, " bins"], width
     known = np.unique([*dataset.rows(table)[0], *dataset.spans.ravel()])
     far = time + width
     nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, far)]
-    slack = _ROUNDING * np.abs(width) + 4 * np.spacing(abs(dataset.clock.origin) + dataset.clock.length)
+    slack = ROUNDING * np.abs(width) + 4 * np.spacing(abs(dataset.clock.origin) + dataset.clock.length)
     far = np.where(np.abs(far - nearest) <= slack, nearest, far)
     if len(wrong := rows[far == time]):
         raise InputError(f"The bin {table.place(int(wrong[0]))} is too narrow to tell its ends apart.", ("bin",))

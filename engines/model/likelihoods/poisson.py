@@ -87,7 +87,7 @@ class Poisson(TableLikelihood):
         return binning.widths(self.bin, table, rows) * (1 if self.bin_time == "start" else -1)
 
     def covering(self, clock: Clock, tables: Sequence[Table]) -> Clock:
-        if self.bin is None:
+        if self.bin is None or self.data not in (None, *(table.name for table in tables)):  # It may yet be simulated.
             return clock
         table = Dataset(clock, tables, {}, (), {}).table(self.data)
         with within("column"):
