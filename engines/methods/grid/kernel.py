@@ -42,8 +42,9 @@ def is_defined(move: Move) -> Bool[Array, " cells"]:
 class Kernel:
     """Mass that leaves the frame is lost, as is that of a source whose law is undefined.
 
-    In one dimension every source reaches every target. In two it reaches a window of them, and each turn of a loop
-    finds one weight for every source, which keeps XLA from repeating a source's work for each of its targets.
+    In one dimension every source reaches every target, and the mass may have a further axis. In two it reaches a
+    window of them, and each turn of a loop finds one weight for every source, which keeps XLA from repeating a
+    source's work for each of its targets.
     """
 
     def __init__(self, lattice: Lattice, move: Move, target: Frame) -> None:
@@ -67,7 +68,11 @@ class Kernel:
             return totals[0] + part, totals[1] + is_rim * part
 
         zeros = jnp.zeros_like(values)
-        return (values @ self._matrix(), zeros) if self._lattice.dimension == 1 else self._fold(collect, (zeros, zeros))
+        return (
+            ((values.T @ self._matrix()).T, zeros)
+            if self._lattice.dimension == 1
+            else self._fold(collect, (zeros, zeros))
+        )
 
     def _matrix(self) -> Float[Array, "targets cells"]:
         return _weights(self._shape, [jnp.arange(self._lattice.side, dtype=float)[:, None]])

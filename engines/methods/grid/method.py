@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from engines.method import Method, Report, Review, Status, Summary
-from engines.methods.grid import passes, readout, review
+from engines.methods.grid import passes, readout, review, sums
 from engines.methods.grid.frames import Frame, Lattice
 from engines.methods.grid.passes import Phase, State
 from engines.methods.grid.sweep import at, ranks
@@ -21,6 +21,7 @@ from engines.settings import setting
 _CELLS = {1: 128, 2: 32}
 _STEPS = {1: 128, 2: 32}
 _MOST_NUMBERS = 2**24  # Cells times nodes times series, before any refinement.
+_KEPT_SUMS = 16  # With bins, one in this many cells of the second axis counts towards that.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,7 @@ class Grid(Method):
 
     kind = "grid"
     needs_continuous_time = True
+    takes_bins = True
     title = "Exact grid"
     evidence_kind = "exact"
     merit = "with so few states the posterior can be computed exactly, whatever its shape"
@@ -78,20 +80,29 @@ class Grid(Method):
     def declines(self, problem: Problem) -> str | None:
         if problem.diffusion.dimension > 2:
             return f"it takes one state or two, and there are {problem.diffusion.dimension}"
-        meshes = initial_meshes(problem, self.plan(problem))
-        if len(meshes) * node_count(problem, meshes) * self._lattice(problem.model).size > _MOST_NUMBERS:
+        if problem.bins and problem.diffusion.dimension + len(problem.bins) > 2:
+            return (
+                "with counts in bins it takes one state and one such column (where the rate changes little within "
+                "a bin, give the width as `exposure` in place of `bin`)"
+            )
+        largest = max((bins.count.max(initial=0) for bins in problem.bins), default=0)
+        if sums.cells_for(largest) > sums.axis_size(self._lattice(problem.model).side):
+            return f"a count of {largest:,.0f} in one bin needs `cells` of at least {sums.cells_for(largest):,}"
+        meshes = initial_meshes(problem, plan := self.plan(problem))
+        if len(meshes) * node_count(problem, meshes) * plan.numbers_per_node > _MOST_NUMBERS:
             return "its cells at every time step would not fit in memory; lower `cells` or `steps`"
         return None
 
     def plan(self, problem: Problem) -> MeshPlan:
         diffusion = problem.diffusion
-        is_exact = not (problem.model.losses or diffusion.uses_time or diffusion.why_not_gaussian())
+        is_exact = not (problem.model.losses or problem.bins or diffusion.uses_time or diffusion.why_not_gaussian())
+        lattice = self._lattice(problem.model)
         return MeshPlan(
             self.steps or _STEPS[diffusion.dimension],
             2,
             self.accuracy or None,
             is_exact=is_exact,
-            numbers_per_node=self._lattice(problem.model).size,
+            numbers_per_node=lattice.size * (sums.axis_size(lattice.side) // _KEPT_SUMS if problem.bins else 1),
         )
 
     def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:

@@ -1,7 +1,7 @@
 """The passes that find the frames, learn the parameters and check the cells. Each is one step of the method."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from engines.method import Status
+from engines.methods.grid.binned import BinnedSweep
 from engines.methods.grid.frames import Frame, Lattice
 from engines.methods.grid.readout import moments
 from engines.methods.grid.sweep import Filtered, Smoothed, Sweep
-from engines.model.gridded import Gridded
+from engines.model.formula import Scope
+from engines.model.gridded import Gridded, Series
 from engines.normal_approximation import Spread
 from engines.numerics import newton
 from engines.numerics.newton import choose
@@ -57,11 +59,17 @@ def begin(gridded: Gridded, lattice: Lattice) -> State:
     return State(gridded.series.time, posterior, search, spread, zero, zero, zero > 0, zeros, jnp.zeros(()))
 
 
+def _sweep(gridded: Gridded, lattice: Lattice, series: Series, parameters: Scope, widening: Any = 1.0) -> Sweep:
+    if gridded.model.bins:
+        return BinnedSweep(gridded.model, lattice, series, parameters, widening)
+    return Sweep(gridded.model, lattice, series, parameters)
+
+
 def _learn(gridded: Gridded, lattice: Lattice, state: State) -> tuple[newton.Search, Spread]:
     def evaluate(point: Array, nothing: None) -> tuple[Array, None]:
         parameters = gridded.parameters(point)
         evidence = jax.lax.map(
-            lambda each: Sweep(gridded.model, lattice, each[0], parameters).forward(each[1]).log_evidence,
+            lambda each: _sweep(gridded, lattice, each[0], parameters).forward(each[1]).log_evidence,
             (gridded.series, state.posterior.filtered.frames),
         )
         return evidence.sum() + gridded.log_prior(point), nothing
@@ -87,10 +95,11 @@ def advance(gridded: Gridded, lattice: Lattice, state: State) -> tuple[State, In
     if gridded.learns:
         search, spread = jax.lax.cond(learns, lambda: _learn(gridded, lattice, state), lambda: (search, spread))
     frames, parameters = choose(refits, old.fitted, old.filtered.frames), gridded.parameters(search.point)
-    frames = frames._replace(scale=frames.scale * jnp.where(checks, _CHECK_WIDENING, 1.0))
+    widening = jnp.where(checks, _CHECK_WIDENING, 1.0)
+    frames = frames._replace(scale=frames.scale * widening)
 
     def smooth(each: tuple) -> Smoothed:
-        sweep = Sweep(gridded.model, lattice, each[0], parameters)
+        sweep = _sweep(gridded, lattice, each[0], parameters, widening)
         return sweep.backward(sweep.forward(each[1], explores))
 
     new = jax.lax.map(smooth, (gridded.series, frames))

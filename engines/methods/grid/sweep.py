@@ -26,6 +26,8 @@ from engines.numerics.newton import choose
 _TRIES = 16  # Frames tried at one time, while exploring.
 _UNDERFLOW = 1e-280
 
+Mass = Float[Array, "cells *sums"]
+
 
 class Filtered(NamedTuple):
     frames: Frame
@@ -47,7 +49,7 @@ class Smoothed(NamedTuple):
 class _Trial(NamedTuple):
     frame: Frame
     following: Frame
-    mass: Float[Array, " cells"]
+    mass: Mass
     log_total: Float[Array, ""]
     undefined: Float[Array, ""]
     strain: Float[Array, ""]
@@ -67,7 +69,7 @@ def put(tree: Any, index: Any, entry: Any) -> Any:
     return jax.tree.map(lambda leaf, value: leaf.at[index].set(value), tree, entry)
 
 
-def _weigh(values: Array, log_weights: Array) -> tuple[Array, Array]:
+def weigh(values: Array, log_weights: Array) -> tuple[Array, Array]:
     """The product, scaled to a largest entry of one, and the log of the scale."""
     logs = jnp.log(jnp.abs(values)) + log_weights
     logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
@@ -80,6 +82,8 @@ def _proper(mass: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
+    """The mass is over the cells. A subclass may give it a further axis, through the methods that handle it."""
+
     model: Model
     lattice: Lattice
     series: Series
@@ -104,13 +108,48 @@ class Sweep:
         scope = scope_at(self.series.data, node - 1, self.parameters)
         return moves(self.model.diffusion, self.lattice, scope, self.lattice.points(source), step)
 
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self.lattice.size,)
+
+    def _prepare(self) -> None:
+        """Find what is cached, outside any loop."""
+        self._bounds  # noqa: B018
+
+    def _opened(self, mass: Float[Array, " cells"]) -> Mass:
+        return mass
+
+    def _marginal(self, mass: Mass) -> Float[Array, " cells"]:
+        return mass
+
+    def _initial(self, frame: Frame) -> tuple[Frame, Mass]:
+        initial = self.model.diffusion.initial(scope_at(self.series.data, 0, self.parameters))
+        frame, mass = initial_mass(self.lattice, *initial, frame)
+        return frame, self._opened(mass)
+
+    def _absorb(self, index: Array, frame: Frame, predicted: Mass, factor: Array) -> tuple[Mass, Array]:
+        """The mass after the data at a time, and the log of its scale."""
+        return weigh(predicted, factor)
+
+    def _absorb_backwards(self, index: Array, frame: Frame, future: Mass, factor: Array) -> Mass:
+        return weigh(future, factor)[0]
+
+    def _empty_memory(self) -> Any:
+        return None
+
+    def _recall(self, filtered: Filtered, memory: Any, index: Array) -> tuple[Any, Mass]:
+        """The filter's mass, at each time in turn from the last."""
+        return memory, filtered.mass[index]
+
     def forward(self, frames: Frame, explores: Bool[Array, ""] | None = None) -> Filtered:
         """The filter on `frames`; or, if it `explores`, on frames that it fits to itself as it goes."""
         lattice, size, (_, count) = self.lattice, len(self.series.time), self._bounds
         initial = self.model.diffusion.initial(scope_at(self.series.data, 0, self.parameters))
+        self._prepare()
 
         def advance(carry: tuple[Array, Frame, Array, Filtered]) -> tuple[Array, Frame, Array, Filtered]:
-            index, source, mass, found = carry
+            index, source, joint, found = carry
+            mass = self._marginal(joint)
             move, frame = self._moves_to(index, source), at(frames, index)
             if explores is not None:
                 guess = choose(index == 0, initial_frame(lattice, *initial), _predicted_frame(move, mass))
@@ -119,12 +158,13 @@ class Sweep:
             def attempt(last: _Trial) -> _Trial:
                 frame, predicted = jax.lax.cond(
                     index == 0,
-                    lambda frame: initial_mass(lattice, *initial, frame),
-                    lambda frame: (frame, Kernel(lattice, move, frame).forward(mass)),
+                    self._initial,
+                    lambda frame: (frame, Kernel(lattice, move, frame).forward(joint)),
                     last.following,
                 )
                 factor = self._factor(index, frame)
-                weighed, shift = _weigh(predicted, factor)
+                absorbed, shift = self._absorb(index, frame, predicted, factor)
+                predicted, weighed = self._marginal(predicted), self._marginal(absorbed)
                 total, following, fits = weighed.sum(), frame, jnp.ones((), bool)
                 if explores is not None:
                     fitted, fits = lattice.refit(frame, _proper(weighed))
@@ -133,14 +173,14 @@ class Sweep:
                 undefined = jnp.sum(_proper(predicted) * jnp.isnan(factor))
                 strain = jnp.sum(_proper(weighed) * (jnp.abs(predicted) < _UNDERFLOW))
                 tries = jnp.where(fits, _TRIES, last.tries + 1)
-                return _Trial(frame, following, weighed / total, shift + jnp.log(total), undefined, strain, tries)
+                return _Trial(frame, following, absorbed / total, shift + jnp.log(total), undefined, strain, tries)
 
-            first = _Trial(frame, frame, mass, zero, zero, zero, jnp.zeros((), int))
+            first = _Trial(frame, frame, joint, zero, zero, zero, jnp.zeros((), int))
             trial = jax.lax.while_loop(lambda trial: trial.tries < _TRIES, attempt, first)
             undefined = trial.undefined + jnp.where(index > 0, jnp.sum(mass * ~is_defined(move)), 0.0)
             found = Filtered(
                 put(found.frames, index, trial.frame),
-                found.mass.at[index].set(trial.mass),
+                found.mass.at[index].set(self._marginal(trial.mass)),
                 found.log_evidence + trial.log_total,
                 jnp.where(jnp.isfinite(trial.log_total), -1, index),
                 found.undefined.at[index].set(undefined),
@@ -150,24 +190,26 @@ class Sweep:
 
         zero, start = jnp.zeros(()), jnp.zeros((), int)
         empty = Filtered(frames, jnp.zeros((size, lattice.size)), zero, start - 1, jnp.zeros(size), jnp.zeros(size))
-        carry = (start, at(frames, 0), jnp.zeros(lattice.size), empty)
+        carry = (start, at(frames, 0), jnp.zeros(self._shape), empty)
         return jax.lax.while_loop(lambda carry: (carry[0] < count) & (carry[3].fault < 0), advance, carry)[3]
 
     def backward(self, filtered: Filtered) -> Smoothed:
         lattice, size, (_, count) = self.lattice, len(self.series.time), self._bounds
+        self._prepare()
 
-        def retreat(done: Array, carry: tuple[Array, Smoothed]) -> tuple[Array, Smoothed]:
-            (future, found), index = carry, count - 1 - done
+        def retreat(done: Array, carry: tuple[Array, Smoothed, Any]) -> tuple[Array, Smoothed, Any]:
+            (future, found, memory), index = carry, count - 1 - done
             frame = at(filtered.frames, index)
 
             def expect() -> tuple[Array, Array]:
                 target = at(filtered.frames, index + 1)
-                values, _ = _weigh(future, self._factor(index + 1, target))
+                values = self._absorb_backwards(index + 1, target, future, self._factor(index + 1, target))
                 return Kernel(lattice, self._moves_to(index + 1, frame), target).backward(values)
 
-            future, rim = jax.lax.cond(done > 0, expect, lambda: (jnp.ones(lattice.size), jnp.zeros(lattice.size)))
-            joint = filtered.mass[index] * future
-            mass, strain = joint / joint.sum(), jnp.abs(jnp.sum(filtered.mass[index] * rim) / joint.sum())
+            future, rim = jax.lax.cond(done > 0, expect, lambda: (jnp.ones(self._shape), jnp.zeros(self._shape)))
+            memory, past = self._recall(filtered, memory, index)
+            joint = self._marginal(past * future)
+            mass, strain = joint / joint.sum(), jnp.abs(jnp.sum(past * rim) / joint.sum())
             fitted, fits = lattice.refit(frame, _proper(mass))
             negative = jnp.where(frame.is_flat & (index > 0), 0.0, -jnp.minimum(mass, 0).sum())
             updated = found.filtered._replace(
@@ -176,10 +218,11 @@ class Sweep:
                 fault=jnp.where((found.filtered.fault < 0) & ~(joint.sum() > 0), index, found.filtered.fault),
             )
             entries = (fitted, fits, lattice.edge_mass(_proper(mass)), negative)
-            return future, Smoothed(updated, *put(tuple(found[1:]), index, entries))
+            return future, Smoothed(updated, *put(tuple(found[1:]), index, entries)), memory
 
         start = Smoothed(filtered, filtered.frames, jnp.ones(size, bool), jnp.zeros(size), jnp.zeros(size))
-        return jax.lax.fori_loop(0, count * (filtered.fault < 0), retreat, (jnp.ones(lattice.size), start))[1]
+        carry = jnp.ones(self._shape), start, self._empty_memory()
+        return jax.lax.fori_loop(0, count * (filtered.fault < 0), retreat, carry)[1]
 
 
 def _predicted_frame(move: Move, mass: Float[Array, " cells"]) -> Frame:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from engines.bands import signal_values
 from engines.methods.sampling.state import Walker
 from engines.model.gridded import Gridded, node_count, padded_size
-from engines.model.mesh import MeshPlan, initial_meshes
+from engines.model.mesh import STEPS_IN_BIN, MeshPlan, initial_meshes
 from engines.model.problem import Problem
 from engines.model.steps import natural
 
@@ -20,8 +20,9 @@ _SHORT_SERIES = 2000  # Up to this many rows, every gap gets a node inside it, f
 def mesh_plan(problem: Problem, steps: int | None) -> MeshPlan:
     """By default, steps to suit the order of the error, and then as many more as would otherwise be padding."""
     is_euler = bool(problem.diffusion.why_not_gaussian())
-    is_exact = not (is_euler or problem.model.losses or problem.diffusion.uses_time)
+    is_exact = not (is_euler or problem.model.losses or problem.bins or problem.diffusion.uses_time)
     per_gap = (2 if sum(map(len, problem.tables)) <= _SHORT_SERIES else 1) * (2 if is_euler else 1)
+    per_gap = max(per_gap, STEPS_IN_BIN * bool(problem.bins))
     plan = MeshPlan(steps or (700 if is_euler else 150 if is_exact else 300), per_gap)
     room = padded_size(node_count(problem, initial_meshes(problem, plan)))
     for halvings in range(1, 1 if steps else 8):

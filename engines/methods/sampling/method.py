@@ -35,6 +35,7 @@ class Sampler(Method):
 
     objective = "log density"
     evidence_parameters = "integrated"
+    takes_bins = True
     statistics: ClassVar[tuple[str, ...]]  # What `transition` reports, for the trace.
     uses_gradient: ClassVar[bool] = False
 

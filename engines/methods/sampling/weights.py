@@ -12,12 +12,13 @@ from jaxtyping import Array, Float
 from engines.methods.gaussian.sites import why_no_site
 from engines.methods.gaussian.sweep import Factor, Sites, factors, flat
 from engines.methods.sampling.moves import initial_excess
+from engines.model.bins import Binned, along_path, log_poisson, shares
 from engines.model.excitation import EXCITATION
 from engines.model.formula import Scope
 from engines.model.gridded import Series
 from engines.model.problem import Model
 from engines.model.steps import natural
-from engines.model.terms import PointTerm, RunningLoss
+from engines.model.terms import BinTerm, PointTerm, RunningLoss
 from engines.numerics.matrices import apply, factorise, inner, product
 from engines.numerics.newton import choose
 from engines.numerics.smoother import Potential
@@ -68,7 +69,31 @@ def log_weights(
     states = natural(model.diffusion, path)
     for factor, values in _each_term(model, series, parameters, states, sites, lambda function, at: function(at)):
         totals = factor.add_to(totals, values)
-    return totals
+    return totals + _log_counts(model, series, parameters, states) if model.bins else totals
+
+
+def _log_counts(
+    model: Model, series: Series, parameters: Scope, states: Float[Array, "nodes d"]
+) -> Float[Array, " nodes"]:
+    """Of the bins that close at each node."""
+    pairs = zip(model.bins, series.bins, strict=True)
+    return jnp.sum(
+        jnp.stack([log_poisson(own.count, along_path(term, own, parameters, states)) for term, own in pairs]), axis=0
+    )
+
+
+def _bin_potential(model: Model, series: Series, parameters: Scope, states: Float[Array, "nodes d"]) -> Potential:
+    """The true slope. The true curvature joins the nodes of a bin, so each has that of its own share of the count."""
+    precision, nodes = flat(*states.shape).precision, jnp.arange(len(states))
+    for term, binned in zip(model.bins, series.bins, strict=True):
+
+        def share(node: Array, state: Array, term: BinTerm = term, binned: Binned = binned) -> Array:
+            return jnp.add(*shares(term, binned, parameters, node, state))
+
+        mean, slope = jax.vmap(jax.value_and_grad(share, 1))(nodes, states)
+        precision += slope[:, :, None] * slope[:, None, :] / jnp.where(mean > 0, mean, jnp.inf)[:, None, None]
+    shift = jax.grad(lambda at: _log_counts(model, series, parameters, at).sum())(states)
+    return Potential(*(jnp.where(jnp.isfinite(each), each, 0.0) for each in (precision, shift)))
 
 
 def _taylor(log_factor: Callable[[Array], Array], state: Float[Array, " d"]) -> Potential:
@@ -95,6 +120,8 @@ def expansion(
     states, totals = natural(diffusion, path), flat(*path.shape)
     for factor, values in _each_term(model, series, parameters, states, sites, _taylor):
         totals = factor.add_to(totals, values)
+    if model.bins:
+        totals = jax.tree.map(jnp.add, totals, _bin_potential(model, series, parameters, states))
     stretch = jnp.where(np.array([diffusion.positive]), states, 1.0)
     first = jax.grad(partial(initial_excess, diffusion, series, parameters))(path[0])
     precision = jax.vmap(_positive_part)(totals.precision) * stretch[:, :, None] * stretch[:, None, :]
