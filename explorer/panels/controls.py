@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 from engines.errors import InputError
 from explorer.panels import look
+from explorer.panels.data_section import DataSection
 from explorer.panels.edits import Edits
 from explorer.panels.form import Message, Place
-from explorer.panels.sections import DataSection, LikelihoodSection, MethodSection, PriorSection
+from explorer.panels.sections import LikelihoodSection, MethodSection, PriorSection
 from explorer.panels.session import Session
 
 

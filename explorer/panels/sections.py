@@ -1,4 +1,4 @@
-"""The four sections of controls. Each follows the study through `sync`, and lists the `places` for its errors."""
+"""The controls of the prior, the likelihoods and the method."""
 
 import html
 from collections.abc import Callable, Iterator, Mapping
@@ -13,20 +13,17 @@ from explorer.builders.builder import KINDS, Builder, builder_class
 from explorer.builders.study_file import AFTERWARDS, Preamble
 from explorer.panels import look
 from explorer.panels.edits import Edits
-from explorer.panels.form import Field, Form, Message, Place
+from explorer.panels.form import Field, Message, Place
 from explorer.panels.parameters import Parameters
+from explorer.panels.section import Section
+from explorer.panels.uploading import upload_fold
 
-_UPLOAD_CHUNK = 2_000_000  # Bytes. A websocket message of 10 MB or more can drop the connection.
 _RULED = {"border-left": f"3px solid {look.RULE}", "padding-left": "8px"}
 _MATH = """
 math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaVu Math TeX Gyre", math; }
 mtd { padding: 3px 2px; }
 mtext { padding: 0 0.06em; }
 mtd + mtd { text-align: -webkit-left; }
-"""
-_DROPPER = """
-.filepond--root { margin: 0; font-size: 14px; }
-.filepond--credits { display: none; }
 """
 
 
@@ -43,93 +40,6 @@ def _equation(tex: str) -> pn.pane.LaTeX:
 
 def _kind(builder: Builder) -> str:
     return str(builder.settings.kind)  # type: ignore[attr-defined]
-
-
-class Section:
-    title = ""
-
-    def __init__(self, edits: Edits, touched: Callable[[], None]) -> None:
-        self._edits, self._study, self._touched = edits, edits.study, touched
-        self._forms: dict[Builder, Form] = {}
-        self._cards: dict[Builder, Viewable] = {}
-        self.view = look.stack(gap=8)
-
-    def form(self, builder: Builder, **options: Any) -> Form:
-        if builder not in self._forms:
-            self._forms[builder] = Form(builder, self._edits, self._touched, **options)
-        return self._forms[builder]
-
-    def _show(self, *parts: Viewable | Builder | None) -> None:
-        """Lay out `parts`, with a card in place of each builder."""
-        builders = [part for part in parts if isinstance(part, Builder)]
-        self._cards = {each: self._cards.get(each) or self._card(each) for each in builders}
-        self._forms = {each: self.form(each) for each in builders}
-        for form in self._forms.values():
-            form.sync()
-        look.fill(
-            self.view, [self._cards[part] if isinstance(part, Builder) else part for part in parts if part is not None]
-        )
-
-    def _card(self, builder: Builder) -> Viewable:
-        return self.form(builder).view
-
-    def sync(self) -> None:
-        raise NotImplementedError
-
-    def places(self) -> Iterator[Place]:
-        raise NotImplementedError
-
-
-def _upload(title: str, receive: Callable[[str, bytes], None]) -> list[Viewable]:
-    def received(files: Mapping[str, bytes | str]) -> None:
-        for name, content in list(files.items())[-1:]:
-            receive(name, content.encode() if isinstance(content, str) else content)
-
-    dropper = pn.widgets.FileDropper(
-        chunk_size=_UPLOAD_CHUNK, max_file_size="200MB", previews=[], stylesheets=[_DROPPER], width=None, **look.WIDE
-    )
-    fold = look.Fold(title, [look.on_value(dropper, received)])
-    fold.switch.margin = (0, 0, 0, 93)
-    return [fold.switch, fold.body]
-
-
-class DataSection(Section):
-    title = "Data"
-
-    def __init__(self, edits: Edits, touched: Callable[[], None]) -> None:
-        super().__init__(edits, touched)
-        self.simulate = look.Tick("Simulate data", action=edits.simulate)
-        self._footer = look.stack(look.line(self.simulate, pn.layout.HSpacer(), look.link("+ table", edits.add_table)))
-        self._titles: dict[Builder, tuple[pn.Row, look.Text]] = {}
-        self._message = Message(self._footer)
-
-    def _card(self, builder: Builder) -> Viewable:
-        if builder is self._study.simulate:
-            return self.form(builder, fold="simulation and true values").view
-        name, form = look.Text(tone="heading", styles={"font-size": "14px"}), self.form(builder)
-        title = look.line(name, look.link("remove table", lambda: self._edits.remove_table(builder)))
-        self._titles[builder] = title, name
-        form.view[1:1] = _upload("upload a file", partial(self._edits.upload, builder))
-        return look.stack(title, form.view)
-
-    def sync(self) -> None:
-        study = self._study
-        self.simulate.check(study.simulate is not None)
-        self._show(*study.data, self._footer, study.simulate)
-        self._titles = {source: self._titles[source] for source in study.data}
-        for source, (title, name) in self._titles.items():
-            title.visible = len(study.data) > 1
-            name.say(str(source.values()["name"]))
-
-    def places(self) -> Iterator[Place]:
-        yield Place(("data",), self._message)
-        for index, source in enumerate(self._study.data):
-            yield from self.form(source).places("data", index)
-        # An error that concerns all the tables names none.
-        windowed = next((source for source in self._study.data if source.values()["window"]), self._study.data[0])
-        yield from self.form(windowed).places("data")
-        if self._study.simulate:
-            yield from self.form(self._study.simulate).places("simulate")
 
 
 class PriorSection(Section):
@@ -220,7 +130,7 @@ class MethodSection(Section):
         form = self.form(builder, fold="settings" * (builder is self._study.method))
         if "network" not in form.fields:
             return form.view
-        switch, body = _upload("use a trained network", partial(self._edits.upload_network, builder))
+        switch, body = upload_fold("use a trained network", partial(self._edits.upload_network, builder))
         switch.margin = 0
         return look.stack(form.view, switch, body)
 
