@@ -72,7 +72,7 @@ def bikes():
 
 
 def four():
-    against(train("neural_four_states"), METHODS["particle"](particles=100_000, steps=200))
+    against(train("neural_four_states"), METHODS["particle"](particles=20_000))
     train("neural_four_states", architecture="paper")
 
 

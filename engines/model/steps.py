@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -99,13 +99,21 @@ def gaussian_step(diffusion: Diffusion, scope: Scope, point: Float[Array, " d"],
     start = unpack(point)
     slopes, rows = _coefficients(diffusion, scope, list(start))
     euler, noise = start + scaled(listed(slopes), length), _matrix(rows)
-    mean, spread = (euler.copy(), noise.copy()) if scheme == "euler" else _runge_kutta(diffusion, scope, start, length)
-    if any(diffusion.positive):
-        is_rough: Any = False
-        for index in np.flatnonzero(diffusion.positive):
-            rough, rise, shrink = _near_zero(slopes[index] * length, (noise[index] @ noise[index]) * length)
+    nearly_zero = {
+        index: _near_zero(slopes[index] * length, (noise[index] @ noise[index]) * length)
+        for index in np.flatnonzero(diffusion.positive)
+    }
+    is_rough = reduce(jnp.logical_or, (rough for rough, _, _ in nearly_zero.values()), jnp.zeros((), bool))
+    if scheme == "euler":
+        mean, spread = euler.copy(), noise.copy()
+    else:  # A rough step would overflow here, and though it is not used, its derivatives would spoil the others.
+        mean, spread = _runge_kutta(
+            diffusion, scope, start, jnp.where(is_rough, 0.0, length) if nearly_zero else length
+        )
+    if nearly_zero:
+        for index, (rough, rise, shrink) in nearly_zero.items():
             euler[index] = jnp.where(rough, jnp.maximum(start[index] + rise, _LOWEST_LOG), euler[index])
-            noise[index], is_rough = scaled(noise[index], jnp.where(rough, shrink, 1.0)), is_rough | rough
+            noise[index] = scaled(noise[index], jnp.where(rough, shrink, 1.0))
         mean, spread = (
             listed(jnp.where(is_rough, *pair) for pair in zip(low.flat, high.flat, strict=True)).reshape(high.shape)
             for low, high in ((euler, mean), (noise, spread))

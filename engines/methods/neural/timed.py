@@ -29,7 +29,7 @@ from engines.numerics.transitions import Transition
 _WIDTH, _UNITS, _KNOTS = 48, 24, 33
 _SWEEPS = 2  # The second lets the guess follow the parameters, whose sds would otherwise be far too small.
 _PENALTY = 10.0  # On the guess, for its distance from the first sweep's path. The ELBO alone would let it wander.
-_TRUST = 4.0  # In prior sd: the furthest that one node's expansion is believed.
+_TRUST = 4.0  # In prior sd: the furthest that an expansion which overshoots is followed.
 
 
 class Weights(NamedTuple):
@@ -158,12 +158,18 @@ class Timed:
         precision = _positive_part(jnp.where(is_sound, -hessian, 0.0) * squares)
         gradient = jnp.where(is_sound, gradient, 0.0)
         if any(course.model.diffusion.positive) or any(term.degree > 2 for term in course.model.terms):
-            reach = jnp.sum((gradient * scales / (1 + jnp.diagonal(precision)))[:size] ** 2) / _TRUST**2
-            gradient /= (1 + reach**2) ** 0.25
+            gradient *= self._trust(node, guess, gradient, (gradient * scales / (1 + jnp.diagonal(precision)))[:size])
         matrix, offset, covariance = course.linear_step(node, guess[:size])
         matrix = jnp.concatenate([jnp.pad(matrix, ((0, 0), (0, len(sums)))), carry])
         step = Transition(matrix, jnp.append(offset, sums), block_diag(covariance, jnp.zeros((len(sums),) * 2)))
         return step, Potential(precision / squares, gradient)
+
+    def _trust(self, node: Int[Array, ""], guess: Array, gradient: Array, move: Float[Array, " d"]) -> Float[Array, ""]:
+        """A factor on a node's slope. It is under 1 where the `move` that it asks for is long, and overshoots."""
+        point, sums, shift = guess[: len(move)], guess[len(move) :], move * self.units.spread
+        gain = self.course.gather(node, point + shift, sums)[0] - self.course.gather(node, point, sums)[0]
+        is_borne_out = gain >= jnp.sum(gradient[: len(move)] * shift) / 4
+        return jnp.where(is_borne_out, 1.0, (1 + (jnp.sum(move**2) / _TRUST**2) ** 2) ** -0.25)
 
     def start(self, draw: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, ""]]:
         initial, size = self.course.initial, len(draw)
