@@ -28,6 +28,7 @@ from engines.numerics.matrices import apply, inverse_root, sandwich
 from engines.numerics.smoother import Potential
 
 KNOTS = 48
+_EXTINCT = 1.0  # A step's variance in a logarithm. So near zero the linear model is no guide, and there is no pull.
 
 
 class Centre(NamedTuple):
@@ -63,6 +64,9 @@ class Twisted(Steered):
         self._scales, self._start = linearised_start(held, held.initial.noise(path[0]), path[0])
         future = condition(self._start, steps._replace(offset=steps.offset - jnp.roll(path, -1, axis=0)), own).future
         is_sound = jnp.isfinite(future.precision.sum() + future.shift.sum())
+        variances = jnp.diagonal(steps.covariance, axis1=1, axis2=2)
+        is_sound &= jnp.all(jnp.where(jnp.array(self.model.diffusion.positive), variances, 0.0) < _EXTINCT)
+        self._sharpness = jnp.where(is_sound, self.centre.sharpness, 0.0)
         both = future, jax.tree.map(jnp.add, own, future)
         self._future, self._whole = jax.tree.map(lambda each: jnp.where(is_sound, each, 0.0), both)
         place = self.series.time / (self.series.time[-1] + 1e-300) * (KNOTS - 1)
@@ -74,7 +78,7 @@ class Twisted(Steered):
         stretch = jnp.exp(corrections[1])
         return Potential(
             message.precision[node] * jnp.outer(stretch, stretch),
-            message.shift[node] * stretch**2 + corrections[0] * self.centre.sharpness[node],
+            message.shift[node] * stretch**2 + corrections[0] * self._sharpness[node],
         )
 
     def _towards(self, message: Potential, away: Float[Array, " d"], factor: Float[Array, "d d"]) -> Steering:
