@@ -19,9 +19,11 @@ from engines.preview import preview
 from engines.result import Heading
 from engines.simulation import Simulation, simulate
 from explorer.builders import study_file
-from explorer.builders.builder import Builder
-from explorer.data.files import Files
+from explorer.builders.builder import Builder, from_table
+from explorer.data.files import Files, as_file
 from explorer.data.observations import Source, common_clock
+from explorer.data.roles import guess_roles, without_time_parts
+from explorer.proposal import propose
 from explorer.samples import study_files
 
 
@@ -83,6 +85,54 @@ class Study(param.Parameterized):
         if name not in (files := study_files()):
             raise InputError(f"There is no example {name!r}.{suggest(name, files)}")
         return cls.from_toml(files[name].read_text("utf-8"))
+
+    @classmethod
+    def from_data(cls, data: Any, column: str | None = None, **keys: Any) -> "Study":
+        """A study of `data` with a proposed model, ready to fit. See `set_data` and `propose`."""
+        study = cls.from_dict({})
+        study.set_data(data, **keys)
+        study.propose(column)
+        return study
+
+    def set_data(self, data: Any, **keys: Any) -> None:
+        """Replace the first table, or set the one called `name`, and keep the model.
+
+        `data` is a DataFrame, a Series, an xarray object, a dict of columns, an array of event times, a path, or a
+        file's bytes. A copy is kept in `files.uploads`. `keys` are those of `[data]`; the time, its unit, the series
+        and the kind are guessed unless given.
+        """
+        names = [each.values()["name"] for each in self.data]
+        keys = {"name": names[0], **keys}
+        index = names.index(keys["name"]) if keys["name"] in names else len(names)
+        taken = [each.values()["file"] for each in self.data[:index] + self.data[index + 1 :]]
+        with within("data"):
+            file, content, implied = as_file(data, str(keys["name"]))
+            source = Source.from_table({"file": f"{keys['name']}_{file}" if file in taken else file, **implied, **keys})
+            files = Files(uploads={str(source.file): content})
+            guessed = guess_roles(files.raw(source), source, guess_kind="kind" not in implied | keys)
+            shared = [unit for each in self.data if (unit := each.values()["unit"])]  # The model is stated in it.
+            guessed |= {"unit": shared[0]} if shared and "unit" in guessed else {}
+            builder = from_table(Source, guessed | {"file": source.file} | implied | keys)
+            files.table(builder.build())
+        self.files.adopt(files)
+        self.data = [*self.data[:index], builder, *self.data[index + 1 :]]
+
+    def propose(self, column: str | None = None) -> None:
+        """Replace the model by a random walk that suits the first table, or its `column`, and the data's scale."""
+        with within(*self._data_place(0)):
+            sources = [each.build() for each in self.data]
+            if not sources[0].file:
+                raise InputError("A model is proposed from data, so choose a file.", ("file",))
+        tables = self._tables(sources)[0]
+        with within(*self._data_place(0)):
+            units = self.files.raw(sources[0]).units | sources[0].units
+            document = propose(without_time_parts(tables[0], sources[0]), common_clock(sources, tables), column, units)
+        if len(sources) > 1:
+            document["likelihood"][0]["data"] = sources[0].name
+        if sources[0].month or sources[0].day:
+            document["labels"]["time"] = "date"
+        values = study_file.read_document(document)
+        self.param.update({key: value for key, value in values.items() if key not in ("title", "seed", "data")})
 
     def to_dict(self) -> dict[str, Any]:
         head = {

@@ -54,8 +54,10 @@ class Column:
     name: str
     cells: Sequence[str]
     lines: Sequence[int]
+    row_word: str = "line"
 
     def error(self, row: int, complaint: str, where: Where = ()) -> InputError:
         """An error that gives the place and the text of a cell, followed by `complaint`."""
         cell = excerpt(self.cells[row]) if self.cells[row] else "an empty cell"
-        return InputError(f"{self.file}, line {self.lines[row]}, column {self.name!r}: {cell} {complaint}", where)
+        place = f"{self.file}, {self.row_word} {self.lines[row]}, column {self.name!r}"
+        return InputError(f"{place}: {cell} {complaint}", where)

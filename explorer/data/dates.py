@@ -12,7 +12,7 @@ DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 # Not `calendar.month_name`, which follows the locale of the process.
 _MONTH_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {name[:length]: str(n) for n, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, None)}
+MONTHS = {name[:length]: str(n) for n, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, None)}
 _ISO = re.compile(r"\d{4}-\d\d(?:-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?(?P<zone>Z|[-+]\d\d:\d\d)?)?)?", re.ASCII)
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
@@ -105,7 +105,7 @@ def _day(a: str, b: str, c: str | None, *, order: str) -> str:
         month, day, year = a, b, c
     else:
         return "invalid"
-    month = _MONTHS.get(month.lower(), month)
+    month = MONTHS.get(month.lower(), month)
     if not (year + month + day).isdigit() or len(year) not in (2, 4) or max(len(month), len(day)) > 2:
         return "invalid"
     century = "" if len(year) == 4 else "19" if int(year) >= _PIVOT else "20"

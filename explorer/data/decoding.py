@@ -6,6 +6,7 @@ import re
 import charset_normalizer
 
 from engines.errors import InputError
+from explorer.data.limits import check_size, check_text
 
 # The little-endian mark of UTF-32 begins with that of UTF-16, so it has to be tried first.
 _MARKS = {
@@ -17,7 +18,7 @@ _MARKS = {
 }
 _BINARY_FORMATS = {
     b"PK\x03\x04": "a spreadsheet or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook in the old format, or with a password",
     b"PAR1\x15": "a Parquet file",
     b"\x89HDF": "a netCDF or HDF5 file",
     b"CDF\x01": "a netCDF file",
@@ -32,11 +33,12 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 _SAVE_AS_TEXT = "Save the table as CSV or tab-separated text."
 
 
-def decode_lines(content: bytes, name: str, encoding: str | None, notes: list[str]) -> list[str]:
-    """The lines of a text file, without their ends. A guessed encoding is reported in `notes`."""
+def decode_lines(content: bytes, name: str, encoding: str | None, notes: list[str]) -> tuple[list[str], str]:
+    """The lines of a text file, without their ends, and its encoding. A guessed one is reported in `notes`."""
     for signature, kind in _BINARY_FORMATS.items():
         if content.startswith(signature):
             raise InputError(f"{name} is {kind}, not text. {_SAVE_AS_TEXT}")
+    check_text(name, content)
     chosen = encoding or _unicode_encoding(content)
     if chosen is None:
         chosen = _code_page(content)
@@ -54,7 +56,9 @@ def decode_lines(content: bytes, name: str, encoding: str | None, notes: list[st
     if _CONTROL.search(text):
         raise InputError(f"{name} holds binary data, not {chosen} text. {_SAVE_AS_TEXT}")
     # `splitlines` would also break at form feeds and the like, and its line numbers would not be an editor's.
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    check_size(name, "characters in a line", max(map(len, lines)))
+    return lines, chosen
 
 
 def _unicode_encoding(content: bytes) -> str | None:

@@ -1,19 +1,46 @@
 """Finding a study's files, and reading each only once."""
 
-import hashlib
 import io
+import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from engines.errors import InputError, suggest
 from engines.model.table import Table
-from explorer.data.observations import Source
+from explorer.data.limits import LIMITS, check_size
+from explorer.data.observations import READING, Source
 from explorer.data.tables import RawTable
 from explorer.samples import data_files
 
 _REMEMBERED = 8
+
+
+def read_path(path: Path) -> bytes:
+    """A file's bytes. One that is too large is refused unread, and one with no size, such as a pipe, is cut short."""
+    check_size(path.name, "bytes", size := path.stat().st_size)
+    with path.open("rb") as stream:
+        return stream.read() if size else stream.read(LIMITS["bytes"] + 1)
+
+
+def as_file(data: Any, stem: str) -> tuple[str, bytes, dict[str, str]]:
+    """A name and the bytes for data from Python, and the keys of `[data]` that its type implies."""
+    if isinstance(data, bytes):
+        return stem, data, {}
+    if isinstance(data, str | os.PathLike):
+        try:
+            return Path(data).name, read_path(Path(data)), {}
+        except OSError as error:
+            raise InputError(f"Cannot read {str(data)[:200]}: {error.strerror}.") from None
+
+    from explorer.data.frames import as_parquet  # Arrow is slow to import.
+
+    are_events = isinstance(data, list | tuple | range | np.ndarray | pd.Index) or hasattr(data, "__dlpack__")
+    return f"{stem}.parquet", as_parquet(data), {"kind": "events"} if are_events else {}
 
 
 class Files:
@@ -21,10 +48,16 @@ class Files:
 
     def __init__(self, folder: Path | None = None, uploads: Mapping[str, bytes] | None = None) -> None:
         self.folder, self.uploads = folder, dict(uploads or {})
-        self._tables: dict[tuple[str, bytes], tuple[RawTable, Table]] = {}
+        self._tables: dict[tuple[str, bytes], tuple[Table, list[str]]] = {}
+        self._cells: dict[tuple[str, bytes], RawTable | InputError] = {}
 
     def names(self) -> list[str]:
         return list(dict.fromkeys([*self.uploads, *data_files()]))
+
+    def adopt(self, other: "Files") -> None:
+        """Take over another's uploads, with what it has read of them."""
+        self.uploads |= other.uploads
+        self._tables, self._cells = self._tables | other._tables, self._cells | other._cells
 
     def _content(self, name: str) -> tuple[bytes, list[str]]:
         if name in self.uploads:
@@ -32,7 +65,9 @@ class Files:
         samples = data_files()
         if self.folder is not None:
             try:
-                return (self.folder / name).read_bytes(), []
+                return read_path(self.folder / name), []
+            except InputError as error:
+                raise InputError(error.message, ("file",)) from None
             except (OSError, ValueError) as error:
                 if name not in samples or not isinstance(error, FileNotFoundError):
                     cause = getattr(error, "strerror", None) or error
@@ -44,19 +79,33 @@ class Files:
             raise InputError(f"{name!r} is neither a sample nor an upload.{suggest(name, self.names())}", ("file",))
         return samples[name].read_bytes(), []
 
+    def raw(self, source: Source) -> RawTable:
+        """The cells of a source's file, with notes of their own."""
+        content = self._content(str(source.file))[0]
+        key = (repr([getattr(source, each) for each in ("file", *READING)]), content)
+        if (found := self._cells.get(key)) is None:
+            try:
+                found = source.read(content)
+            except InputError as error:  # Remembered too, since the page asks again at every edit.
+                found = InputError(error.message, error.where)
+            self._cells = dict([*self._cells.items(), (key, found)][-_REMEMBERED // 2 :])
+        if isinstance(found, InputError):
+            raise InputError(found.message, found.where)
+        return found.take()
+
     def headers(self, source: Source) -> tuple[str, ...]:
         """The columns of a source's file, whatever it says of their roles."""
-        return source.read(self._content(source.file)[0]).columns if source.file else ()
+        return self.raw(source).columns if source.file else ()
 
     def table(self, source: Source) -> tuple[Table, list[str]]:
         """The observations, and notes on anything that was skipped in reading them."""
         content, notes = self._content(str(source.file))
-        key = (repr(source), hashlib.blake2b(content).digest())
+        key = (repr(source), content)
         if (found := self._tables.get(key)) is None:
-            raw = source.read(content)
-            found = raw, source.observations(raw)
+            raw = self.raw(source)
+            found = source.observations(raw), raw.notes
             self._tables = dict([*self._tables.items(), (key, found)][-_REMEMBERED:])
-        return found[1], [*notes, *found[0].notes]
+        return found[0], [*notes, *found[1]]
 
     def network(self, name: str) -> xr.Dataset:
         """The trained network in a result file. It holds arrays alone, so reading it runs nothing."""

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from engines.errors import InputError
 from explorer.data.cells import MISSING, excerpt, is_value
+from explorer.data.limits import check_shape
 from explorer.data.records import Record, Records, split, spread
 
 _UNIT = re.compile(
@@ -35,6 +36,7 @@ class Layout:
     lines: list[int]
     header: int
     skipped: dict[str, list[int]]
+    units: dict[str, str]
 
 
 class _Shape:
@@ -130,7 +132,9 @@ def find_layout(records: Records, commented: Records, name: str, header: int | N
         "marked as comments": [line for line in commented.lines if line != header_line],
     }
     names, columns = _columns(cells, rows, name, _filled_width(cells) if heading else len(cells))
-    return Layout(names, columns, rows.lines, header_line, skipped)
+    under = next((record.cells for record in records.part(below, start) if _is_units(record.cells)), [])
+    units = {name: unit.strip("()[]") for name, unit in zip(names, under, strict=False) if unit.strip("-")}
+    return Layout(names, columns, rows.lines, header_line, skipped, units)
 
 
 def _refuse_commented_rows(commented: Records, width: int, name: str) -> None:
@@ -210,6 +214,7 @@ def _is_footer(records: Records, index: int, shape: _Shape) -> bool:
 def _columns(names: list[str], rows: Records, file: str, needed: int) -> tuple[tuple[str, ...], list[list[str]]]:
     """The names and the cells of the columns. A row may lack the cells past `needed`, or have more that are empty."""
     width = len(names)
+    check_shape(file, len(rows), width)
     flat: list[str] = []
     for line, text in zip(rows.lines, rows.texts, strict=True):
         cells = split(text, rows.separator)

@@ -10,7 +10,14 @@ from engines.errors import InputError, within
 from engines.model.clock import NANOSECONDS, Clock, describe, is_dated, stamps
 from engines.model.table import KINDS, Table
 from engines.settings import Settings, setting
-from explorer.data.tables import RawTable, read_table
+from explorer.data.filters import kept_rows
+from explorer.data.formats import read_file
+from explorer.data.split_time import ROW, joined_times
+from explorer.data.tables import RawTable
+from explorer.data.transforms import with_derived
+
+READING = ("sheet", "encoding", "separator", "decimal", "date_order", "header", "missing")
+TIME_PARTS = ("month", "day", "hour", "minute")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,11 +26,21 @@ class Source(Settings):
 
     title = "Data"
 
-    file: str | None = setting("text", "A text table. None where only gates and losses are observed.", None)
+    file: str | None = setting(
+        "text", "Text, xlsx, Parquet or netCDF. None where only gates and losses are observed.", None
+    )
     kind: str = setting("text", "What a row is.", "measurements", choices=KINDS)
-    time: str | None = setting("column", "The column of times: numbers or dates.", None)
+    time: str | None = setting("column", "The column of times: numbers or dates. With a month or day: years.", None)
     window: list[Any] | None = setting("span", "By default, from the first observation to the last.", None)
     unit: str | None = setting("text", "With dates: one unit of model time.", None, choices=tuple(NANOSECONDS))
+    keep: str | None = setting("text", 'The rows to use, as in: flag == 0 and site == "A".', None, expert=True)
+    derived: dict[str, str] = setting(
+        "labels", "New columns by name, such as log(price), or diff(log(price)) for log returns.", {}, expert=True
+    )
+    month: str | None = setting("column", "A column of months, where the time is the year.", None, expert=True)
+    day: str | None = setting("column", "A column of days: of the month, or else of the year.", None, expert=True)
+    hour: str | None = setting("column", "A column of hours or times of day, added to the date.", None, expert=True)
+    minute: str | None = setting("column", "A column of minutes, added likewise.", None, expert=True)
     time_scale: float = setting(
         "number",
         "Multiplies numeric times as they are read: 1e-6 turns microseconds to seconds.",
@@ -36,6 +53,8 @@ class Source(Settings):
     mark: str | None = setting("column", "A column of event types.", None, expert=True)
     recorded: dict[str, Any] = setting("spans", "For a series watched for part of the window: when.", {}, expert=True)
     name: str = setting("text", "The name that likelihoods pick this table by.", "data", expert=True)
+    units: dict[str, str] = setting("labels", "The units of columns, in place of the file's own.", {}, expert=True)
+    sheet: str | None = setting("text", "A workbook's sheet, or a netCDF file's group.", None, expert=True)
     encoding: str | None = setting("text", "The file's encoding, such as cp1252.", None, expert=True)
     separator: str | None = setting("text", "What separates the columns.", None, expert=True)
     decimal: str | None = setting("text", "The decimal mark.", None, choices=(".", ","), expert=True)
@@ -46,17 +65,33 @@ class Source(Settings):
     missing: list[str] = setting("names", "Further markers of a missing value.", [], expert=True)
 
     def read(self, content: bytes) -> RawTable:
-        keys = ("encoding", "separator", "decimal", "date_order", "header", "missing")
         try:
-            return read_table(content, str(self.file), **{key: getattr(self, key) for key in keys})
+            return read_file(content, str(self.file), **{key: getattr(self, key) for key in READING})
         except InputError as error:
             raise InputError(error.message, error.where or ("file",)) from None
 
     def observations(self, raw: RawTable) -> Table:
-        """Every column that holds numbers is kept. Another is an error only if the model names it."""
+        """Every column that holds numbers is kept. Another is an error only if the model names it.
+
+        What there is to say of the rows that are kept is added to the notes of `raw`.
+        """
         if self.time is None:
             raise InputError(f"Name the column of times: one of {', '.join(raw.columns)}.", ("time",))
-        time = _column(raw.times, self.time, "time")
+        numbers, notes = np.arange(1.0, len(raw) + 1), raw.notes
+        if self.keep:
+            try:
+                kept, lost = kept_rows(raw.take(), self.keep)
+            except InputError as error:
+                raise InputError(error.message, error.where or ("keep",)) from None
+            if lost:
+                notes.append(f"Left out {lost:,} of the rows because a value that `keep` compares is missing.")
+            raw, numbers = raw.take(kept), numbers[kept]
+            raw.notes = notes
+        parts = [getattr(self, key) for key in TIME_PARTS]
+        if self.time == ROW and raw.find(ROW) is None and not any(parts):
+            time = numbers
+        else:
+            time = _column(lambda name: joined_times(raw, name, *parts), self.time, "time")
         if self.time_scale != 1:
             if is_dated(time):
                 raise InputError("Dates cannot be scaled. Set `unit` instead.", ("time_scale",))
@@ -74,7 +109,9 @@ class Source(Settings):
                 unreadable[header] = error.message
         for name in (self.series, self.mark, self.group):
             columns.pop(str(name and raw.find(name)), None)
-        return Table(time, columns, self.kind, self.name, series, marks, unreadable, _groups(series, groups))
+        table = Table(time, columns, self.kind, self.name, series, marks, unreadable, _groups(series, groups))
+        with within("derived"):
+            return with_derived(table, raw, self.derived)
 
 
 def _groups(series: np.ndarray | None, groups: np.ndarray | None) -> dict[str, str]:

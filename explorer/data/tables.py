@@ -1,21 +1,24 @@
 """Delimited text as people save it, read into columns of numbers, times and labels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from engines.errors import InputError, suggest
 from explorer.data.cells import MISSING, Column, excerpt
 from explorer.data.dates import DATE_ORDERS, is_date, parse_dates
 from explorer.data.decoding import decode_lines
 from explorer.data.layout import find_layout
+from explorer.data.limits import check_size
 from explorer.data.numerals import is_number, marker_values, parse_numbers, proven_marks, suspected_code
-from explorer.data.records import Record, choose_separator, read_records, spread
+from explorer.data.records import SINGLE_COLUMN, Record, choose_separator, read_records, spread
 
 _MISSING_LABELS = MISSING - {"-", "*", "none"}  # these three are plausible names for a type of event or a treatment
+_SEPARATOR_NAMES = {"\t": "tab", " ": "space", ",": "comma", ";": "semicolon", SINGLE_COLUMN: "none"}
 
 
 @dataclass(eq=False, repr=False)
@@ -23,7 +26,7 @@ class RawTable:
     """The cells of a file. A column is only interpreted when asked for, so one that is not used cannot fail.
 
     `lines` holds the line on which each row starts, counted from 1. `notes` says what was skipped or assumed, and
-    reading a column may add to it.
+    reading a column may add to it. `understood` has the format and the reading options, as given or guessed.
     """
 
     name: str
@@ -36,9 +39,23 @@ class RawTable:
     _date_order: str | None
     _missing: frozenset[str]
     _other_headers: list[Record]
+    units: dict[str, str] = field(default_factory=dict)
+    understood: dict[str, str] = field(default_factory=dict)
+    row_word: str = "line"
+    _numbers: dict[str, Float[np.ndarray, " row"]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    def take(self, rows: Bool[np.ndarray, " row"] | None = None) -> "RawTable":
+        """Some rows, or all, with notes of their own."""
+        if rows is None:
+            return replace(self, notes=list(self.notes))
+        mask = rows.tolist()
+        cells = [list(compress(column, mask)) for column in self._cells]
+        part = replace(self, lines=self.lines[rows], notes=list(self.notes), _cells=cells, _numbers={})
+        part._decimal_marks = self._decimal_marks
+        return part
 
     def find(self, column: str) -> str | None:
         """The header that `column` means: itself, or else the only one that differs just in case and padding."""
@@ -49,23 +66,28 @@ class RawTable:
 
     def numbers(self, column: str) -> Float[np.ndarray, " row"]:
         """Finite numbers, with NaN where a value is missing."""
-        whole = self._column(column)
-        markers = MISSING | self._missing
-        rows = [row for row, cell in enumerate(whole.cells) if cell.lower() not in markers]
-        present = Column(self.name, whole.name, [whole.cells[row] for row in rows], [whole.lines[row] for row in rows])
-        values = np.full(len(self), np.nan)
-        values[rows] = parse_numbers(present, self._decimal, self._separator, self._decimal_marks)
-        values[np.isin(values, marker_values(self._missing))] = np.nan
+        whole = self.column(column)
+        if (values := self._numbers.get(whole.name)) is None:
+            markers = MISSING | self._missing
+            filled = [cell.lower() not in markers for cell in whole.cells]
+            present = replace(
+                whole, cells=list(compress(whole.cells, filled)), lines=list(compress(whole.lines, filled))
+            )
+            values = np.full(len(self), np.nan)
+            values[np.array(filled, bool)] = parse_numbers(present, self._decimal, self._separator, self._decimal_marks)
+            values[np.isin(values, marker_values(self._missing))] = np.nan
+            self._numbers[whole.name] = values
         if (code := suspected_code(values)) is not None:
             self._note(
-                f"Column {whole.name!r} holds {code:g}, first on line {whole.lines[(values == code).argmax()]}, which "
-                f'was read as a number. If it means no value, set missing = ["{code:g}"].'
+                f"Column {whole.name!r} holds {code:g}, first on {self.row_word} "
+                f"{whole.lines[(values == code).argmax()]}, which was read as a number. "
+                f'If it means no value, set missing = ["{code:g}"].'
             )
         return values
 
     def times(self, column: str) -> Shaped[np.ndarray, " row"]:
         """Numbers as `float64` or dates as `datetime64[ns]`, with zoned dates in UTC. None may be missing."""
-        whole = self._column(column)
+        whole = self.column(column)
         complaint = "stands where a time is needed. Fill it in, or remove the row."
         self._require_present(whole, MISSING, complaint)
         sample = spread(whole.cells)
@@ -83,8 +105,9 @@ class RawTable:
 
     def labels(self, column: str) -> Shaped[np.ndarray, " row"]:
         """The text of each cell, to name a series or a type of event. None may be missing."""
-        whole = self._column(column)
+        whole = self.column(column)
         self._require_present(whole, _MISSING_LABELS, "stands where a label is needed. Fill it in, or remove the row.")
+        check_size(self.name, "bytes unpacked", 4 * len(self) * max(map(len, whole.cells), default=0))
         return np.array(whole.cells, dtype=str)
 
     @cached_property
@@ -100,13 +123,14 @@ class RawTable:
             if cell.lower() in markers:
                 raise column.error(row, complaint)
 
-    def _column(self, column: str) -> Column:
+    def column(self, column: str) -> Column:
+        """The cells as text."""
         header = self.find(column)
         if header is None:
             raise self._unknown(column)
         if self.columns.count(header) > 1:
             raise InputError(f"{self.name} has several columns named {header!r}. Give each a name of its own.")
-        return Column(self.name, header, self._cells[self.columns.index(header)], self.lines.tolist())
+        return Column(self.name, header, self._cells[self.columns.index(header)], self.lines.tolist(), self.row_word)
 
     def _unknown(self, column: str) -> InputError:
         message = f"{self.name} has no column {column!r}."
@@ -143,7 +167,7 @@ def read_table(
     markers = frozenset(marker.strip().lower() for marker in missing)
 
     notes: list[str] = []
-    lines = decode_lines(content, name, encoding, notes)
+    lines, encoding = decode_lines(content, name, encoding, notes)
     if not any(line.strip() for line in lines):
         raise InputError(f"{name} is empty.")
     separator = choose_separator(lines, name, separator, decimal, header)
@@ -152,7 +176,14 @@ def read_table(
     notes += [_skipped_note(numbers, place, lines) for place, numbers in layout.skipped.items() if numbers]
     others = [record for record in records.part(0, 200) if record.line != layout.header]
     row_lines = np.array(layout.lines, dtype=np.int64)
-    return RawTable(name, layout.names, row_lines, notes, layout.cells, separator, decimal, date_order, markers, others)
+    understood = {
+        "format": "text",
+        "encoding": encoding,
+        "separator": _SEPARATOR_NAMES.get(separator, separator),
+        "header": f"line {layout.header}" if layout.header else "none",
+    }
+    reading = separator, decimal, date_order, markers, others
+    return RawTable(name, layout.names, row_lines, notes, layout.cells, *reading, layout.units, understood)
 
 
 def _fold(name: str) -> str:

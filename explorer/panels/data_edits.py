@@ -1,32 +1,48 @@
 """The page's edits to a study's tables, each with what must follow from it."""
 
 from contextlib import suppress
-from functools import lru_cache
+from copy import copy
+from itertools import count
 from typing import Any
 
 from engines.errors import InputError
-from engines.model.clock import is_dated
 from engines.model.table import Table
 from explorer.builders.builder import Builder, attribute, builder_class
 from explorer.builders.study import Study
-from explorer.data.observations import Source
+from explorer.builders.study_file import AFTERWARDS
+from explorer.data.numerals import suspected_code
+from explorer.data.observations import READING, TIME_PARTS, Source
+from explorer.data.roles import guess_roles
+from explorer.data.split_time import ROW
+from explorer.data.tables import RawTable
+from explorer.samples import examples
 
-_READING = ("file", "encoding", "separator", "decimal", "date_order", "header")
+_MODEL, _FITTING = ("prior", "parameters", "likelihoods"), ("method", "simulate", *AFTERWARDS)
+
+
+def _model(study: Study) -> str:
+    builders = [study.prior, *study.likelihoods, *study.parameters.values()]
+    return repr([list(study.parameters), *(each and (each.settings, each.values()) for each in builders)])
 
 
 class DataEdits:
+    """A model that the user has not touched, an example's or a proposed one, gives way to one for uploaded data."""
+
     def __init__(self, study: Study) -> None:
         self.study: Any = study  # Its builders get their attributes at run time.
-        self._headers = lru_cache(8)(self._read_headers)
+        self.replaced: dict[str, Any] = {}  # What a proposal took the place of.
+        self._replaced_kind = ""
+        self._yielding = ""  # The model, as long as it follows the data.
+        self._proposed = ""
 
-    def _read_headers(self, reading: tuple[Any, ...], upload: int) -> tuple[str, ...]:
+    def _raw(self, source: Any) -> RawTable | None:
         with suppress(InputError):
-            return self.study.files.headers(Source(**dict(zip(_READING, reading, strict=True))))
-        return ()
+            reading = Source(file=source.file, **{key: getattr(source, key) for key in READING})
+            return self.study.files.raw(reading) if source.file else None
+        return None
 
     def headers(self, source: Any) -> tuple[str, ...]:
-        reading = tuple(getattr(source, key) for key in _READING)
-        return self._headers(reading, hash(self.study.files.uploads.get(source.file)))
+        return () if (raw := self._raw(source)) is None else raw.columns
 
     def table(self, source: Any) -> Table | None:
         with suppress(InputError):
@@ -43,12 +59,15 @@ class DataEdits:
         return [table for table in found if table is not None]
 
     def set_source(self, source: Any, key: str, value: Any) -> None:
-        before = getattr(source, attribute(key))
+        before, follows = getattr(source, attribute(key)), self._yielding == _model(self.study)
+        is_first_reading = key == "file" or (key in READING and self.table(source) is None)
         setattr(source, attribute(key), value)
         if key == "file":
-            self._adopt_file(source)
-        elif key in (*_READING, "time"):
-            self._guess_columns(source)
+            self._adopt_file(source, keeps_unit=not follows)
+        if key in ("file", *READING, "time", *TIME_PARTS):
+            self._guess_columns(source, key, is_first_reading, guess_kind=follows and is_first_reading)
+        if follows and len(self.study.data) == 1 and key != "name":
+            self._follow_data(None if is_first_reading else self.modelled_column())
         elif key == "name":
             for likelihood in self.study.likelihoods:
                 if getattr(likelihood, "data", None) == before:
@@ -65,34 +84,93 @@ class DataEdits:
             if len(self.study.data) > 1 and "data" in specs:
                 likelihood.data = table.name
 
-    def _adopt_file(self, source: Any) -> None:
+    def _adopt_file(self, source: Any, keeps_unit: bool) -> None:
         """What was said of the old file does not hold for the new one."""
-        study, specs = self.study, Source.specs()
-        source.param.update(
-            **{key: specs[key].default for key in specs if key not in ("file", "kind", "name", "window")}
-        )
+        study, kept = self.study, ("file", "kind", "name", "window", *["unit"] * keeps_unit)
+        source.param.update(**{key: copy(spec.default) for key, spec in Source.specs().items() if key not in kept})
         if source.file:
             source.window = None
         if len(study.data) == 1:
             study.param.update(title="", description="", labels={})
-        self._guess_columns(source)
 
-    def _guess_columns(self, source: Any) -> None:
-        study = self.study
-        if source.time is None and (headers := self.headers(source)):
-            timely = [each for each in headers if any(word in each.lower() for word in ("time", "date", "year"))]
-            source.time = (timely or headers)[0]
-        if (table := self.table(source)) is not None and is_dated(table.time):
-            source.unit = next((each.unit for each in study.data if each.unit), "day")
-        for likelihood in study.likelihoods:
+    def _guess_columns(self, source: Any, key: str, is_first_reading: bool, guess_kind: bool) -> None:
+        """Fill in what the edit of `key` leaves open, and never undo the edit itself."""
+        if (raw := self._raw(source)) is not None:
+            if key in READING and source.time not in (None, ROW) and raw.find(source.time) is None:
+                source.time = None
+            is_new_time = key == "time" or source.time is None
+            if is_new_time:
+                source.param.update(dict.fromkeys(TIME_PARTS))
+            keys = ["time", "unit", *TIME_PARTS * is_new_time, *("series", "kind") * is_first_reading]
+            with suppress(InputError):
+                guessed = guess_roles(raw, source.build(), guess_kind)
+                if "unit" in guessed:
+                    guessed["unit"] = next((each.unit for each in self.study.data if each.unit), guessed["unit"])
+                source.param.update({each: guessed[each] for each in keys if each in guessed})
+        for likelihood in self.study.likelihoods:
             self._pick_columns(likelihood)
 
     def upload(self, source: Any, name: str, content: bytes) -> None:
-        self.study.files.uploads[name] = content
+        study = self.study
+        study.files.uploads[name] = content
         if source.file == name:
-            self.study.revision += 1
+            study.revision += 1
+            if self._yielding == _model(study):
+                self.set_source(source, "file", name)
+            return
+        same = [example for example, title in examples().items() if title == study.title]
+        if len(study.data) == 1 and (not study.likelihoods or _model(study) in map(_model, map(Study.example, same))):
+            self._yielding, self._replaced_kind = _model(study), source.kind
+        self.set_source(source, "file", name)
+
+    def paste(self, source: Any, content: bytes) -> None:
+        """Each paste is a file of its own, since it need not have the columns of the last."""
+        names = (f"pasted{number if number > 1 else ''}.txt" for number in count(1))
+        self.upload(source, next(name for name in names if name not in self.study.files.uploads), content)
+
+    def modelled_column(self) -> str | None:
+        """The column of the first table that the model explains."""
+        table, columns = (
+            self.table(self.study.data[0]),
+            (getattr(each, "column", None) for each in self.study.likelihoods),
+        )
+        return next((each for each in columns if table is not None and each in table.columns), None)
+
+    @property
+    def is_proposed(self) -> bool:
+        return self._proposed == _model(self.study)
+
+    def propose(self, column: str | None) -> None:
+        study = self.study
+        before, was_proposed = {key: getattr(study, key) for key in (*_MODEL, *_FITTING)}, self.is_proposed
+        if self._yielding != _model(study):
+            self._replaced_kind = study.data[0].kind
+        study.propose(column)
+        if was_proposed:
+            study.param.update({key: before[key] for key in _FITTING})
         else:
-            self.set(source, "file", name)
+            self.replaced = before
+        self._yielding = self._proposed = _model(study)
+
+    def _follow_data(self, column: str | None) -> None:
+        was_proposed = self._proposed == self._yielding
+        self._yielding = _model(self.study)  # Its columns may have been picked again.
+        self._proposed = self._yielding if was_proposed else ""
+        with suppress(InputError):  # The data's own error is shown, and the proposal waits until it is mended.
+            self.propose(column)
+
+    def restore_model(self) -> None:
+        self.study.param.update(**self.replaced, description="", labels={})
+        self.study.data[0].kind = self._replaced_kind
+        self.replaced, self._yielding, self._proposed = {}, "", ""
+        for likelihood in self.study.likelihoods:
+            self._pick_columns(likelihood)
+
+    def suspected_marker(self, source: Any) -> str | None:
+        """A number in the table, such as -99.99, that probably marks a gap."""
+        table = self.table(source)
+        columns = [values for name, values in (table.columns if table else {}).items() if name not in source.derived]
+        return next((f"{code:g}" for code in map(suspected_code, columns) if code is not None), None)
 
     def add_table(self) -> None:
         taken = self.table_names()

@@ -1,13 +1,15 @@
-"""A fold with a place to drop a file."""
+"""Folds with a place to drop a file, or to paste a table."""
 
 from collections.abc import Callable, Mapping
 
 import panel as pn
 from panel.viewable import Viewable
 
+from explorer.data.limits import LIMITS
 from explorer.panels import look
 
 _UPLOAD_CHUNK = 2_000_000  # Bytes. A websocket message of 10 MB or more can drop the connection.
+_MOST_PASTED = 2_000_000  # Characters, which travel in one message.
 _DROPPER = """
 .filepond--root { margin: 0; font-size: 14px; }
 .filepond--credits { display: none; }
@@ -20,8 +22,39 @@ def upload_fold(title: str, receive: Callable[[str, bytes], None]) -> list[Viewa
             receive(name, content.encode() if isinstance(content, str) else content)
 
     dropper = pn.widgets.FileDropper(
-        chunk_size=_UPLOAD_CHUNK, max_file_size="200MB", previews=[], stylesheets=[_DROPPER], width=None, **look.WIDE
+        chunk_size=_UPLOAD_CHUNK,
+        max_file_size=f"{LIMITS['bytes'] // 10**6}MB",
+        previews=[],
+        stylesheets=[_DROPPER],
+        width=None,
+        **look.WIDE,
     )
     fold = look.Fold(title, [look.on_value(dropper, received)])
     fold.switch.margin = (0, 0, 0, 93)
+    return [fold.switch, fold.body]
+
+
+def paste_fold(receive: Callable[[bytes], None]) -> list[Viewable]:
+    def use() -> None:
+        text = area.value_input or area.value or ""
+        # The browser cuts a longer paste short without a word. It counts in UTF-16.
+        if len(text.encode("utf-16-le", "replace")) // 2 >= _MOST_PASTED - 1:
+            complaint.say(f"A paste holds fewer than {_MOST_PASTED:,} characters. Upload the table as a file.")
+        elif not text.strip():
+            complaint.say("Paste the table into the box first.")
+        else:
+            complaint.say("")
+            receive(text.encode(errors="replace"))
+
+    area = pn.widgets.TextAreaInput(
+        label="pasted table",
+        placeholder="Cells from a spreadsheet, or lines of text",
+        max_length=_MOST_PASTED,
+        rows=5,
+        stylesheets=["label { position: absolute; clip-path: inset(50%); } textarea { white-space: pre; }"],
+        **look.WIDE,
+    )
+    complaint = look.Text(tone="error")
+    button = pn.widgets.Button(label="Use this table", on_click=lambda event: use(), stylesheets=look.BUTTON, margin=0)
+    fold = look.Fold("paste a table", [area, button, complaint])
     return [fold.switch, fold.body]

@@ -1,0 +1,52 @@
+"""A file of any format as a `RawTable`. The format is told by the first bytes, whatever the file is called."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from engines.errors import InputError
+from explorer.data.limits import check_size
+from explorer.data.tables import RawTable, read_table
+from explorer.data.workbooks import sheet_text
+
+
+def read_file(content: bytes, name: str, *, sheet: str | None = None, **options: Any) -> RawTable:
+    """`options` are those of `read_table`. `sheet` picks a workbook's sheet, or a netCDF file's group."""
+    check_size(name, "bytes", len(content))
+    notes: list[str] = []
+    if content.startswith(b"PK\x03\x04"):
+        text = sheet_text(content, name, sheet, options.get("decimal"), notes)
+        table = read_table(text, name, **options | {"encoding": "utf-8", "separator": "\t"})
+        understood = {"format": "xlsx", "header": table.understood["header"]}
+        return replace(table, notes=notes + table.notes, understood=understood)
+    is_parquet = content.startswith(b"PAR1") and (content.endswith(b"PAR1") or content[4:5] == b"\x15")
+    if sheet and not content.startswith(b"\x89HDF"):
+        raise InputError(f"{name} has no sheets or groups.", ("sheet",))
+    if not is_parquet and not content.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+        return read_table(content, name, **options)
+
+    from explorer.data import frames  # Arrow is slow to import, and text needs none of it.
+
+    frame = frames.read_parquet(content, name, notes) if is_parquet else frames.read_netcdf(content, name, sheet, notes)
+    if frame.columns.empty:
+        raise InputError(f"{name} has no columns.")
+    cells = [frames.cells_of(frame[key]) for key in frame.columns]
+    if options.get("decimal") == ",":  # It is meant for the columns of text.
+        numeric = [frame[key].dtype.kind == "f" for key in frame.columns]
+        cells = [[c.replace(".", ",") for c in own] if n else own for own, n in zip(cells, numeric, strict=True)]
+    return RawTable(
+        name,
+        tuple(frame.columns),
+        np.arange(1, len(frame) + 1),
+        notes,
+        cells,
+        "\t",
+        options.get("decimal"),
+        options.get("date_order"),
+        frozenset(marker.strip().lower() for marker in options.get("missing", ())),
+        [],
+        units=frame.attrs["units"],
+        understood={"format": "Parquet" if is_parquet else "netCDF"},
+        row_word="row",
+    )

@@ -1,0 +1,67 @@
+"""Columns that are computed from others."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from engines.errors import InputError, within
+from engines.model.formula import Formula
+from engines.model.syntax import ARITY, Tree, parse
+from engines.model.table import Table
+from explorer.data.tables import RawTable
+
+Values = Float[np.ndarray, " row"]
+
+
+def with_derived(table: Table, raw: RawTable, expressions: Mapping[str, str]) -> Table:
+    """`table`, which has the rows of `raw`, with a column for each expression. One may name those before it."""
+    for name, text in expressions.items():
+        with within(name):
+            # These are functions only where they are called, so that a column may still be named diff.
+            shifts = dict.fromkeys(re.findall(r"\b(lag|diff)\s*\(", text), 1)
+            values = _value(parse(text, ARITY | shifts), table, raw)
+        header = table.find(name) or name
+        unreadable = {key: reason for key, reason in table.unreadable.items() if key != header}
+        table = replace(table, columns={**table.columns, header: values}, unreadable=unreadable)
+    return table
+
+
+def _value(tree: Tree, table: Table, raw: RawTable) -> Values:
+    if tree[0] == "number" or tree == ("name", "pi"):
+        return np.full(len(table), Formula(tree, ()).on_host({}))
+    if tree[0] == "name":
+        return raw.numbers(tree[1]) if raw.find(tree[1]) and not table.find(tree[1]) else table.column(tree[1])
+    operation, operands = tree[0], [_value(each, table, raw) for each in tree[1:]]
+    if operation in ("lag", "diff"):
+        previous = _previous(table)
+        operation, operands = "-", [operands[0], np.where(previous < 0, np.nan, operands[0][previous])]
+        if tree[0] == "lag":
+            return operands[1]
+    scope = {str(index): each for index, each in enumerate(operands)}
+    values = Formula((operation, *(("name", key) for key in scope)), ()).on_host(scope)
+    missing = np.isnan(operands).any(axis=0)
+    if (wrong := ~np.isfinite(values) & ~missing).any():
+        row = int(wrong.argmax())
+        shown = [f"{each[row]:g}" for each in operands]
+        step = f"{operation}({', '.join(shown)})" if operation.isalnum() else f" {operation} ".join(shown)
+        raise InputError(
+            f"{raw.name}, {raw.row_word} {raw.lines[row]}: {step} is not a finite number. "
+            "Leave such rows out with `keep`, or add the value to `missing`."
+        )
+    return np.where(missing, np.nan, values)
+
+
+def _previous(table: Table) -> Int[np.ndarray, " row"]:
+    """The row before each in time, within its series; -1 for a first one."""
+    series = np.zeros(len(table)) if table.series is None else table.series
+    order = np.lexsort((table.time, series))
+    earlier, later = order[:-1], order[1:]
+    follows = series[earlier] == series[later]
+    if (tied := follows & (table.time[earlier] == table.time[later])).any():
+        raise InputError(f"Two rows are {table.place(later[tied.argmax()])}, so lag and diff cannot order them.")
+    previous = np.full(len(table), -1)
+    previous[later[follows]] = earlier[follows]
+    return previous
