@@ -36,6 +36,13 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--method", metavar="KIND", help="in place of the study's method")
     run.add_argument("--seed", type=int, metavar="N", help="in place of the study's seed")
     run.set_defaults(command=_run)
+    export = commands.add_parser("export", help="write a result's bands, plots, report, script or study")
+    export.add_argument("result", type=Path, metavar="RESULT", help="a netCDF file that a run wrote")
+    export.add_argument(
+        "--out", required=True, type=Path, metavar="FILE", help="ending in .csv, .svg, .html, .py, .zip or .toml"
+    )
+    export.add_argument("--series", metavar="NAME", help="the series to plot; by default the first")
+    export.set_defaults(command=_export)
     serve = commands.add_parser("serve", help="serve the page")
     serve.add_argument("--port", type=int, default=5006, help="by default %(default)s")
     serve.add_argument("--address", default="localhost", help="where to listen; by default this machine alone")
@@ -83,9 +90,25 @@ def _serve(options: argparse.Namespace) -> int:
     return 0
 
 
+def _export(options: argparse.Namespace) -> int:
+    from engines.errors import InputError
+    from explorer.exports.formats import export
+    from explorer.exports.reading import load
+
+    try:
+        export(load(options.result), options.out, series=options.series)
+    except InputError as error:
+        return _fail(error)
+    except OSError as error:
+        return _fail(f"Cannot write {options.out}: {error.strerror or error}.")
+    print(f"Wrote {options.out}")
+    return 0
+
+
 def _run(options: argparse.Namespace) -> int:
     from engines.errors import InputError
     from explorer.builders.study import Study
+    from explorer.exports.carried import carrying, own_files
     from explorer.fitting import save
 
     path = options.study if os.path.isfile(options.study) else samples.study_files().get(options.study, options.study)
@@ -97,8 +120,12 @@ def _run(options: argparse.Namespace) -> int:
         if options.out.is_dir() or options.out.resolve() in [each.resolve() for each in inputs]:
             raise InputError(f"Cannot write {options.out}: it is a folder, or one of the study's own files.")
         tempfile.TemporaryFile(dir=options.out.parent).close()  # Better to find out now than after the fit.
-        snapshot, was_interrupted = _follow(study.run())
-        save(snapshot.result, options.out)
+        run, files = study.run(), own_files(study)
+        snapshot, was_interrupted = _follow(run)
+        result = carrying(snapshot.result, files)
+        if was_interrupted:  # The status alone would not say so, if the fit had ended and its forecast had not.
+            result.attrs["interrupted"] = 1
+        save(result, options.out)
     except InputError as error:
         return _fail(error)
     except OSError as error:

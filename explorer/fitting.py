@@ -3,11 +3,14 @@
 import os
 import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import xarray as xr
 
 from explorer.builders.study import Study
+from explorer.exports.carried import carrying, own_files
 
 
 class FitWarning(UserWarning):
@@ -20,14 +23,23 @@ def fit(study: Study | str | os.PathLike[str]) -> xr.DataTree:
     Invalid input raises `InputError`. A run that fails or does not converge still gives its result, with a
     `FitWarning`, and with `converged` 0 among its attributes.
     """
-    snapshot = (study if isinstance(study, Study) else Study.load(study)).run().finish()
+    study = study if isinstance(study, Study) else Study.load(study)
+    run, files = study.run(), own_files(study)
+    snapshot = run.finish()
     for message in filter(None, (snapshot.failure, *snapshot.warnings)):
         warnings.warn(message, FitWarning, stacklevel=2)
-    return snapshot.result
+    return carrying(snapshot.result, files)
 
 
 def save(result: xr.DataTree, path: str | os.PathLike[str]) -> None:
     """Write netCDF, atomically: `path` holds either what it held before or the whole result."""
+    with replacing(path) as partial:
+        result.to_netcdf(partial, engine="h5netcdf")
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` once it is whole."""
     with tempfile.TemporaryDirectory(dir=Path(path).parent, prefix=".driftscope-") as folder:
-        result.to_netcdf(partial := Path(folder, "result.nc"), engine="h5netcdf")
+        yield (partial := Path(folder, "partial"))
         os.replace(partial, path)

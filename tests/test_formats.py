@@ -6,6 +6,9 @@ import numpy as np
 import xarray as xr
 
 import explorer
+from explorer.exports import link
+from explorer.exports.carried import study_of
+from explorer.exports.reading import load
 from tests.support import distances, run, with_method
 
 FORMATS = Path(__file__).parent / "formats"
@@ -18,6 +21,17 @@ def test_a_study_of_format_1_gives_the_result_that_was_saved_from_it():
     np.testing.assert_allclose(
         explorer.fit(study)["parameters"]["estimate"], saved["parameters"]["estimate"], rtol=1e-3
     )
+
+
+def test_a_link_of_format_1_gives_its_study_and_names_its_upload():
+    linked = link.unpack((FORMATS / "link_1.txt").read_text().strip().partition("?study=")[2])
+    expected = explorer.Study.from_toml((FORMATS / "study_1.toml").read_text("utf-8"))
+    expected.seed, expected.data[0].file = 7, "mine.csv"
+    assert (linked.study.to_dict(), linked.uploads) == (expected.to_dict(), ["mine.csv"])
+
+
+def test_a_result_of_format_1_reopens_with_its_study():
+    assert study_of(load(FORMATS / "result_1.nc")).to_dict() == explorer.Study.load(FORMATS / "study_1.toml").to_dict()
 
 
 def test_a_network_of_format_1_still_smooths_a_new_series():

@@ -1,6 +1,5 @@
 """The page: its parts joined, and the loop that keeps them up to date."""
 
-import os
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -12,32 +11,27 @@ from panel.io.notebook import patch_inline_stylesheets
 from panel.viewable import Viewable, Viewer
 
 from explorer.builders.study import Study
+from explorer.exports import link
+from explorer.exports.carried import own_files
 from explorer.panels import look
 from explorer.panels.board import Board
 from explorer.panels.controls import Controls
 from explorer.panels.header import Header
+from explorer.panels.opening import Opening, StudyLike, from_link, from_upload, opening
 from explorer.panels.session import Session
 from explorer.panels.transport import Transport
 from explorer.runner import as_input_error
-from explorer.samples import OPENING_EXAMPLE, study_files
+from explorer.samples import OPENING_EXAMPLE
 
 _FRAME_MILLISECONDS = 50
 _NOTEBOOK_HEIGHT = "820px"
 
-StudyLike = Study | str | os.PathLike[str]
-
-
-def _as_study(study: StudyLike) -> Study:
-    if isinstance(study, Study):
-        return study
-    is_name = isinstance(study, str) and (study in study_files() or not os.path.splitext(study)[1])
-    return Study.example(str(study)) if is_name and not os.path.isfile(study) else Study.load(study)
-
 
 class Explorer(Viewer):
-    """The whole page, in a notebook or served. It opens on a `Study`, a study file, or the name of an example.
+    """The whole page, in a notebook or served. It opens on a `Study`, a result, a file of either, or an example's name.
 
-    The page and `study` follow each other. In a notebook, `close` ends any work in the background.
+    Served, it opens instead on any study in its address. The page and `study` follow each other. In a notebook,
+    `close` ends any work in the background.
     """
 
     def __init__(self, study: StudyLike | None = None) -> None:
@@ -48,14 +42,22 @@ class Explorer(Viewer):
         self._ticker = pn.io.PeriodicCallback(callback=self._tick, period=_FRAME_MILLISECONDS, log=False)
         self._is_closed, self._drawn = False, list[Any]()
         self._header = Header(
-            lambda: self.study, lambda: self.result, lambda name: setattr(self, "study", Study.example(name))
+            lambda: self._session,
+            lambda: self._board.series.value,
+            lambda name: setattr(self, "study", Study.example(name)),
+            self._receive,
+            pn.state.location if is_served else None,
         )
         self._transport, self._board = Transport(self._command), Board(self._pick, self._touch)
         self._board.series.param.watch(self._touch, "value")
         self._board.part.param.watch(self._touch, "value")
         self._board.tabs.param.watch(self._touch, "active")
         self._side = pn.Column(width=372, margin=0, styles=_scrolling(background=look.PAPER, flex="0 0 372px"))
-        self._attach(Session(_as_study(OPENING_EXAMPLE if study is None else study), preview_now=True))
+        first = opening(OPENING_EXAMPLE if study is None else study)
+        self._provided = own_files(first.study) if is_served else {}
+        if is_served and (linked := pn.state.session_args.get(link.KEY)):
+            first = from_link(linked[-1].decode(errors="replace"), first, self._provided)
+        self._attach(first.session(preview_now=True))
         self._refresh()
         self._view = self._lay_out("100vh" if is_served else _NOTEBOOK_HEIGHT)
         if is_served:
@@ -70,17 +72,12 @@ class Explorer(Viewer):
 
     @study.setter
     def study(self, study: StudyLike) -> None:
-        study = _as_study(study)
-        study.files.uploads = self.study.files.uploads | study.files.uploads
-        self._detach()
-        self._attach(Session(study))
-        self._touch()
+        self._open(opening(study, self.study))
 
     @property
     def result(self) -> xr.DataTree | None:
-        """The result of the latest snapshot, or None before a run has any."""
-        snapshot = self._session.runner.latest.drawable
-        return None if snapshot is None else snapshot.result
+        """The result of the latest snapshot, or a reopened one; None before there is any."""
+        return self._session.result
 
     def close(self) -> None:
         """Stop the work in the background. `study` and `result` can still be read."""
@@ -101,6 +98,16 @@ class Explorer(Viewer):
         styles = {"height": height, "background": "white", "color": look.INK, "overflow": "clip"}
         return pn.Column(self._header.view, body, **look.WIDE, styles=styles)
 
+    def _open(self, opened: Opening) -> None:
+        opened.adopt(self.study.files.uploads)
+        self._detach()
+        self._attach(opened.session())
+        self._touch()
+
+    def _receive(self, name: str, content: bytes) -> None:
+        if not self._session.supply(name, content):
+            self._open(from_upload(name, content, self.study))
+
     def _attach(self, session: Session) -> None:
         self._session, self._is_touched = session, True
         self._controls = Controls(session, self._touch)
@@ -117,6 +124,7 @@ class Explorer(Viewer):
         self._detach()
 
     def _command(self, action: Callable[[Session], None]) -> None:
+        self._header.close_menu()
         if self._controls.unread is None or self._session.is_fitting:
             action(self._session)
         self._touch()
@@ -157,13 +165,14 @@ class Explorer(Viewer):
         with pn.io.hold():
             if was_touched:
                 self._controls.sync()
+                self._header.sharing.follow(session, self._provided)
                 look.fill(self._side, [self._controls.view])
             prior, result = session.shown()
             error, start = self._controls.unread or session.error, inspection.start
             self._controls.show_error(session.error)
             self._controls.method.show_reasons(inspection.refusals, start.reason if start else "")
             self._controls.prior.parameters.show_estimates(None if session.is_stale else result)
-            self._header.show(is_valid=error is None)
+            self._header.show(is_valid=error is None or bool(session.missing))
             self._transport.show(session, error, has_result=result is not None)
             try:
                 self._board.show(prior, result, start.method.kind if start else None)

@@ -1,5 +1,6 @@
 """One visitor's study with its preview and its run: all that the page shows, with no Panel in it."""
 
+from pathlib import PureWindowsPath
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -7,8 +8,10 @@ import xarray as xr
 from engines.errors import InputError
 from explorer.builders.study import Study
 from explorer.builders.study_file import AFTERWARDS
+from explorer.exports.carried import carrying, named_files, own_files
 from explorer.probe import Probe
 from explorer.runner import Inspector, Progress, Runner, inspect
+from explorer.samples import data_files
 
 
 class Fingerprint(NamedTuple):
@@ -39,6 +42,10 @@ class Fingerprint(NamedTuple):
 
 class Session:
     def __init__(self, study: Study, preview_now: bool = False) -> None:
+        self.opened: xr.DataTree | None = None  # A saved result, which stands until a run starts.
+        self.expected: list[str] = []  # Files that the study's author had uploaded, whatever the samples are called.
+        self.remark = ""  # On how the study came to be here. It stands until a run starts.
+        self._is_foreign, self._files = False, dict[str, bytes]()
         self.study, self.inspector, self.runner = study, Inspector(), Runner()
         self.current = Fingerprint.of(study)
         self._submitted: Fingerprint | None = None
@@ -50,6 +57,20 @@ class Session:
             self.inspector.latest = inspect(study, self.current)
         else:
             self.inspector.submit(study, self.current)
+
+    def reopen(self, result: xr.DataTree, is_foreign: bool = False) -> None:
+        """Show a saved result as the fit of this study or, if it `is_foreign`, beside a study that is not its own."""
+        self.opened, self._submitted, self._is_foreign = result, self.current, is_foreign
+
+    def supply(self, name: str, content: bytes) -> bool:
+        """Take a file if the study is waiting for it, though the study may name it by a longer path."""
+        wanted = [each for each in self.missing if PureWindowsPath(each).name == name]
+        if wanted:
+            was_current = self.opened is not None and not self.is_stale
+            self.study.files.uploads[wanted[0]] = content
+            self._submitted = Fingerprint.of(self.study) if was_current else self._submitted
+            self.study.revision += 1
+        return bool(wanted)
 
     def follow_study(self) -> None:
         """After edits: preview the study again, and refit it if only the parameters' values moved."""
@@ -73,6 +94,39 @@ class Session:
             if asked and self._probed != [runs, asked]:
                 self._probed = [runs, asked]
                 self.probe.submit(runs, *asked)
+
+    @property
+    def has_result(self) -> bool:
+        return self.opened is not None or self.runner.latest.drawable is not None
+
+    @property
+    def result(self) -> xr.DataTree | None:
+        """The latest result as it is saved: with the user's own files, and marked if it is a refit."""
+        progress = self.runner.latest
+        if progress.drawable is None:
+            return self.opened
+        result = carrying(progress.drawable.result, self._files)
+        if progress.is_refit:
+            result = result.copy()
+            result.attrs["refit"] = 1
+        return result
+
+    @property
+    def missing(self) -> list[str]:
+        """The files that must be uploaded before the study is whole."""
+        files = self.study.files
+        absent = [name for name in named_files(self.study) if name not in files.uploads and files.folder is None]
+        return [name for name in absent if name in self.expected or name not in data_files()]
+
+    @property
+    def notice(self) -> str:
+        """What the visitor should know of a study or a result that was brought here."""
+        lines = [
+            f"This study needs {name}, which did not come with it. Drop that file on Open; the settings are kept."
+            + " Until then the sample of that name stands in." * (name in data_files())
+            for name in self.missing
+        ]
+        return "\n".join(filter(None, [self.remark, *lines]))
 
     @property
     def refits(self) -> bool:
@@ -103,31 +157,41 @@ class Session:
         if self.runner.latest.activity == "paused" and not self.is_stale:
             self.runner.resume()
         else:
-            self._submitted = self.current
-            self.runner.start(self.study, self.current, paced=paced)
+            self._start(paced=paced)
 
     def step(self) -> None:
         self.follow_study()
         if self.is_fitting and not self.is_stale:
             self.runner.step()
         else:
-            self._submitted = self.current
-            self.runner.start(self.study, self.current, steps=1)
+            self._start(steps=1)
+
+    def _start(self, **options: Any) -> None:
+        self._submitted, self._files, self.opened = self.current, own_files(self.study), None
+        self.remark = ""
+        self.runner.start(self.study, self.current, **options)
 
     def shown(self) -> tuple[xr.DataTree | None, xr.DataTree | None]:
         """The last prior that could be drawn, and the latest result unless it is of other data or other states."""
         if (newest := self.inspector.latest.prior) is not None:
             self._prior = newest
         prior, progress = self._prior, self.runner.latest
-        if progress.drawable is None:
+        result, probed = self.opened if progress.drawable is None else progress.drawable.result, self.probe.latest
+        if result is None or "path" not in result.children:
             return prior, None
-        result, probed = progress.drawable.result, self.probe.latest
+        if result is self.opened:
+            result = result.copy()
+            result.attrs["marginals_note"] = (
+                "A reopened result cannot work out a density. Press Run, then click a band."
+            )
+            if self._is_foreign:
+                return (prior, None) if self.is_stale else (None, result)
         if probed.runs and probed.runs[0] is progress.run:
             result = result.copy()
             result["marginals"] = xr.DataTree(probed.group)
             result.attrs["marginals_note"] = probed.note
             result = result if probed.group is not None else result.drop_nodes("marginals")
-        if prior is None or _are_alike(prior, result, compare_data=self.is_stale):
+        if prior is None or are_alike(prior, result, compare_data=self.is_stale):
             return prior, result
         return (prior, None) if self.is_stale else (None, result)
 
@@ -137,7 +201,7 @@ class Session:
         self.probe.close()
 
 
-def _are_alike(prior: xr.DataTree, result: xr.DataTree, compare_data: bool) -> bool:
+def are_alike(prior: xr.DataTree, result: xr.DataTree, compare_data: bool) -> bool:
     def axes(tree: xr.DataTree) -> list[list[object]]:
         groups = [tree[name].dataset for name in ("path", "signals") if name in tree.children]
         names = [

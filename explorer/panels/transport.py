@@ -7,17 +7,18 @@ from typing import Any
 import panel as pn
 
 from engines.errors import InputError
-from engines.snapshot import Snapshot
+from explorer.exports.standing import STANDINGS, evidence, standing, warnings
 from explorer.panels import look
 from explorer.panels.session import Session
 
 # Panel holds back a widget's new value for 50 ms, but not a click: an edit made just before must arrive first.
 _EDIT_SECONDS = 0.08
-_STANDINGS = {"unconverged": "did not converge", "refining": "refining the time grid"}
 
 
 def status(session: Session) -> str:
     progress, start = session.runner.latest, session.inspector.latest.start
+    if session.opened is not None:
+        return f"{standing(session.opened)} (reopened)"
     if progress.snapshot is None:
         if progress.activity or (session.inspector.is_busy and start is None):
             return "Preparing the model…"
@@ -26,16 +27,8 @@ def status(session: Session) -> str:
     method = f"{snapshot.method.title} on {snapshot.device}"
     if snapshot.status == "compiling" and progress.activity != "paused":
         return f"{method}: compiling…"
-    standing = "paused" if progress.activity == "paused" else _STANDINGS.get(snapshot.status, snapshot.status)
-    return f"{method}: iteration {snapshot.iteration}, {standing}{' (refit)' * progress.is_refit}"
-
-
-def evidence(snapshot: Snapshot | None) -> str:
-    if snapshot is None or "log_evidence" not in (said := snapshot.result.attrs):
-        return ""
-    error = f" ± {said['evidence_error']:.2g}" if "evidence_error" in said else ""
-    value = f"{said['log_evidence']:{'.2f' if abs(said['log_evidence']) < 1e9 else '.4g'}}"
-    return f"log evidence {value}{error} ({said['evidence_kind']}, parameters {said['evidence_parameters']})"
+    state = "paused" if progress.activity == "paused" else STANDINGS.get(snapshot.status, snapshot.status)
+    return f"{method}: iteration {snapshot.iteration}, {state}{' (refit)' * progress.is_refit}"
 
 
 class Transport:
@@ -69,15 +62,18 @@ class Transport:
         self.pause.disabled = progress.activity not in ("preparing", "fitting")
         self.stop.disabled = not progress.activity
         self.status.say(status(session))
-        self.evidence.say(evidence(progress.drawable) if has_result else "")
+        result = progress.drawable.result if progress.drawable else session.opened
+        self.evidence.say(evidence(result) if has_result else "")
         snapshot = progress.snapshot or session.inspector.latest.start
-        warnings = list(snapshot.warnings) if snapshot else []
+        failure, notes = (snapshot.failure, list(snapshot.warnings)) if snapshot else ("", [])
+        if session.opened is not None:
+            failure, notes = str(session.opened.attrs.get("failure", "")), warnings(session.opened)
         if error is not None:
             self.failure.say(
                 f"{error}\nThe plots do not match the controls until this is mended." if error.where else str(error)
             )
         else:
-            self.failure.say(snapshot.failure if snapshot else "")
+            self.failure.say(failure)
             if session.is_stale:
-                warnings.insert(0, "The controls have changed since this fit. Press Run to fit again.")
-        self.warning.say("\n".join(warnings))
+                notes.insert(0, "The controls have changed since this fit. Press Run to fit again.")
+        self.warning.say("\n".join(filter(None, [session.notice, *notes])))

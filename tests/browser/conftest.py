@@ -55,6 +55,12 @@ class Visit:
         box.fill(text)
         box.press("Enter")
 
+    def download(self, button, folder):
+        with self.page.expect_download() as download:
+            self.button(button).click()
+        download.value.save_as(path := folder / download.value.suggested_filename)
+        return path
+
     def see(self, text):
         expect(self.page.get_by_text(text).first).to_be_visible()
 

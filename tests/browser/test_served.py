@@ -3,9 +3,11 @@
 import re
 import tomllib
 import urllib.request
+from pathlib import Path
 
 import pytest
 import xarray as xr
+from PIL import Image
 from playwright.sync_api import expect
 
 INTENSITY = "disasters a year"
@@ -50,11 +52,12 @@ def test_run_streams_the_band_and_then_a_slider_refits_within_the_zoom(tab, tmp_
     assert mean_intensity(tab, 1851, 1885) > 2.5 > 1.3 > mean_intensity(tab, 1900, 1960)
     tab.figure("sigma", 'figure.renderers.find(each => each.name == "dots").data_source.data.x.length == 21')
 
-    with tab.page.expect_download() as download:
-        tab.button("Save result").click()
-    download.value.save_as(tmp_path / "result.nc")
-    with xr.open_datatree(tmp_path / "result.nc") as result:
+    tab.button("Save").click()
+    with xr.open_datatree(tab.download("Save result", tmp_path)) as result:
         assert result.attrs["converged"] == 1
+    colours = Image.open(tab.download("Picture", tmp_path)).convert("RGB").getcolors(10**6)
+    assert (0x00, 0x4F, 0x7C) in [colour for _, colour in colours]  # The line of the mean.
+    tab.button("Save").click()
 
     tab.page.mouse.move(800, 260)
     tab.page.mouse.down()
@@ -81,6 +84,7 @@ def test_a_stopped_run_is_followed_by_another_and_a_second_tab_sees_neither(tab,
     assert tab.run_and_count_bands(INTENSITY) >= 5
     expect(tab.page.get_by_role("textbox", name="sigma value")).to_have_value("0.3")
     other.see("Ready")
+    other.button("Save").click()
     expect(other.button("Save result")).to_be_disabled()
     assert other.errors == []
 
@@ -97,7 +101,7 @@ def test_closing_a_tab_ends_its_paused_run(tab, server):
     assert any(workers() == 0 for _ in range(5000))
 
 
-def test_an_upload_is_modelled_and_its_words_stay_text(tab):
+def test_an_upload_is_modelled_and_its_words_stay_text(tab, tmp_path):
     column = "<img src=x> $$y$$"
     rows = "".join(f"{time},{time % 7}.5\n" for time in range(50))
     padding = f"# {'-' * 1000}\n" * 2500  # More than one chunk.
@@ -119,7 +123,28 @@ def test_an_upload_is_modelled_and_its_words_stay_text(tab):
     tab.see("Ready: Kalman")
     expect(tab.page.locator("img[src=x]")).to_have_count(0)
 
-    with tab.page.expect_download() as download:
-        tab.button("Save study").click()
-    saved = tomllib.loads(download.value.path().read_text())
+    tab.button("Save").click()
+    saved = tomllib.loads(tab.download("Save study", tmp_path).read_text())
     assert (saved["likelihood"][0]["column"], list(saved["parameters"])) == (column, ["sigma", "tau", "trend"])
+
+
+def test_a_result_is_reopened_and_its_study_lasts_through_a_reload_and_a_link(visit, server):
+    tab = visit(f"{server}/apps?other=kept&study=1.cut")
+    tab.see("This link is damaged")
+    entries = tab.page.evaluate("history.length")
+    tab.button("Open").click()
+    tab.page.locator("input[type=file]").set_input_files(Path(__file__).parents[1] / "formats" / "result_1.nc")
+    tab.see("converged (reopened)")
+    tab.type("sigma value", "41.5")
+    tab.see("The controls have changed")
+
+    tab.button("Share").click()
+    tab.page.context.grant_permissions(["clipboard-read"])
+    tab.button("Copy link").click()
+    copied = tab.page.evaluate("navigator.clipboard.readText()")
+    assert copied.startswith(f"{server}/apps?other=kept&study=1.")
+    expect(tab.page).to_have_url(copied)
+    assert tab.page.evaluate("history.length") == entries
+    tab.page.reload()
+    expect(tab.page.get_by_role("textbox", name="sigma value")).to_have_value("41.5")
+    assert tab.errors == tab.foreign == []

@@ -1,16 +1,19 @@
 import os
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import explorer
+from engines.driver import Run
 from engines.stepping import Stepper
 from explorer.cli import main
 from explorer.samples import study_files
 
 NILE = study_files()["nile"].read_text("utf-8")
+SAVED = str(Path(__file__).parents[1] / "formats" / "result_1.nc")
 
 
 def run_text(folder, text, *options):
@@ -90,3 +93,29 @@ def test_an_interrupted_run_writes_its_last_snapshot(tmp_path, monkeypatch):
     result = xr.load_datatree(tmp_path / "out.nc")
     assert (result.attrs["status"], result.attrs["converged"]) == ("stopped", 0)
     assert np.isfinite(result["path"]["mean"]).all()
+    assert main(["export", str(tmp_path / "out.nc"), "--out", str(tmp_path / "report.html")]) == 0
+    assert "This result is partial" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_an_interruption_after_the_fit_but_before_its_projections_is_marked_too(tmp_path, monkeypatch):
+    project = Run.project
+    monkeypatch.setattr(Run, "project", lambda *arguments: signal.raise_signal(signal.SIGINT) or project(*arguments))
+    assert run_text(tmp_path, NILE + "[projections]\npoints = 3") == 130
+    said = xr.load_datatree(tmp_path / "out.nc").attrs
+    assert (said["status"], said["interrupted"]) == ("converged", 1)
+
+
+@pytest.mark.parametrize(
+    ("result", "out", "cause"),
+    [
+        ("absent.nc", "out.csv", "Cannot read absent.nc"),
+        (__file__, "out.csv", "not a Driftscope result"),
+        (SAVED, "out.pdf", "must be one of .csv"),
+        (SAVED, "absent/out.csv", "Cannot write"),
+    ],
+    ids=["absent", "no result", "suffix", "folder"],
+)
+def test_refusals_of_export(result, out, cause, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["export", result, "--out", out]) == 1
+    assert cause in capsys.readouterr().err and not os.listdir(tmp_path)

@@ -1,0 +1,81 @@
+"""Reading a saved result, which may come from anyone."""
+
+import io
+import math
+import os
+from pathlib import Path
+
+import h5py
+import xarray as xr
+
+from engines.errors import InputError
+from engines.result import FORMAT_VERSION
+
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+MOST_BYTES = 2 * 10**9  # Of an uploaded result's arrays, unpacked.
+_WORDS = ("study", "title", "method", "status")
+_VARIABLES = {
+    "path": ("mean", "sd", "quantiles", "time", "state", "label"),
+    "parameters": ("parameter", "estimate", "sd"),
+}
+
+
+def load(path: str | os.PathLike[str]) -> xr.DataTree:
+    """A result that `save`, the page or `driftscope run` wrote."""
+    try:
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    return read_result(content, str(path), math.inf)
+
+
+def read_result(content: bytes, name: str, most_bytes: float = MOST_BYTES) -> xr.DataTree:
+    try:
+        _check_storage(content, name, most_bytes)
+        with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as stored:
+            # Group by group: `load_datatree` does not load a variable that has the name of a group.
+            groups = {node.path: node.to_dataset(inherit=False).load() for node in stored.subtree}
+        result = xr.DataTree.from_dict(groups)
+        version = int(result.attrs["format_version"])
+    except InputError:
+        raise
+    except Exception:  # A damaged file can make HDF5, h5netcdf or xarray raise almost anything.
+        raise InputError(f"{name} is not a Driftscope result, or it is damaged.") from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{name} has format {version}, from a newer Driftscope. Upgrade to open it.")
+    lacking = [key for key in _WORDS if not isinstance(result.attrs.get(key), str)]
+    if "log_evidence" in result.attrs:
+        numbers = [key for key in ("log_evidence", "evidence_error") if key in result.attrs]
+        lacking += [f"number for {key}" for key in numbers if not isinstance(result.attrs[key], float)]
+        lacking += [key for key in ("evidence_kind", "evidence_parameters") if key not in result.attrs]
+    lacking += ["observed_data"] * ("observed_data" not in result.children)
+    for group in filter(result.children.__contains__, _VARIABLES):
+        lacking += [f"{group}/{key}" for key in _VARIABLES[group] if key not in result[group].dataset.variables]
+    if lacking:
+        raise InputError(f"{name} is not a whole Driftscope result: it has no {lacking[0]}.")
+    return result
+
+
+def _check_storage(content: bytes, name: str, most_bytes: float) -> None:
+    """HDF5 can name other files to read from, and declare arrays far larger than itself."""
+    with h5py.File(io.BytesIO(content), "r") as file:
+        groups, seen, size = [file["/"]], set(), 0
+        while groups:
+            group = groups.pop()
+            if group.id in seen:
+                raise ValueError("A group is reached twice.")
+            seen.add(group.id)
+            for key in group:
+                member = group[key] if isinstance(group.get(key, getlink=True), h5py.HardLink) else None
+                is_array = isinstance(member, h5py.Dataset)
+                if member is None or (is_array and (member.external or member.is_virtual)):
+                    raise InputError(f"{name} refers to other files, which a result never does.")
+                if is_array:
+                    size += max(math.prod(member.shape or ()), math.prod(member.chunks or ())) * member.dtype.itemsize
+                elif isinstance(member, h5py.Group):
+                    groups.append(member)
+    if size > most_bytes:
+        raise InputError(
+            f"{name} unpacks to {size / 1e9:,.1f} GB, and the page opens up to {most_bytes / 1e9:g} GB. "
+            "Open it from Python, with explorer.load."
+        )
