@@ -10,9 +10,9 @@ import xarray as xr
 
 from engines.errors import InputError
 from engines.result import FORMAT_VERSION
+from explorer.data.limits import LIMITS
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
-MOST_BYTES = 2 * 10**9  # Of an uploaded result's arrays, unpacked.
 _WORDS = ("study", "title", "method", "status")
 _VARIABLES = {
     "path": ("mean", "sd", "quantiles", "time", "state", "label"),
@@ -29,7 +29,7 @@ def load(path: str | os.PathLike[str]) -> xr.DataTree:
     return read_result(content, str(path), math.inf)
 
 
-def read_result(content: bytes, name: str, most_bytes: float = MOST_BYTES) -> xr.DataTree:
+def read_result(content: bytes, name: str, most_bytes: float = LIMITS["bytes unpacked"]) -> xr.DataTree:
     try:
         _check_storage(content, name, most_bytes)
         with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as stored:

@@ -58,6 +58,7 @@ def test_run_streams_the_band_and_then_a_slider_refits_within_the_zoom(tab, tmp_
     colours = Image.open(tab.download("Picture", tmp_path)).convert("RGB").getcolors(10**6)
     assert (0x00, 0x4F, 0x7C) in [colour for _, colour in colours]  # The line of the mean.
     tab.button("Save").click()
+    expect(tab.button("Picture")).to_be_hidden()
 
     tab.page.mouse.move(800, 260)
     tab.page.mouse.down()
