@@ -9,7 +9,6 @@ from jaxtyping import Float
 from engines.errors import InputError
 from engines.model.clock import Clock
 from engines.model.table import Table
-from explorer.data.roles import measured_column
 
 _PRIOR_SD = 2  # Of a scale's logarithm. It keeps an estimate off zero when the data cannot.
 _OUT_OF_RANGE = "The values are too large or too small to compute with. Rescale them under `derived`."
@@ -26,10 +25,9 @@ def propose(table: Table, clock: Clock, column: str | None, units: dict[str, str
         labels = {"x": "log intensity", "intensity": f"events per {clock.unit or 'unit of time'}"}
         return _walk(level, 2, {"sigma": 2 / math.sqrt(clock.length)}, likelihood, labels)
 
-    if column is None and not table.columns:
-        reason = next(iter(table.unreadable.values()), "The table has only times.")
-        raise InputError(f'{reason} There is no column of numbers to model; for events, set kind = "events".')
-    values = table.column(column := column or measured_column(table))
+    if column is None:
+        raise InputError('There is no column of numbers to model; for events, set kind = "events".')
+    values = table.column(column)
     column = str(table.find(column))
     rows = np.lexsort((values, table.time, series))
     rows = rows[~np.isnan(values[rows])]

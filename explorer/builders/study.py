@@ -22,7 +22,7 @@ from explorer.builders import study_file
 from explorer.builders.builder import Builder, from_table
 from explorer.data.files import Files, as_file
 from explorer.data.observations import Source, common_clock
-from explorer.data.roles import guess_roles, without_time_parts
+from explorer.data.roles import guess_roles, measured_column
 from explorer.proposal import propose
 from explorer.samples import study_files
 
@@ -125,8 +125,9 @@ class Study(param.Parameterized):
                 raise InputError("A model is proposed from data, so choose a file.", ("file",))
         tables = self._tables(sources)[0]
         with within(*self._data_place(0)):
-            units = self.files.raw(sources[0]).units | sources[0].units
-            document = propose(without_time_parts(tables[0], sources[0]), common_clock(sources, tables), column, units)
+            raw = self.files.raw(sources[0])
+            column, units = column or measured_column(raw, tables[0], sources[0]), raw.units | sources[0].units
+            document = propose(tables[0], common_clock(sources, tables), column, units)
         if len(sources) > 1:
             document["likelihood"][0]["data"] = sources[0].name
         if sources[0].month or sources[0].day:

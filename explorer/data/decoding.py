@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 
 import charset_normalizer
 
@@ -30,6 +31,7 @@ _BINARY_FORMATS = {
 # None of these uses a digit, a comma or a quote inside another character, so a wrong guess cannot change a number.
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+_WIDE_SIGN = re.compile(r"(?:(?<=\d)\uff0e|(?<!\w)[\uff0b\uff0d])(?=\d)")
 _SAVE_AS_TEXT = "Save the table as CSV or tab-separated text."
 
 
@@ -53,6 +55,8 @@ def decode_lines(content: bytes, name: str, encoding: str | None, notes: list[st
     except (LookupError, ValueError):
         raise InputError(f'{chosen!r} is not a text encoding. Try "utf-8" or "cp1252".', ("encoding",)) from None
     text = text.replace("\ufeff", "").rstrip("\x1a")  # DOS programs end a file with Ctrl-Z
+    if not text.isascii():  # Python reads full-width digits, but not the signs among them.
+        text = _WIDE_SIGN.sub(lambda match: unicodedata.normalize("NFKC", match[0]), text)
     if _CONTROL.search(text):
         raise InputError(f"{name} holds binary data, not {chosen} text. {_SAVE_AS_TEXT}")
     # `splitlines` would also break at form feeds and the like, and its line numbers would not be an editor's.

@@ -2,9 +2,9 @@
 
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,29 @@ from explorer.data.observations import READING, Source
 from explorer.data.tables import RawTable
 from explorer.samples import data_files
 
-_REMEMBERED = 8
+Value = TypeVar("Value")
+
+
+class _Recent(Generic[Value]):
+    """The last few outcomes, errors included: the page asks again at every edit. Threads may share it."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self.found: dict[tuple[str, bytes], Value | InputError] = {}
+
+    def keep(self, outcomes: Mapping[tuple[str, bytes], Value | InputError]) -> None:
+        self.found = dict([*self.found.items(), *outcomes.items()][-self._size :])
+
+    def get(self, key: tuple[str, bytes], make: Callable[[], Value]) -> Value:
+        if (outcome := self.found.get(key)) is None:
+            try:
+                outcome = make()
+            except InputError as error:
+                outcome = InputError(error.message, error.where)
+            self.keep({key: outcome})
+        if isinstance(outcome, InputError):
+            raise InputError(outcome.message, outcome.where)
+        return outcome
 
 
 def read_path(path: Path) -> bytes:
@@ -48,8 +70,7 @@ class Files:
 
     def __init__(self, folder: Path | None = None, uploads: Mapping[str, bytes] | None = None) -> None:
         self.folder, self.uploads = folder, dict(uploads or {})
-        self._tables: dict[tuple[str, bytes], tuple[Table, list[str]]] = {}
-        self._cells: dict[tuple[str, bytes], RawTable | InputError] = {}
+        self._tables, self._cells = _Recent[tuple[Table, list[str]]](8), _Recent[RawTable](4)
 
     def names(self) -> list[str]:
         return list(dict.fromkeys([*self.uploads, *data_files()]))
@@ -57,7 +78,8 @@ class Files:
     def adopt(self, other: "Files") -> None:
         """Take over another's uploads, with what it has read of them."""
         self.uploads |= other.uploads
-        self._tables, self._cells = self._tables | other._tables, self._cells | other._cells
+        self._tables.keep(other._tables.found)
+        self._cells.keep(other._cells.found)
 
     def _content(self, name: str) -> tuple[bytes, list[str]]:
         if name in self.uploads:
@@ -83,15 +105,7 @@ class Files:
         """The cells of a source's file, with notes of their own."""
         content = self._content(str(source.file))[0]
         key = (repr([getattr(source, each) for each in ("file", *READING)]), content)
-        if (found := self._cells.get(key)) is None:
-            try:
-                found = source.read(content)
-            except InputError as error:  # Remembered too, since the page asks again at every edit.
-                found = InputError(error.message, error.where)
-            self._cells = dict([*self._cells.items(), (key, found)][-_REMEMBERED // 2 :])
-        if isinstance(found, InputError):
-            raise InputError(found.message, found.where)
-        return found.take()
+        return self._cells.get(key, lambda: source.read(content)).take()
 
     def headers(self, source: Source) -> tuple[str, ...]:
         """The columns of a source's file, whatever it says of their roles."""
@@ -100,12 +114,13 @@ class Files:
     def table(self, source: Source) -> tuple[Table, list[str]]:
         """The observations, and notes on anything that was skipped in reading them."""
         content, notes = self._content(str(source.file))
-        key = (repr(source), content)
-        if (found := self._tables.get(key)) is None:
+
+        def read() -> tuple[Table, list[str]]:
             raw = self.raw(source)
-            found = source.observations(raw), raw.notes
-            self._tables = dict([*self._tables.items(), (key, found)][-_REMEMBERED:])
-        return found[0], [*notes, *found[1]]
+            return source.observations(raw), raw.notes
+
+        table, found = self._tables.get((repr(source), content), read)
+        return table, [*notes, *found]
 
     def network(self, name: str) -> xr.Dataset:
         """The trained network in a result file. It holds arrays alone, so reading it runs nothing."""

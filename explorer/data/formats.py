@@ -17,7 +17,8 @@ def read_file(content: bytes, name: str, *, sheet: str | None = None, **options:
     notes: list[str] = []
     if content.startswith(b"PK\x03\x04"):
         text = sheet_text(content, name, sheet, options.get("decimal"), notes)
-        table = read_table(text, name, **options | {"encoding": "utf-8", "separator": "\t"})
+        options.update(encoding="utf-8", separator="\t")
+        table = read_table(text, name, **options)
         understood = {"format": "xlsx", "header": table.understood["header"]}
         return replace(table, notes=notes + table.notes, understood=understood)
     is_parquet = content.startswith(b"PAR1") and (content.endswith(b"PAR1") or content[4:5] == b"\x15")

@@ -65,9 +65,10 @@ def marker_values(markers: Iterable[str]) -> list[float]:
 def suspected_code(values: Float[np.ndarray, " row"]) -> float | None:
     """A value such as -99.99 that lies so far under all others that it probably marks a gap."""
     for code in _CODES_FOR_MISSING:
-        others = values[np.isfinite(values) & (values != code)]
-        if (values == code).any() and others.size and others.min() > code / 2:
-            return code
+        if (values == code).any():
+            others = values[np.isfinite(values) & (values != code)]
+            if others.size and others.min() > code / 2:
+                return code
     return None
 
 

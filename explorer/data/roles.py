@@ -46,7 +46,7 @@ def guess_roles(raw: RawTable, source: Source, guess_kind: bool = True) -> dict[
             found["series"] = series
         if guess_kind:
             source = replace(source, **found)
-            found["kind"] = _kind(raw, without_time_parts(source.observations(raw.take()), source))
+            found["kind"] = _kind(raw, source.observations(raw.take()), source)
     return found
 
 
@@ -125,35 +125,45 @@ def _series(raw: RawTable, table: Table) -> str | None:
     return None
 
 
-def _kind(raw: RawTable, table: Table) -> str:
+def _kind(raw: RawTable, table: Table, source: Source) -> str:
     """Whole numbers alone do not make counts: a measurement in small units has them too."""
-    if not table.columns:
-        # A column of numbers with a fault in it must be reported, not passed over as the labels of events.
-        is_faulty = any(any(map(is_number, _sample(raw, header))) for header in table.unreadable)
-        return "measurements" if is_faulty else "events"
-    values = table.columns[column := measured_column(table)]
-    values = values[~np.isnan(values)]
-    return "counts" if _named(_COUNT, column) and (values == np.abs(np.round(values))).all() else "measurements"
+    if (column := measured_column(raw, table, source)) is None:
+        return "events"
+    if column not in table.columns or not _named(_COUNT, column):
+        return "measurements"
+    values = table.columns[column][~np.isnan(table.columns[column])]
+    return "counts" if (values == np.abs(np.round(values))).all() else "measurements"
 
 
-def without_time_parts(table: Table, source: Source) -> Table:
-    parts = {table.find(name) for key in TIME_PARTS if (name := getattr(source, key))}
-    columns = {header: values for header, values in table.columns.items() if header not in parts}
-    unreadable = {header: reason for header, reason in table.unreadable.items() if header not in parts}
-    return replace(table, columns=columns, unreadable=unreadable)
+def measured_column(raw: RawTable, table: Table, source: Source) -> str | None:
+    """The last derived column, or else the first of numbers that is neither a flag nor the time over again.
 
-
-def measured_column(table: Table) -> str:
-    """The first column that is neither the time over again nor a flag with a few values."""
+    One with a faulty cell is not passed over, so that its fault is reported.
+    """
     time = table.time.astype(np.int64).astype(float) if is_dated(table.time) else table.time
 
     def demerits(header: str) -> tuple[bool, ...]:
+        is_part = any(_named(pattern, header) for pattern in (_TIME, *_PARTS.values()))
+        if header in table.unreadable:
+            return False, is_part, False, False
         present = ~np.isnan(values := table.columns[header])
         values, distinct = values[present], len(np.unique(values[present]))
         with np.errstate(all="ignore"):
             is_time = distinct > 2 and abs(np.corrcoef(time[present], values)[0, 1]) > 0.99999
             is_time |= is_dated(table.time) and (abs(1970 + time[present] / NANOSECONDS["year"] - values) < 1).all()
-        is_part = any(_named(pattern, header) for pattern in (_TIME, *_PARTS.values()))
-        return not distinct, bool(is_time) or is_part, distinct <= 2, distinct < min(12, len(table) / 4)
+        return (
+            not distinct,
+            bool(is_time) or is_part,
+            distinct <= min(2, len(values) - 1),
+            distinct < min(12, len(values) / 4),
+        )
 
-    return min(table.columns, key=demerits)
+    def is_numeric(header: str) -> bool:
+        if header in table.unreadable and raw.columns.count(header) == 1:
+            return 2 * sum(map(is_number, cells := _sample(raw, header))) >= len(cells)
+        return header in table.columns or header in table.unreadable
+
+    taken = {raw.find(name) for key in (*TIME_PARTS, "series", "mark", "group") if (name := getattr(source, key))}
+    derived = [str(table.find(name)) for name in reversed(source.derived)]
+    headers = [each for each in raw.columns if each not in taken and is_numeric(each)]
+    return derived[0] if derived else min(headers, key=demerits, default=None)

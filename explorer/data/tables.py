@@ -43,6 +43,7 @@ class RawTable:
     understood: dict[str, str] = field(default_factory=dict)
     row_word: str = "line"
     _numbers: dict[str, Float[np.ndarray, " row"]] = field(default_factory=dict)
+    _dates: dict[str, tuple[Shaped[np.ndarray, " row"], list[str]]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -53,7 +54,7 @@ class RawTable:
             return replace(self, notes=list(self.notes))
         mask = rows.tolist()
         cells = [list(compress(column, mask)) for column in self._cells]
-        part = replace(self, lines=self.lines[rows], notes=list(self.notes), _cells=cells, _numbers={})
+        part = replace(self, lines=self.lines[rows], notes=list(self.notes), _cells=cells, _numbers={}, _dates={})
         part._decimal_marks = self._decimal_marks
         return part
 
@@ -88,12 +89,16 @@ class RawTable:
     def times(self, column: str) -> Shaped[np.ndarray, " row"]:
         """Numbers as `float64` or dates as `datetime64[ns]`, with zoned dates in UTC. None may be missing."""
         whole = self.column(column)
+        if whole.name in self._dates:
+            self._note(*self._dates[whole.name][1])
+            return self._dates[whole.name][0]
         complaint = "stands where a time is needed. Fill it in, or remove the row."
         self._require_present(whole, MISSING, complaint)
         sample = spread(whole.cells)
         if sum(is_date(cell) and not is_number(cell) for cell in sample) > sum(map(is_number, sample)):
             notes: list[str] = []
             dates = parse_dates(whole, self._date_order, notes)
+            self._dates[whole.name] = dates, notes
             self._note(*notes)
             return dates
         if sample and not any(map(is_number, sample)):
@@ -101,6 +106,10 @@ class RawTable:
         values = self.numbers(column)
         if np.isnan(values).any():
             raise whole.error(int(np.isnan(values).argmax()), complaint)
+        if "date" in whole.name.lower() and len(values) and values.min() > 20_000 and values.max() < 60_000:
+            self._note(
+                f"Column {whole.name!r} was read as numbers. If they are a spreadsheet's days, save them as dates."
+            )
         return values
 
     def labels(self, column: str) -> Shaped[np.ndarray, " row"]:

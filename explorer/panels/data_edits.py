@@ -34,6 +34,7 @@ class DataEdits:
         self._replaced_kind = ""
         self._yielding = ""  # The model, as long as it follows the data.
         self._proposed = ""
+        self.refusal = ""  # Why the last proposal failed, though the table could be read.
 
     def _raw(self, source: Any) -> RawTable | None:
         with suppress(InputError):
@@ -60,14 +61,15 @@ class DataEdits:
 
     def set_source(self, source: Any, key: str, value: Any) -> None:
         before, follows = getattr(source, attribute(key)), self._yielding == _model(self.study)
-        is_first_reading = key == "file" or (key in READING and self.table(source) is None)
+        is_first_reading = key == "file" or (key in READING and (bool(self.refusal) or self.table(source) is None))
         setattr(source, attribute(key), value)
+        self.refusal = ""
         if key == "file":
             self._adopt_file(source, keeps_unit=not follows)
         if key in ("file", *READING, "time", *TIME_PARTS):
             self._guess_columns(source, key, is_first_reading, guess_kind=follows and is_first_reading)
         if follows and len(self.study.data) == 1 and key != "name":
-            self._follow_data(None if is_first_reading else self.modelled_column())
+            self._follow_data(None if is_first_reading or key == "derived" else self.modelled_column())
         elif key == "name":
             for likelihood in self.study.likelihoods:
                 if getattr(likelihood, "data", None) == before:
@@ -145,7 +147,12 @@ class DataEdits:
         before, was_proposed = {key: getattr(study, key) for key in (*_MODEL, *_FITTING)}, self.is_proposed
         if self._yielding != _model(study):
             self._replaced_kind = study.data[0].kind
-        study.propose(column)
+        try:
+            study.propose(column)
+        except InputError as error:
+            self.refusal = "" if self.table(study.data[0]) is None else f"No model was proposed. {error.message}"
+            return
+        self.refusal = ""
         if was_proposed:
             study.param.update({key: before[key] for key in _FITTING})
         else:
@@ -156,8 +163,7 @@ class DataEdits:
         was_proposed = self._proposed == self._yielding
         self._yielding = _model(self.study)  # Its columns may have been picked again.
         self._proposed = self._yielding if was_proposed else ""
-        with suppress(InputError):  # The data's own error is shown, and the proposal waits until it is mended.
-            self.propose(column)
+        self.propose(column)
 
     def restore_model(self) -> None:
         self.study.param.update(**self.replaced, description="", labels={})

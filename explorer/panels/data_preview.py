@@ -65,12 +65,14 @@ class Preview:
 
 
 def _summary(raw: RawTable, table: Table | None) -> str:
-    reading = " \N{MIDDLE DOT} ".join(f"{key} {value}".removeprefix("format ") for key, value in raw.understood.items())
+    reading = " \N{MIDDLE DOT} ".join(
+        value if key in ("format", "encoding") else f"{key}: {value}" for key, value in raw.understood.items()
+    )
     if table is None or not len(table):
         return f"{reading}\n{len(raw):,} rows"
     series = "" if table.series is None else f" in {len(np.unique(table.series)):,} series"
     span = f"from {describe(table.time.min())} to {describe(table.time.max())}"
-    return f"{reading}\n{len(table):,} of {len(raw):,} rows kept{series}, {span}"
+    return f"{reading}\n{len(table):,} of {len(raw):,} rows kept{series}\n{span}"
 
 
 def _grid(source: Source, raw: RawTable, table: Table | None, modelled: list[str]) -> str:
@@ -83,8 +85,11 @@ def _grid(source: Source, raw: RawTable, table: Table | None, modelled: list[str
     for header in headers[:_MOST_COLUMNS]:
         if header in numbers:
             first, missing = [f"{each:.6g}" for each in numbers[header][:_ROWS]], np.isnan(numbers[header]).sum()
+        elif table and roles.get(header) == "time":
+            first, missing = list(map(describe, table.time[:_ROWS])), None
         else:
-            first, missing = list(raw.column(header).cells[:_ROWS]) if raw.columns.count(header) == 1 else [], None
+            is_whole = raw.columns.count(header) == 1 and (table is None or len(table) == len(raw))
+            first, missing = list(raw.column(header).cells[:_ROWS]) if is_whole else [], None
         cells = [
             f"{header} ({units[header]})" if header in units else header,
             roles.get(header, "text" if table and header in table.unreadable else "unused"),

@@ -56,10 +56,8 @@ class DataSection(Section):
             self._edits.set(source, "missing", [*source.values()["missing"], marker])
 
     def _propose(self) -> None:
-        try:
-            self._edits.propose(self._edits.modelled_column())
-        except InputError as error:
-            self._refusal.say(error.message)
+        self._edits.propose(self._edits.modelled_column())
+        self._touched()
 
     def _modelled(self) -> list[str]:
         names = []
@@ -93,9 +91,9 @@ class DataSection(Section):
         self.previews = {source: self.previews[source] for source in study.data}
         self._markers = {source: self._markers[source] for source in study.data}
         edits, has_file = self._edits, bool(study.data[0].values()["file"])
-        self._proposed.visible = edits.is_proposed and edits.table(study.data[0]) is not None
+        self._proposed.visible = edits.is_proposed and not edits.refusal and edits.table(study.data[0]) is not None
         self._offer.visible, self._undo.visible = has_file and not edits.is_proposed, bool(edits.replaced)
-        self._refusal.say("")
+        self._refusal.say(edits.refusal)
 
     def places(self) -> Iterator[Place]:
         yield Place(("data",), self._message)

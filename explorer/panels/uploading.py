@@ -1,6 +1,7 @@
 """Folds with a place to drop a file, or to paste a table."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import panel as pn
 from panel.viewable import Viewable
@@ -20,16 +21,14 @@ def upload_fold(title: str, receive: Callable[[str, bytes], None]) -> list[Viewa
     def received(files: Mapping[str, bytes | str]) -> None:
         for name, content in list(files.items())[-1:]:
             receive(name, content.encode() if isinstance(content, str) else content)
+            holder.objects = [dropper()]  # A used one stays collapsed, and keeps its copy of the file.
 
-    dropper = pn.widgets.FileDropper(
-        chunk_size=_UPLOAD_CHUNK,
-        max_file_size=f"{LIMITS['bytes'] // 10**6}MB",
-        previews=[],
-        stylesheets=[_DROPPER],
-        width=None,
-        **look.WIDE,
-    )
-    fold = look.Fold(title, [look.on_value(dropper, received)])
+    def dropper() -> Viewable:
+        limits: dict[str, Any] = {"chunk_size": _UPLOAD_CHUNK, "max_file_size": f"{LIMITS['bytes'] // 10**6}MB"}
+        widget = pn.widgets.FileDropper(previews=[], stylesheets=[_DROPPER], width=None, **limits, **look.WIDE)
+        return look.on_value(widget, received)
+
+    fold = look.Fold(title, [holder := look.stack(dropper())])
     fold.switch.margin = (0, 0, 0, 93)
     return [fold.switch, fold.body]
 

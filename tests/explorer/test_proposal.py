@@ -55,7 +55,7 @@ def test_an_upload_gets_a_model_once_it_can_be_read_and_the_preview_follows():
 
     section.sync()
     (preview := section.previews[source]).fold.show()
-    assert "separator comma" in preview.summary.words and "4 of 4 rows kept, from 2020-04-03" in preview.summary.words
+    assert "separator: comma" in preview.summary.words and "4 of 4 rows kept\nfrom 2020-04-03" in preview.summary.words
     cells = [each.partition(">")[2] for each in preview.grid.object.split("<tr")[-1].split("<td")[1:]]
     assert [each.partition("<")[0] for each in cells] == ["&lt;b&gt;depth&lt;/b&gt; (m)", "modelled", "2", "1.5, NA"]
 
@@ -70,3 +70,11 @@ def test_a_model_that_was_edited_is_kept_until_a_proposal_is_asked_for():
     assert (study.parameters["tau"].start, study.likelihoods[0].column) == (77, "y")
     edits.propose(edits.modelled_column())
     assert study.parameters["tau"].start == 1
+
+
+def test_the_page_says_why_no_model_was_proposed():
+    study, edits, _ = page("coal")
+    edits.upload(study.data[0], "mine.csv", b"t,a,b\n1,1.5,7\n2,BDL,9\n3,2.5,4")
+    assert "'BDL' is not a number" in edits.refusal
+    edits.set(study.data[0], "missing", ["BDL"])
+    assert (edits.refusal, study.likelihoods[0].column) == ("", "a")

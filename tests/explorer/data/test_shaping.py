@@ -115,3 +115,16 @@ def test_any_table_gives_a_proposal_or_our_own_error(rows):
     with suppress(InputError):
         study = Study.from_data("\n".join(map(";".join, rows)).encode())
         assert 0 < study.parameters["sigma"].start < np.inf
+
+
+def test_the_proposal_does_not_pass_over_a_column_with_a_faulty_cell():
+    content = b"t,a,b\n1,1.5,7\n2,#DIV/0!,9\n3,2.5,4"
+    with pytest.raises(InputError, match="line 3, column 'a'"):
+        Study.from_data(content)
+    assert Study.from_data(content, column="b").likelihoods[0].column == "b"
+    assert Study.from_data(content, derived={"c": "log(b)"}).likelihoods[0].column == "c"
+
+
+def test_full_width_numbers_are_read_and_serial_days_are_pointed_out():
+    table, notes = read("date,y\n40544,\uff0d\uff11\uff0e\uff15\n40545,2")
+    assert table.column("y").tolist() == [-1.5, 2] and "spreadsheet's days" in notes[0]
