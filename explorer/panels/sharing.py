@@ -120,7 +120,9 @@ class Sharing:
         if self._location is None:
             self.link_note.say("Links belong to the served page. From a notebook, save the study or the result.")
         else:
-            self.link_note.say("It restores the study and its seed. The address bar holds the same link." * bool(value))
+            self.link_note.say(
+                "It restores the study and its seed. The address bar follows your edits too." * bool(value)
+            )
         result = None if session.is_stale or session.is_fitting else session.result
         try:
             text = script(session.study.to_toml(), own_files(session.study)) if result is None else script_of(result)
