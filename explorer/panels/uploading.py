@@ -12,7 +12,7 @@ from explorer.panels import look
 _UPLOAD_CHUNK = 2_000_000  # Bytes. A websocket message of 10 MB or more can drop the connection.
 _MOST_PASTED = 2_000_000  # Characters, which travel in one message.
 _DROPPER = """
-.filepond--root { margin: 0; font-size: 14px; }
+.filepond--root { margin: 0; font-size: 14px; min-height: 4.75em; }
 .filepond--credits { display: none; }
 """
 
