@@ -7,11 +7,13 @@ if TYPE_CHECKING:
     from engines.errors import InputError
     from explorer import plots
     from explorer.builders.study import Study
+    from explorer.exports.formats import export
+    from explorer.exports.reading import load
     from explorer.fitting import FitWarning, fit, save
     from explorer.panels.explorer import Explorer
     from explorer.samples import examples
 
-__all__ = ["Explorer", "FitWarning", "InputError", "Study", "examples", "fit", "plots", "save"]
+__all__ = ["Explorer", "FitWarning", "InputError", "Study", "examples", "export", "fit", "load", "plots", "save"]
 
 # Imported on first use: the command line needs no Panel, and a server must fork before JAX starts.
 _HOMES = {
@@ -20,7 +22,9 @@ _HOMES = {
     "InputError": "engines.errors",
     "Study": "explorer.builders.study",
     "examples": "explorer.samples",
+    "export": "explorer.exports.formats",
     "fit": "explorer.fitting",
+    "load": "explorer.exports.reading",
     "save": "explorer.fitting",
 }
 

@@ -14,6 +14,7 @@ from engines.errors import InputError, suggest
 from engines.model.table import Table
 from explorer.data.limits import LIMITS, check_size
 from explorer.data.observations import READING, Source
+from explorer.data.storage import survey
 from explorer.data.tables import RawTable
 from explorer.samples import data_files
 
@@ -129,6 +130,9 @@ class Files:
         except InputError as error:
             raise InputError(error.message) from None
         try:
+            check_size(name, "bytes unpacked", survey(content, name).size)
             return xr.load_dataset(io.BytesIO(content), engine="h5netcdf", group="network")
-        except (OSError, ValueError, KeyError):
+        except InputError:
+            raise
+        except Exception:  # A damaged file can make HDF5, h5netcdf or xarray raise almost anything.
             raise InputError(f"{name} is not the result of a fit that trained a network.") from None

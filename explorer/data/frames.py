@@ -9,7 +9,6 @@ import warnings
 from collections import Counter
 from typing import Any
 
-import h5py
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -18,6 +17,7 @@ import xarray as xr
 
 from engines.errors import InputError, some, suggest
 from explorer.data.limits import check_shape, check_size
+from explorer.data.storage import survey
 from explorer.data.workbooks import unpacking
 
 _DATES = xr.coders.CFDatetimeCoder(use_cftime=False)
@@ -62,20 +62,11 @@ def read_netcdf(content: bytes, name: str, group: str | None, notes: list[str]) 
 
 
 def _check_hdf(content: bytes, name: str, group: str | None) -> None:
-    """Opening a dataset reads its coordinates, and HDF5 can point at other files, so look first."""
-    with h5py.File(io.BytesIO(content)) as file:
-        links: list[tuple[str, Any]] = []
-        file.visititems_links(lambda path, link: links.append((path, link)))
-        items = [file[path] for path, link in links if isinstance(link, h5py.HardLink)]
-        arrays = [item for item in items if isinstance(item, h5py.Dataset)]
-        if len(items) < len(links) or any(each.is_virtual or each.external for each in arrays):
-            raise InputError(f"{name} links to data elsewhere. Save it with all its values inside.")
-        sizes = (max(each.size or 0, math.prod(each.chunks or ())) * max(each.dtype.itemsize, 8) for each in arrays)
-        check_size(name, "bytes unpacked", sum(sizes))
-        check_size(name, "rows", max((each.size for each in arrays if each.ndim == 1), default=0))
-        groups = [item.name.lstrip("/") for item in items if isinstance(item, h5py.Group)]
-        if (group.strip("/") not in groups) if group else (groups and all(each.parent != file for each in arrays)):
-            raise InputError(f"Set sheet to the group of {name} to read.{suggest(group or '', groups)}", ("sheet",))
+    size, longest, groups, has_root_arrays = survey(content, name, least_item_size=8)  # Numbers become floats.
+    check_size(name, "bytes unpacked", size)
+    check_size(name, "rows", longest)
+    if (group.strip("/") not in groups) if group else (groups and not has_root_arrays):
+        raise InputError(f"Set sheet to the group of {name} to read.{suggest(group or '', groups)}", ("sheet",))
 
 
 def _tabular(dataset: xr.Dataset, name: str, notes: list[str]) -> xr.Dataset:

@@ -6,7 +6,9 @@ from contextlib import suppress
 import numpy as np
 import xarray as xr
 
+from engines.errors import InputError
 from explorer.builders.study import Study
+from explorer.data.files import read_path
 from explorer.samples import data_files
 
 
@@ -23,8 +25,8 @@ def own_files(study: Study) -> dict[str, bytes]:
         if name in study.files.uploads:
             found[name] = study.files.uploads[name]
         elif study.files.folder is not None:
-            with suppress(OSError, ValueError):
-                found[name] = (study.files.folder / name).read_bytes()
+            with suppress(OSError, ValueError, InputError):
+                found[name] = read_path(study.files.folder / name)
     samples = data_files()
     return {name: each for name, each in found.items() if name not in samples or samples[name].read_bytes() != each}
 

@@ -5,12 +5,12 @@ import math
 import os
 from pathlib import Path
 
-import h5py
 import xarray as xr
 
 from engines.errors import InputError
 from engines.result import FORMAT_VERSION
 from explorer.data.limits import LIMITS
+from explorer.data.storage import survey
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _WORDS = ("study", "title", "method", "status")
@@ -31,7 +31,7 @@ def load(path: str | os.PathLike[str]) -> xr.DataTree:
 
 def read_result(content: bytes, name: str, most_bytes: float = LIMITS["bytes unpacked"]) -> xr.DataTree:
     try:
-        _check_storage(content, name, most_bytes)
+        _check_size(content, name, most_bytes)
         with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as stored:
             # Group by group: `load_datatree` does not load a variable that has the name of a group.
             groups = {node.path: node.to_dataset(inherit=False).load() for node in stored.subtree}
@@ -56,24 +56,8 @@ def read_result(content: bytes, name: str, most_bytes: float = LIMITS["bytes unp
     return result
 
 
-def _check_storage(content: bytes, name: str, most_bytes: float) -> None:
-    """HDF5 can name other files to read from, and declare arrays far larger than itself."""
-    with h5py.File(io.BytesIO(content), "r") as file:
-        groups, seen, size = [file["/"]], set(), 0
-        while groups:
-            group = groups.pop()
-            if group.id in seen:
-                raise ValueError("A group is reached twice.")
-            seen.add(group.id)
-            for key in group:
-                member = group[key] if isinstance(group.get(key, getlink=True), h5py.HardLink) else None
-                is_array = isinstance(member, h5py.Dataset)
-                if member is None or (is_array and (member.external or member.is_virtual)):
-                    raise InputError(f"{name} refers to other files, which a result never does.")
-                if is_array:
-                    size += max(math.prod(member.shape or ()), math.prod(member.chunks or ())) * member.dtype.itemsize
-                elif isinstance(member, h5py.Group):
-                    groups.append(member)
+def _check_size(content: bytes, name: str, most_bytes: float) -> None:
+    size = survey(content, name).size
     if size > most_bytes:
         raise InputError(
             f"{name} unpacks to {size / 1e9:,.1f} GB, and the page opens up to {most_bytes / 1e9:g} GB. "

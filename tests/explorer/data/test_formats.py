@@ -129,8 +129,8 @@ def hdf(fill):
         (lambda: workbook(long={(row, 0): ["a" * 32_000] * 200 for row in range(160)}), "bytes unpacked"),
         (lambda: pd.DataFrame({"y": np.zeros(5_000_001, bool)}).to_parquet(), "5,000,000 rows"),
         (lambda: hdf(lambda file: file.create_dataset("y", (10**10,), "f8", chunks=(1000,))), "bytes unpacked"),
-        (lambda: hdf(lambda file: file.update(y=h5py.ExternalLink("other.nc", "y"))), "links to data elsewhere"),
-        (lambda: hdf(lambda file: file.create_dataset("y", (9,), "u1", external=[("other", 0, 9)])), "elsewhere"),
+        (lambda: hdf(lambda file: file.update(y=h5py.ExternalLink("other.nc", "y"))), "refers to other files"),
+        (lambda: hdf(lambda file: file.create_dataset("y", (9,), "u1", external=[("other", 0, 9)])), "other files"),
     ],
 )
 def test_a_file_past_a_limit_is_refused(make, words):

@@ -19,6 +19,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from explorer import InputError, Study, fit, save
+from explorer.data.files import Files
 from explorer.exports import script
 from explorer.exports.carried import carried_files
 from explorer.exports.formats import content, export
@@ -170,3 +171,10 @@ def test_an_uploaded_result_is_checked_before_it_is_read(result, tmp_path, damag
         damage(file, str(tmp_path / "other"))
     with pytest.raises(InputError, match=cause):
         read_result(path.read_bytes(), "result.nc")
+
+
+def test_a_trained_network_is_checked_before_it_is_read(tmp_path):
+    with h5py.File(path := tmp_path / "network.nc", "w") as file:
+        file["network"] = h5py.ExternalLink(str(tmp_path / "other"), "/")
+    with pytest.raises(InputError, match="refers to other files"):
+        Files(uploads={"network.nc": path.read_bytes()}).network("network.nc")
