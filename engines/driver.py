@@ -9,8 +9,7 @@ import numpy as np
 import xarray as xr
 
 from engines.errors import InputError, within
-from engines.forecast.bands import future_times
-from engines.forecast.parts import forecast_parts
+from engines.forecast.parts import check_forecast, forecast_parts
 from engines.forecast.settings import Forecast
 from engines.kernels import excitation_warnings
 from engines.marginals import marginals
@@ -57,9 +56,10 @@ class Run:
         self.problem, self.seed = problem, seed
         self.steps_per_snapshot: int | None = None
         self.method, reason = method.resolve(problem)
-        if refusal := self.method.refusal(problem):
+        if refusal := self.method.mismatch(problem):
             message = f"{self.method.kind} cannot take this model: {refusal}.{alternatives(problem, self.method.kind)}"
             raise InputError(message, ("method", "kind"))
+        self.method.check_size(problem)
         heading = heading or Heading()
         self.latest = Snapshot(
             problem, self.method, heading, "running", device_name(), reason=reason, warnings=heading.notes
@@ -67,12 +67,12 @@ class Run:
         if projections:
             projections.check(list(problem.parameters))
         if forecast:
-            future_times(problem, forecast)  # To refuse a bad horizon before the fit.
+            check_forecast(problem, forecast)
         self._forecast, self._projections, self._stated = forecast, projections, self.method.restate(problem)
         self._plan = MeshPlan() if problem.diffusion.is_discrete else self.method.plan(self._stated)
         self._meshes: Sequence[Mesh] = initial_meshes(self._stated, self._plan)
         with within("variations"):
-            self._variations, varied = variations, variations.methods(self.method) if variations else []
+            self._variations, varied = variations, variations.methods(self.method, problem) if variations else []
         self._others = [Run(problem, each, seed, heading=heading) for each in varied]
         # With room for the largest of them, they can all share compiled code.
         self._least_capacity = max((node_count(run._stated, run._meshes) for run in self._others), default=0)

@@ -10,8 +10,10 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from engines.model.gridded import Gridded
-from engines.model.mesh import MeshPlan
+from engines.errors import Where
+from engines.limits import MOST_ITERATIONS, LimitError, check_count, check_memory
+from engines.model.gridded import Gridded, numbers_at_node
+from engines.model.mesh import MeshPlan, rough_node_count
 from engines.model.problem import Problem
 from engines.settings import Settings, setting
 
@@ -123,7 +125,13 @@ class Method(Settings):
     merit: ClassVar[str] = ""  # Why it suits a problem that it accepts.
 
     iterations: int = setting(
-        "integer", "The most iterations on one time grid.", 500, low=1, expert=True, compiled=False
+        "integer",
+        "The most iterations on one time grid.",
+        500,
+        low=1,
+        high=MOST_ITERATIONS,
+        expert=True,
+        compiled=False,
     )
 
     per_series: bool = setting(
@@ -148,6 +156,15 @@ class Method(Settings):
         return 0
 
     def refusal(self, problem: Problem) -> str | None:
+        """Its `mismatch` with `problem`, or else the limit that it would pass."""
+        try:
+            if not (mismatch := self.mismatch(problem)):
+                self.check_size(problem)
+        except LimitError as error:
+            return error.clause
+        return mismatch
+
+    def mismatch(self, problem: Problem) -> str | None:
         """What `declines` says, if the problem is of a sort that the method knows at all."""
         if self.needs_state and not problem.diffusion.states:
             return "there is no hidden state"
@@ -163,6 +180,27 @@ class Method(Settings):
     def declines(self, problem: Problem) -> str | None:
         """Why it cannot take `problem`, as a clause in lower case; None if it can."""
         return None
+
+    def check_size(self, problem: Problem) -> None:
+        """Raise a `LimitError`, under the setting at fault, if the fit would be too large. It makes no mesh."""
+        plan, series = self.plan(problem), problem.dataset.series_count
+        nodes, specs = rough_node_count(problem, plan), self.specs()
+        is_set = nodes > 2 * rough_node_count(problem, MeshPlan(per_gap=8))
+        grid: Where = next((("method", key) for key in ("resolution", "steps") if is_set and key in specs), ("data",))
+        check_count("time steps in all series", series * nodes, *grid)
+        width = len(problem.path_names) + len(problem.signals)
+        numbers = {grid: float(series * nodes * (numbers_at_node(problem) + 2 * (2 + len(LEVELS)) * width))}
+        for key, count in self.footprint(problem, nodes).items():
+            where = ("method", key) if key and (not is_set or getattr(self, key) != specs[key].default) else grid
+            numbers[where] = numbers.get(where, 0) + count
+        check_memory(numbers)
+
+    def footprint(self, problem: Problem, nodes: int) -> Mapping[str, float]:
+        """About how many numbers it holds at once, with `nodes` in each series, beside the data and the bands.
+
+        Each is under the setting that governs it, or under "" if that is the time grid.
+        """
+        return {}
 
     def resolve(self, problem: Problem) -> tuple["Method", str]:
         """The method that will run in its place, and why, if that is another."""

@@ -10,6 +10,7 @@ import xarray as xr
 from jaxtyping import Array, Bool, Float
 
 from engines.errors import InputError, suggest
+from engines.limits import check_count
 from engines.method import Status, Summary
 from engines.methods.gaussian.sweep import exact_log_evidences
 from engines.model.arrays import array_of
@@ -37,6 +38,9 @@ class Projections(Settings):
         known = {*names, *map(array_of, names)}
         if unknown := [name for name in self.of or () if name not in known]:
             raise InputError(f"{unknown[0]!r} is not a parameter.{suggest(unknown[0], known)}", ("projections", "of"))
+        wanted = set(self.of or ())
+        count = sum(not wanted.isdisjoint((name, array_of(name))) for name in names)
+        check_count("fits for projections", count * self.points, "projections", "of")
 
 
 @Program

@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 
+from engines.limits import BYTES_IN_NUMBER, check_memory
+
 _CACHED_PROGRAMS = 48
 _SMALL_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
 
@@ -29,6 +31,14 @@ def device_name() -> str:
 def on_device(tree: Any) -> Any:
     with jax.enable_x64(True):
         return jax.device_put(tree)
+
+
+def _within_memory(executable: Any) -> Any:
+    """The compiler knows what a call will take, so this catches whatever the estimates beforehand have missed."""
+    if (needs := executable.memory_analysis()) is not None:
+        size = needs.argument_size_in_bytes + needs.output_size_in_bytes + needs.temp_size_in_bytes
+        check_memory({("method",): size / BYTES_IN_NUMBER})
+    return executable
 
 
 class Program:
@@ -61,7 +71,7 @@ class Program:
         with entry.lock, jax.enable_x64(True):
             if entry.executable is None:
                 lowered = jax.jit(partial(self._function, static)).lower(*arguments)
-                entry.executable = lowered.compile(dict(_COMPILER_OPTIONS))
+                entry.executable = _within_memory(lowered.compile(dict(_COMPILER_OPTIONS)))
         return entry.executable
 
     def __call__(self, static: Hashable, *arguments: Any) -> Any:

@@ -11,13 +11,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from engines.bands import signal_values
 from engines.errors import InputError, suggest, within
+from engines.limits import check_count, check_memory
 from engines.model.arrays import array_of
 from engines.model.dataset import Dataset, Draw
 from engines.model.dynamics import advance, draw_initial
 from engines.model.formula import Scope
 from engines.model.gridded import Gridded, Series, lay_out, lay_out_prior, log_weight, scope_at
 from engines.model.likelihood import Likelihood
-from engines.model.mesh import MeshPlan, initial_meshes
+from engines.model.mesh import MeshPlan, initial_meshes, rough_node_count
 from engines.model.parameters import Parameter
 from engines.model.problem import Model, Problem
 from engines.model.table import Table
@@ -139,6 +140,13 @@ def _blank_table(
     return Table(time, kind=kind, name=name, series=np.repeat(labels, shape[1]) if labels else None)
 
 
+def _check_room(conditions: Problem) -> None:
+    nodes, series = rough_node_count(conditions, _PLAN), conditions.dataset.series_count
+    candidates = _CANDIDATES * bool(conditions.points or conditions.accruals)
+    check_count("time steps in all series", series * nodes, "simulate")
+    check_memory({("simulate",): 2 * nodes * (series + candidates) * (conditions.diffusion.dimension + 1)})
+
+
 def simulate(
     simulation: Simulation,
     seed: int,
@@ -158,6 +166,9 @@ def simulate(
         str(number + 1) for number in range(simulation.series) if simulation.series > 1
     )
     bare = replace(bare, series=labels)  # Naming the series keeps one that draws no event.
+    key, rows = ("times", len(simulation.times)) if simulation.times else ("points", simulation.points)
+    tables = sum(kind != "events" for kind in blanks.values())
+    check_count("simulated rows", rows * tables * bare.dataset.series_count, "simulate", key)
     added = [_blank_table(simulation, *blank, bare.dataset, generator) for blank in blanks.items()]
     bare = replace(bare, tables=[*bare.tables, *added])
 
@@ -168,6 +179,7 @@ def simulate(
     conditions = replace(
         bare, likelihoods=[Likelihood() if observers[index] else each for index, each in enumerate(likelihoods)]
     )
+    _check_room(conditions)
     gridded = lay_out(conditions, initial_meshes(conditions, _PLAN))
     time = np.asarray(gridded.series.time)
     paths = np.asarray(_draw(None, gridded, np.int64(seed))) if bare.diffusion.states else np.zeros((*time.shape, 0))

@@ -7,7 +7,9 @@ from typing import Any
 import xarray as xr
 
 from engines.errors import InputError, suggest, within
+from engines.limits import LimitError, check_count
 from engines.method import Method
+from engines.model.problem import Problem
 from engines.settings import Settings, setting
 
 
@@ -20,13 +22,20 @@ class Variations(Settings):
     of: str = setting("text", "The setting of the method.", example="resolution")
     at: list[Any] = setting("vector", "Its values.", example=[2, 4, 8, 16])
 
-    def methods(self, method: Method) -> list[Method]:
+    def methods(self, method: Method, problem: Problem) -> list[Method]:
         if self.of not in method.specs():
             raise InputError(f"{method.kind} has no setting {self.of!r}.{suggest(self.of, method.specs())}", ("of",))
         with within("at"):
+            check_count("variations", len(self.at))
             if not self.at or len(set(self.at)) < len(self.at):
                 raise InputError("Give some values, each of them once.")
-            return [replace(method, **{self.of: value}) for value in self.at]
+            methods = [replace(method, **{self.of: value}) for value in self.at]
+            for value, each in zip(self.at, methods, strict=True):
+                try:
+                    each.check_size(problem)
+                except LimitError as error:
+                    raise InputError(f"With {self.of} = {value}: {error.message}") from None
+            return methods
 
     def group(self, results: Sequence[xr.DataTree]) -> xr.Dataset:
         """The `parameters` and the objective of the results so far, over `variation`. What a run lacks is NaN."""

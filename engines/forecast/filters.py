@@ -12,13 +12,16 @@ from engines.methods.vsmc.jumps import Jumps
 from engines.methods.vsmc.settings import VariationalSettings
 from engines.model.formula import Scope
 from engines.model.gridded import Gridded, lay_out
-from engines.model.mesh import initial_meshes
+from engines.model.mesh import MeshPlan, initial_meshes
 from engines.model.problem import Problem
 
 
+def mesh_plan(problem: Problem) -> MeshPlan:
+    return (ParticleSettings() if problem.diffusion.states else VariationalSettings()).plan(problem)
+
+
 def laid_out(problem: Problem) -> Gridded:
-    method = ParticleSettings() if problem.diffusion.states else VariationalSettings()
-    return lay_out(problem, initial_meshes(problem, method.plan(problem)))
+    return lay_out(problem, initial_meshes(problem, mesh_plan(problem)))
 
 
 def flow_of(gridded: Gridded, parameters: Scope, proposal: str) -> Any:

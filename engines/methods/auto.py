@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from engines.errors import InputError, listing
+from engines.limits import MOST_ITERATIONS
 from engines.method import Method
 from engines.model.problem import Problem
 from engines.settings import setting
@@ -25,7 +26,13 @@ class Auto(Method):
     takes_bins = True
 
     iterations: int | None = setting(  # type: ignore[assignment]
-        "integer", "The most iterations; by default the chosen method's own.", None, low=1, expert=True, compiled=False
+        "integer",
+        "The most iterations; by default the chosen method's own.",
+        None,
+        low=1,
+        high=MOST_ITERATIONS,
+        expert=True,
+        compiled=False,
     )
 
     def declines(self, problem: Problem) -> str | None:
@@ -35,6 +42,9 @@ class Auto(Method):
         if None in reasons:
             return None
         return "; ".join(f"for {listing(kinds)}, {reason}" for reason, kinds in reasons.items())
+
+    def check_size(self, problem: Problem) -> None:
+        """Each candidate has checked its own."""
 
     def resolve(self, problem: Problem) -> tuple[Method, str]:
         passed_over = ""

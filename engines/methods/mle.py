@@ -1,5 +1,6 @@
 """Maximum likelihood for a Hawkes process with no hidden state."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -68,6 +69,10 @@ class MaximumLikelihood(Method):
         if problem.diffusion.states or problem.model.process is None:
             return "it is for a Hawkes process with no prior"
         return "the jumps are random" if problem.model.process.jump_sds else None
+
+    def footprint(self, problem: Problem, nodes: int) -> dict[str, float]:
+        assert problem.events
+        return {"": 4 * problem.dataset.series_count * nodes * math.prod(problem.events.process.shape[1:])}
 
     def plan(self, problem: Problem) -> MeshPlan:
         return MeshPlan()

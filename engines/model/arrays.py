@@ -4,6 +4,7 @@ In such a setting `a[]` stands for a parameter of each place's own, such as `a[x
 parameter `a` is declared, unless it is declared itself. Past this module there are only scalar parameters.
 """
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from engines.errors import InputError
+from engines.limits import check_count
 from engines.model.algebra import ZERO
 from engines.model.formula import Formula
 from engines.model.syntax import substituted
@@ -46,6 +48,7 @@ def arranged(key: str, value: Any, states: Sequence[str], *axes: Sequence[str], 
     A single formula fills every place; but if the first two axes are a square and it has no `[]`, only the diagonal.
     """
     shape, given = tuple(map(len, axes)), np.array(value, object)
+    check_count("entries in an array", math.prod(shape), key)
     is_ragged = any(isinstance(entry, list) for entry in given.flat)
     if is_ragged or (given.ndim and given.squeeze().shape != np.empty(shape).squeeze().shape):
         wanted = " by ".join(str(size) for size in shape if size > 1)

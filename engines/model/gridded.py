@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from engines.limits import check_count, check_memory
 from engines.model.bins import Binned, lay_out_bins
 from engines.model.dataset import Held
 from engines.model.excitation import EXCITATION, NODE, SERIES, Events
@@ -222,9 +223,22 @@ def node_count(problem: Problem, meshes: Sequence[Mesh]) -> int:
     return max(len(_node_times(problem, series, mesh)) for series, mesh in enumerate(meshes))
 
 
+def numbers_at_node(problem: Problem) -> int:
+    """About how many the laid-out data take, with the copies made on the way to the device."""
+    columns = len(problem.covariates) + sum(len(found) + 2 for found in problem.loss_covariates)
+    types = len(problem.events.process.types) if problem.events else 0
+    return 3 * (2 + columns + len(problem.points) + 3 * len(problem.bins) + types)
+
+
+def _check_room(problem: Problem, series: int, nodes: int) -> None:
+    check_count("time steps in all series", series * nodes, "data")
+    check_memory({("data",): series * nodes * numbers_at_node(problem)})
+
+
 def lay_out(problem: Problem, meshes: Sequence[Mesh], capacity: int = 0, free: Sequence[int] = ()) -> Gridded:
     """`problem` on `meshes`, padded to at least `capacity` nodes. The arrays are NumPy's."""
     size, origin = padded_size(max(node_count(problem, meshes), capacity)), problem.clock.origin
+    _check_room(problem, len(meshes), size)
     every = []
     for series, mesh in enumerate(meshes):
         time = _pad(real := _node_times(problem, series, mesh), size)
@@ -242,7 +256,9 @@ def lay_out(problem: Problem, meshes: Sequence[Mesh], capacity: int = 0, free: S
 
 def lay_out_prior(problem: Problem, times: Sequence[Float[np.ndarray, " nodes"]]) -> Gridded:
     """The prior alone, at any times."""
-    padded = [_pad(time, padded_size(max(map(len, times)))) for time in times]
+    size = padded_size(max(map(len, times)))
+    _check_room(problem, len(times), size)
+    padded = [_pad(time, size) for time in times]
     every = [
         Series(time, _prior_data(problem, series, time), (), (), _number(series)) for series, time in enumerate(padded)
     ]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from engines.limits import check_count
 from engines.model.dataset import Held
 from engines.model.problem import Problem
 
@@ -61,15 +62,29 @@ def anchors(problem: Problem, series: int) -> Float[np.ndarray, " anchors"]:
     return np.unique(np.concatenate(times))
 
 
-def initial_meshes(problem: Problem, plan: MeshPlan) -> list[Mesh]:
-    meshes, steps = [], max(plan.steps, min(steps_for_decay(problem, problem.dataset.values), _MOST_STEPS))
+def _least_steps(problem: Problem, plan: MeshPlan) -> tuple[int, int]:
+    """In the window, and in each gap."""
     if problem.diffusion.is_discrete:
-        plan, steps = MeshPlan(), 1
-    for series in range(problem.dataset.series_count):
-        fixed = anchors(problem, series)
-        parts = np.ceil(np.diff(fixed) / (problem.clock.length or 1.0) * steps - 1e-9)
-        meshes.append(Mesh(fixed, fixed).split(np.maximum(parts, plan.per_gap), plan.is_graded))
-    return meshes
+        return 1, 1
+    return max(plan.steps, min(steps_for_decay(problem, problem.dataset.values), _MOST_STEPS)), plan.per_gap
+
+
+def rough_node_count(problem: Problem, plan: MeshPlan) -> int:
+    """About how many nodes the longest series begins with, without making its mesh."""
+    steps, per_gap = _least_steps(problem, plan)
+    rows = [np.bincount(problem.dataset.rows(table)[1], minlength=1).max() for table in problem.tables]
+    return max(steps, per_gap * (int(max(rows, default=0)) + 1)) + 1
+
+
+def initial_meshes(problem: Problem, plan: MeshPlan) -> list[Mesh]:
+    steps, per_gap = _least_steps(problem, plan)
+    fixed = [anchors(problem, series) for series in range(problem.dataset.series_count)]
+    parts = [
+        np.maximum(np.ceil(np.diff(each) / (problem.clock.length or 1.0) * steps - 1e-9), per_gap) for each in fixed
+    ]
+    check_count("time steps in all series", len(parts) * max(each.sum() for each in parts), "data")
+    is_graded = plan.is_graded and not problem.diffusion.is_discrete
+    return [Mesh(times, times).split(each, is_graded) for times, each in zip(fixed, parts, strict=True)]
 
 
 def steps_for_decay(problem: Problem, values: Mapping[str, float]) -> int:
@@ -77,14 +92,15 @@ def steps_for_decay(problem: Problem, values: Mapping[str, float]) -> int:
     process = problem.model.process
     if process is None or not process.softplus or not problem.diffusion.states:
         return 0
-    return math.ceil(process.fastest_decay(values) * problem.clock.length / _STEP_IN_TIME_SCALES)
+    return math.ceil(min(process.fastest_decay(values) * problem.clock.length / _STEP_IN_TIME_SCALES, 1e18))
 
 
 def steps_for_drift(problem: Problem, least: int) -> int:
     """Enough steps over the window to follow a nonlinear drift, as fast as it is near the start."""
-    return max(least, min(math.ceil(_fastest_rate(problem) * problem.clock.length / _STEP_IN_TIME_SCALES), _MOST_STEPS))
+    return max(least, math.ceil(min(_fastest_rate(problem) * problem.clock.length / _STEP_IN_TIME_SCALES, _MOST_STEPS)))
 
 
+@np.errstate(all="ignore")
 def _fastest_rate(problem: Problem) -> float:
     """The largest eigenvalue of the drift's Jacobian at the initial mean, and a little way off along each state."""
     diffusion, size = problem.diffusion, problem.diffusion.dimension

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from engines.errors import InputError, Where, within
+from engines.limits import check_count, check_memory
 from engines.model.algebra import ZERO
 from engines.model.arrays import array_of
 from engines.model.clock import Clock
@@ -23,6 +24,7 @@ from engines.model.table import Table
 from engines.model.terms import BinTerm, PointTerm, RunningLoss, Signal
 
 _RESULT_DIMENSIONS = ("chain", "draw", "series", "group")
+_LEAST_NUMBERS = 256 * 9  # In the band of one state in one series.
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class Problem:
     whole: "Problem | None" = None
 
     def __post_init__(self) -> None:
+        self._check_size()
         self._check_state()
         self._check_names()
         self._check_prior()
@@ -229,6 +232,14 @@ class Problem:
     @cached_property
     def named_in_formulas(self) -> set[str]:
         return {name for _, formula in self._placed_formulas() for name in formula.names}
+
+    def _check_size(self) -> None:
+        check_count("parameters", len(self.parameters), "parameters")
+        check_count("likelihoods", len(self.likelihoods), "likelihood")
+        check_count("times for densities", len(self.landmarks), "marginals", "times")
+        check_count("states", self._written.dimension, "prior")
+        check_count("series", self.dataset.series_count, "data", "series")
+        check_memory({("data",): self.dataset.series_count * self._written.dimension * _LEAST_NUMBERS})
 
     def _check_state(self) -> None:
         if self._written.states or (self.starts_at_mean and all(type(each) is Likelihood for each in self.likelihoods)):

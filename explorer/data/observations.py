@@ -95,7 +95,8 @@ class Source(Settings):
         if self.time_scale != 1:
             if is_dated(time):
                 raise InputError("Dates cannot be scaled. Set `unit` instead.", ("time_scale",))
-            time = time / float(f"{1 / self.time_scale:.15g}")  # So that 6700 times 1e-6 is the number 0.0067.
+            with np.errstate(over="ignore"):  # A time that overflows is refused with the table.
+                time = time / float(f"{1 / self.time_scale:.15g}")  # So that 6700 times 1e-6 is the number 0.0067.
         series, marks, groups = (
             _column(raw.labels, name, key) if (name := getattr(self, key)) else None
             for key in ("series", "mark", "group")

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from engines.bands import gaussian_bands
+from engines.limits import MOST_ITERATIONS
 from engines.method import Curves, Method, Report, Review, Status, Summary, first_status
 from engines.methods.gaussian import fixed_point, posterior
 from engines.methods.gaussian.fixed_point import Fit
@@ -61,12 +62,17 @@ class GaussianMethod(Method):
         "Begin learning with up to this many steps of variational EM. Newton's method finishes.",
         0,
         low=0,
+        high=MOST_ITERATIONS,
         expert=True,
     )
 
     @property
     def first_share(self) -> float:
         return 1.0
+
+    def footprint(self, problem: Problem, nodes: int) -> dict[str, float]:
+        size, every = problem.diffusion.dimension, problem.dataset.series_count * nodes
+        return {"": 12 * every * size * (size + 1), "paths": 2 * every * size * self.paths}
 
     def plan(self, problem: Problem) -> MeshPlan:
         is_short = sum(map(len, problem.tables)) <= _SHORT_SERIES

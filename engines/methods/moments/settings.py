@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from engines.limits import MOST_ITERATIONS
 from engines.method import Method
 from engines.methods.moments.closure import Closure
 from engines.methods.moments.family import RESCALINGS, Family
@@ -43,10 +44,20 @@ class MomentSettings(Method):
         "boolean", "Train a network over many series, which then smooths a new one in one pass.", False
     )
     held_out: int = setting(
-        "integer", "Amortised: how many of the first series it is not trained on.", 0, low=0, expert=True
+        "integer",
+        "Amortised: how many of the first series it is not trained on.",
+        0,
+        low=0,
+        high=MOST_ITERATIONS,
+        expert=True,
     )
     training_steps: int = setting(
-        "integer", "Amortised: steps of Adam. 0 applies a trained `network` as it is.", 1500, low=0, expert=True
+        "integer",
+        "Amortised: steps of Adam. 0 applies a trained `network` as it is.",
+        1500,
+        low=0,
+        high=MOST_ITERATIONS,
+        expert=True,
     )
     batch: int = setting("integer", "Amortised: the series in each step.", 15, low=1, high=10**4, expert=True)
     network: str | None = setting(
@@ -77,7 +88,12 @@ class MomentSettings(Method):
         "number", "Stop when a whole step promises less than this.", 1e-6, low=1e-12, expert=True
     )
     alternations: int = setting(
-        "integer", "Rounds of alternating descent, before Newton steps finish learning.", 4, low=0, expert=True
+        "integer",
+        "Rounds of alternating descent, before Newton steps finish learning.",
+        4,
+        low=0,
+        high=MOST_ITERATIONS,
+        expert=True,
     )
     steps: int = setting(
         "integer", "The time steps to begin with.", 256, low=1, high=10**6, expert=True, compiled=False
@@ -133,6 +149,10 @@ class MomentSettings(Method):
         if family.rescaling == "identity" and not diffusion.has_noise_everywhere:
             return "a control that is not rescaled needs noise in every direction"
         return None
+
+    def footprint(self, problem: Problem, nodes: int) -> dict[str, float]:
+        size, every = problem.diffusion.dimension, problem.dataset.series_count * nodes
+        return {"": 12 * every * size * (size + 1), "check_paths": 8 * self.check_paths * size * (size + 1)}
 
     def plan(self, problem: Problem) -> MeshPlan:
         """The control is strongest just before a measurement, so the steps shorten towards each."""

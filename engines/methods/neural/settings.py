@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from engines.limits import MOST_ITERATIONS
 from engines.method import Method
 from engines.model.gridded import Gridded
 from engines.model.mesh import MeshPlan, steps_for_drift
@@ -45,13 +46,18 @@ class NeuralSettings(Method):
         "network", "The result file of an earlier fit, whose trained network is used.", None, compiled=False
     )
     training_steps: int | None = setting(
-        "integer", f"Steps of Adam. By default {_TRAINING_STEPS}, or none with a trained `network`.", None, low=0
+        "integer",
+        f"Steps of Adam. By default {_TRAINING_STEPS}, or none with a trained `network`.",
+        None,
+        low=0,
+        high=MOST_ITERATIONS,
     )
     held_out: int | None = setting(
         "integer",
         f"Series that are not trained on, evenly spaced from the first. By default a tenth, up to {_MOST_HELD_OUT}.",
         None,
         low=0,
+        high=MOST_ITERATIONS,
     )
     simulated: int | None = setting(
         "integer",
@@ -93,6 +99,16 @@ class NeuralSettings(Method):
 
     def resolve(self, problem: Problem) -> tuple[Method, str]:
         return replace(self, training_steps=self.length), ""
+
+    def footprint(self, problem: Problem, nodes: int) -> dict[str, float]:
+        width, series = problem.diffusion.dimension + len(problem.signals), problem.dataset.series_count
+        return {
+            "paths": 2 * nodes * width * (self.paths or 200),
+            "training_paths": 32
+            * nodes
+            * min(self.batch, series + (self.simulated or _SIMULATED))
+            * self.training_paths,
+        }
 
     def plan(self, problem: Problem) -> MeshPlan:
         return MeshPlan(steps_for_drift(problem, self.steps))

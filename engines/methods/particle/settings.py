@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from engines.limits import MOST_ITERATIONS
 from engines.method import Method
 from engines.methods.particle.bridge import Bridge
 from engines.methods.particle.filter import ESTIMATORS
@@ -11,14 +12,13 @@ from engines.methods.particle.guided import Guided
 from engines.methods.particle.summing import Summing
 from engines.model.algebra import is_continuous
 from engines.model.formula import Scope
-from engines.model.gridded import Series, node_count
-from engines.model.mesh import STEPS_IN_BIN, MeshPlan, initial_meshes, steps_for_drift
+from engines.model.gridded import Series
+from engines.model.mesh import STEPS_IN_BIN, MeshPlan, steps_for_drift
 from engines.model.problem import Model, Problem
 from engines.model.steps import SCHEMES
 from engines.settings import revised, setting
 
 _STEPS = 400
-_MOST_BYTES = 4e9
 _FEW_MARGINAL_PARTICLES, _MOST_MARGINAL_PARTICLES = 200, 5000
 
 
@@ -76,7 +76,9 @@ class ParticleSettings(Method):
         high=10**7,
         expert=True,
     )
-    adam_steps: int = setting("integer", "Steps of Adam, before Newton steps finish.", 120, low=0, expert=True)
+    adam_steps: int = setting(
+        "integer", "Steps of Adam, before Newton steps finish.", 120, low=0, high=MOST_ITERATIONS, expert=True
+    )
     learning_rate: float = setting("number", "Adam's first rate.", 0.06, low=1e-6, high=10, expert=True)
     score_trials: int = setting(
         "integer",
@@ -118,6 +120,15 @@ class ParticleSettings(Method):
             flow = (Bridge if is_bridge else Bootstrap)(model, series, parameters, self.scheme, holds_path)
         return Summing(flow) if model.bins else flow
 
+    def footprint(self, problem: Problem, nodes: int) -> dict[str, float]:
+        model, width = problem.model, problem.diffusion.dimension + len(problem.bins) + 3
+        count = self.score_count(model, self.estimator) * bool(problem.learned)
+        pairs = count**2 * (self.estimator == "marginal")
+        return {
+            "particles": 2 * nodes * self.count(model) * width,
+            "score_particles": 4 * (count * width + pairs) * (1 + len(problem.learned)),
+        }
+
     def plan(self, problem: Problem) -> MeshPlan:
         if self.resolution:
             return MeshPlan(1, self.resolution)
@@ -146,11 +157,6 @@ class ParticleSettings(Method):
             return (
                 f"the marginal estimator is quadratic in the particles, and takes at most {_MOST_MARGINAL_PARTICLES:,}"
             )
-        nodes = node_count(problem, initial_meshes(problem, self.plan(problem)))
-        if (
-            size := 2 * 8 * nodes * self.count(model) * (model.diffusion.dimension + len(model.bins) + 3)
-        ) > _MOST_BYTES:
-            return f"{self.count(model):,} particles on {nodes:,} nodes would need about {size / 1e9:.0f} GB; use fewer"
         return None
 
 

@@ -68,6 +68,14 @@ class Sampler(Method):
         """After a draw in warm-up. It `restarts` when the parameters have been given a new scale."""
         return kernel
 
+    def footprint(self, problem: Problem, nodes: int) -> dict[str, float]:
+        size, every = problem.diffusion.dimension, problem.dataset.series_count * nodes
+        return {
+            "": every * size * (12 * (size + 1) + 128),
+            "chains": 2 * self.chains * every * size * (BLOCKS + 8),
+            "draws": 2 * self.chains * (self.draws + self.warmup) * len(problem.parameters),
+        }
+
     def plan(self, problem: Problem) -> MeshPlan:
         return mesh_plan(problem, self.steps)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from engines.errors import within
+from engines.limits import MOST_ITERATIONS, check_count
 from engines.method import Method
 from engines.methods.vsmc.jumps import Jumps
 from engines.methods.vsmc.law import FAMILIES, Law
@@ -61,7 +62,9 @@ class VariationalSettings(Method):
     )
     learning_rate: float = setting("number", "Adam's highest rate.", 0.05, low=1e-6, high=10, expert=True)
     batch: int = setting("integer", "The series in each step.", 8, low=1, high=10**4, expert=True)
-    held_out: int = setting("integer", "How many of the first series it is not trained on.", 0, low=0, expert=True)
+    held_out: int = setting(
+        "integer", "How many of the first series it is not trained on.", 0, low=0, high=MOST_ITERATIONS, expert=True
+    )
     resampling: str = setting(
         "text",
         "Multinomial: when the ESS falls under half, or also at every observation.",
@@ -124,8 +127,15 @@ class VariationalSettings(Method):
         if self.contours and not (diffusion.states and diffusion.has_noise_everywhere and problem.clock.length):
             return "contours need a hidden state with noise in every direction"
         with within("method", "contours"):
+            check_count("times for densities", len(self.contours or []))
             problem.dataset.elapsed(self.contours or [])
         return None
+
+    def footprint(self, problem: Problem, nodes: int) -> dict[str, float]:
+        size, series = problem.diffusion.dimension, problem.dataset.series_count
+        if not size:  # It trains on a stretch of the events at a time.
+            return {"particles": 4 * nodes * self.particles * bool(problem.events and problem.events.process.jump_sds)}
+        return {"particles": 4 * nodes * self.particles * (size + 2) * min(self.batch, series)}
 
     def plan(self, problem: Problem) -> MeshPlan:
         """A linear prior with no loss is exact on any grid, and needs nodes only to be drawn."""
