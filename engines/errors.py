@@ -11,13 +11,14 @@ class InputError(ValueError):
     """A study, table or setting that cannot be used.
 
     `where` is the path of the key at fault, such as `("likelihood", 0, "sd")`, so that the page can put the
-    message beside its control.
+    message beside its control. For a fault within an expression, `pointer` is two lines: the text, and carets.
     """
 
-    def __init__(self, message: str, where: Where = ()) -> None:
+    def __init__(self, message: str, where: Where = (), pointer: str = "") -> None:
         super().__init__(message)
         self.message = message
         self.where = where
+        self.pointer = pointer
 
     def __str__(self) -> str:
         place = "".join(f" {part + 1}" if isinstance(part, int) else f".{part}" for part in self.where).lstrip(". ")

@@ -1,4 +1,4 @@
-"""The bands of the prior, to draw before anything is fitted."""
+"""The bands of the prior and a few of its paths, to draw before anything is fitted."""
 
 from functools import partial
 
@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 from engines.bands import bands_of_draws, gaussian_bands, signal_values, without_stragglers
 from engines.intensity import at_parameters, over_baseline, stateless_summary
 from engines.method import Bands, Intensity, Summary
-from engines.model.dynamics import linear_chain
+from engines.model.dynamics import factors_of, linear_chain
 from engines.model.gridded import Gridded, Series, lay_out, lay_out_prior
 from engines.model.mesh import MeshPlan, initial_meshes
 from engines.model.problem import Problem
+from engines.numerics.matrices import product
 from engines.numerics.smoother import Moments, kalman_filter
 from engines.result import Heading, build_result
 from engines.runtime import Program
@@ -23,16 +24,28 @@ from engines.simulation import prior_paths
 _NODES = 256
 _EULER_STEPS = 8  # Between nodes.
 _PATHS = 400
+_SAMPLES = 4
 
 
 @Program
 def _gaussian(_: None, gridded: Gridded) -> Summary:
     parameters = gridded.model.space.named(gridded.values)
 
-    def marginals(series: Series) -> Moments:
-        return kalman_filter(*linear_chain(gridded.model.diffusion, series, parameters), None, None)[0]
+    def described(series: Series) -> tuple[Moments, Float[Array, "nodes d samples"]]:
+        start, transitions = linear_chain(gridded.model.diffusion, series, parameters)
+        factors = factors_of(gridded.model.diffusion, series, transitions.covariance)
+        noise = jax.random.normal(jax.random.key(0), (len(factors) + 1, len(start.mean), _SAMPLES))
 
-    return Summary(*gaussian_bands(gridded, parameters, jax.vmap(marginals)(gridded.series)))
+        def step(states: Array, node: tuple[Array, ...]) -> tuple[Array, Array]:
+            matrix, offset, factor, shocks = node
+            return product(matrix, states) + offset[:, None] + product(factor, shocks), states
+
+        first = start.mean[:, None] + jnp.sqrt(start.variance)[:, None] * noise[0]
+        samples = jax.lax.scan(step, first, (transitions.matrix, transitions.offset, factors, noise[1:]))[1]
+        return kalman_filter(start, transitions, None, None)[0], samples
+
+    moments, samples = jax.vmap(described)(gridded.series)
+    return Summary(*gaussian_bands(gridded, parameters, moments), samples=samples)
 
 
 @Program
@@ -45,8 +58,9 @@ def _simulated(_: None, gridded: Gridded) -> Summary:
         thinned = series._replace(data={name: values[::_EULER_STEPS] for name, values in series.data.items()})
         return paths, jax.vmap(partial(signal_values, gridded, thinned, parameters))(paths)
 
-    path, signals = (bands_of_draws(jnp.swapaxes(each, 0, 1)) for each in jax.lax.map(draws, gridded.series))
-    return Summary(path, signals)
+    drawn = jax.lax.map(draws, gridded.series)
+    path, signals = (bands_of_draws(jnp.swapaxes(each, 0, 1)) for each in drawn)
+    return Summary(path, signals, samples=jnp.moveaxis(drawn[0][:, :_SAMPLES], 1, 3))
 
 
 @Program
@@ -77,6 +91,7 @@ def _of_states(problem: Problem) -> tuple[Float[np.ndarray, "series nodes"], Sum
 def preview(problem: Problem, heading: Heading) -> xr.DataTree:
     """Exact for a linear prior, and otherwise from simulated paths. Where many of those overflow, the bands are NaN.
 
+    The sample paths use the same random numbers every time, so that they move smoothly with a parameter.
     A Hawkes intensity has the excitation of the data's own events.
     """
     gridded = lay_out(problem, initial_meshes(problem, MeshPlan())) if problem.events else None

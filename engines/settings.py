@@ -7,8 +7,10 @@ Param builders and the page's controls are all derived from those fields, so a d
 import copy
 import dataclasses
 import datetime
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import MISSING, dataclass
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
@@ -16,6 +18,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from engines.errors import InputError, suggest, within
+
+FUNCTION_KEY = "Python function"  # In a study's text, a table with this key stands where a function was.
 
 
 @dataclass(frozen=True)
@@ -142,8 +146,27 @@ def _instance(kind: type, wanted: str) -> Callable[[Any], Any]:
 _text = _instance(str, "text")
 
 
-def _formula(value: Any) -> str | int | float:
-    return value if isinstance(value, str) else _number(value)
+def function_label(function: Callable[..., Any]) -> str:
+    """Its name and the arguments that it is given, as in `pull(x, theta)`."""
+    name = getattr(getattr(function, "func", function), "__name__", type(function).__name__).strip("<>")
+    with suppress(TypeError, ValueError):
+        listed = inspect.signature(function).parameters.values()
+        return f"{name}({', '.join(each.name for each in listed if each.default is each.empty)})"
+    return name
+
+
+def _is_formula(value: Any) -> bool:
+    """Text or a function. What a study's text has in place of a function is refused."""
+    if isinstance(value, Mapping) and FUNCTION_KEY in value:
+        raise InputError(
+            f"This is the Python function {str(value[FUNCTION_KEY])[:80]}, whose code a study's text, link or script "
+            "cannot hold. Type it as an expression, or run the Python that made the study."
+        )
+    return isinstance(value, str) or callable(value)
+
+
+def _formula(value: Any) -> Any:
+    return value if _is_formula(value) else _number(value)
 
 
 def _time(value: Any) -> Any:
@@ -180,7 +203,7 @@ def _law(value: Any) -> dict[str, Any]:
 
 
 def _formula_or(other: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return lambda value: _formula(value) if isinstance(value, str | Real) else other(value)
+    return lambda value: _formula(value) if _is_formula(value) or isinstance(value, Real) else other(value)
 
 
 def _array(value: Any, depth: int = 3) -> Any:
@@ -210,9 +233,10 @@ FORMS: dict[str, Callable[[Any], Any]] = {
     "time": _time,
     "labels": _table(_text),
     "formula": _formula,
-    "limit": lambda value: value if isinstance(value, str) else _bound(value),
+    "limit": lambda value: value if _is_formula(value) else _bound(value),
     "formulas": _table(_formula),
     "reactions": _table(_formula),
+    "pairs": _table(_formula),
     "formula or formulas": _formula_or(_table(_formula)),
     "rows": _table(_formula_or(_list(_formula))),
     "vector": _list(_formula),

@@ -7,6 +7,7 @@ import math
 from collections.abc import Collection, Sequence
 from functools import reduce
 
+from engines.model.functions import UNKNOWN, outlined
 from engines.model.syntax import Tree, names_in, operands
 
 _MONOTONE = {"neg", "exp", "log", "log1p", "sqrt", "sinh", "tanh", "atan", "sigmoid", "softplus", "step"}
@@ -16,7 +17,7 @@ ONE: Tree = ("number", 1.0)
 
 def degree(tree: Tree, variables: Collection[str]) -> float:
     """The degree of `tree` as a polynomial in `variables`; infinite if it is none."""
-    if tree[0] == "name":
+    if (tree := outlined(tree))[0] == "name":
         return float(tree[1] in variables)
     degrees = [degree(operand, variables) for operand in operands(tree)]
     if not any(degrees):
@@ -55,7 +56,8 @@ def is_monotone(tree: Tree, variables: Collection[str]) -> bool:
 
 
 def is_continuous(tree: Tree, variables: Collection[str]) -> bool:
-    jumps = tree[0] in ("step", "mod") and degree(tree, variables) > 0
+    tree = outlined(tree)
+    jumps = tree[0] in ("step", "mod", UNKNOWN) and degree(tree, variables) > 0
     return not jumps and all(is_continuous(operand, variables) for operand in operands(tree))
 
 

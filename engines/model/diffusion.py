@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +11,19 @@ from jaxtyping import Array, Float
 from engines.errors import InputError, suggest, within
 from engines.model.algebra import ZERO
 from engines.model.formula import Formula, Scope, Source, stacked
+from engines.model.functions import is_opaque
 from engines.model.syntax import check_name
 from engines.model.typeset import latex, symbol
 from engines.settings import Settings
 
 _MOST_LINES = 4
+
+
+class Correlated(NamedTuple):
+    """A noise as it was written, to be typeset: an sd for each state, and the correlations of some pairs."""
+
+    sds: tuple[Formula, ...]
+    pairs: Mapping[tuple[str, str], Formula]
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,7 @@ class Diffusion:
     size_name: str = field(default="The noise", compare=False)  # What a message calls one of those.
     flat: tuple[bool, ...] = field(default=(), compare=False)  # An infinite initial sd, which here stands as 0.
     is_discrete: bool = False
+    correlated: Correlated | None = field(default=None, compare=False)
 
     @classmethod
     def assemble(
@@ -93,7 +102,9 @@ class Diffusion:
         return any("t" in formula.names for formula in self.dynamics())
 
     def why_not_gaussian(self) -> str | None:
-        if not self.has_linear_drift:
+        if curved := [formula for formula in self.drift_rows if formula.degree > 1]:
+            if all(is_opaque(formula.tree) for formula in curved):
+                return "the drift is a Python function that is not known to be linear in the state"
             return "the drift is not linear in the state"
         if not self.has_constant_noise:
             return "the noise depends on the state"
@@ -121,8 +132,11 @@ class Diffusion:
     def latex(self) -> str:
         """Of many states, only the first few."""
         lines, shock = [], r"\varepsilon" if self.is_discrete else "dW"
-        for state, drift, row in list(zip(self.states, self.drift_rows, self.noise_rows, strict=True))[:_MOST_LINES]:
+        wiener = {state: f"dW_{{{symbol(state)}}}" for state in self.states}
+        rows = [(sd,) for sd in self.correlated.sds] if self.correlated else self.noise_rows
+        for state, drift, row in list(zip(self.states, self.drift_rows, rows, strict=True))[:_MOST_LINES]:
             shocks = [f"{shock}_{{{index + 1}}}" for index in range(len(row))] if len(row) > 1 else [shock]
+            shocks = [wiener[state]] if self.correlated else shocks
             parts = [
                 step if formula.tree == ("number", 1.0) and step else f"{latex(formula.tree, 2 * bool(step))}\\,{step}"
                 for formula, step in zip((drift, *row), ("" if self.is_discrete else "dt", *shocks), strict=True)
@@ -131,6 +145,8 @@ class Diffusion:
             change = f"{{{symbol(state)}}}'" if self.is_discrete else f"d{symbol(state)}"
             lines.append(f"{change} &= {' + '.join(parts) or '0'}")
         lines += [r"&\vdots"] * (self.dimension > _MOST_LINES)
+        for (first, second), each in list(self.correlated.pairs.items())[:_MOST_LINES] if self.correlated else ():
+            lines.append(f"& \\phantom{{=}}\\; {wiener[first]}\\,{wiener[second]} = {latex(each.tree, 2)}\\,dt")
         return "\\begin{aligned}" + r" \\ ".join(lines) + "\\end{aligned}"
 
 

@@ -14,12 +14,14 @@ from jaxtyping import Array, Float
 
 from engines.errors import Where, within
 from engines.model import algebra
+from engines.model.functions import Opaque, is_opaque, tree_of
 from engines.model.syntax import Tree, names_in, parse
+from engines.settings import function_label
 
 Scope = Mapping[str, Any]
 """Everything but the state that a formula can name: `t`, the parameters, and columns of data."""
 
-Source = str | int | float
+Source = str | int | float | Callable[..., Any]
 
 _MANY = 16
 _RENAMED = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power", "neg": "negative"}
@@ -40,6 +42,8 @@ def _evaluate(tree: Tree, scope: Scope, xp: ModuleType) -> Any:
         case ("^", base, ("number", power)) if power == int(power) and power < 100:
             return xp.asarray(_evaluate(base, scope, xp)) ** int(power)  # Differentiable at 0, unlike a real power.
     values = [_evaluate(operand, scope, xp) for operand in tree[1:]]
+    if isinstance(tree[0], Opaque):
+        return tree[0].on_host(*values) if xp is np else tree[0](*values)
     if tree[0] in _COMPOSED:
         return _COMPOSED[tree[0]](xp, *values)
     return getattr(xp, _RENAMED.get(tree[0]) or tree[0])(*values)
@@ -58,6 +62,8 @@ class Formula:
     def parse(cls, source: Source, states: Iterable[str], *where: str | int) -> "Formula":
         """`where` is the setting that `source` came from, for this and later errors."""
         with within(*where):
+            if callable(source):
+                return cls(tree_of(source), tuple(states), function_label(source), where)
             return cls(parse(str(source)), tuple(states), str(source), where)
 
     def __call__(self, state: Float[Array, " d"] | Sequence[Any], scope: Scope) -> Float[Array, ""]:
@@ -138,7 +144,7 @@ class Directions:
 def stacked(state: Float[Array, " d"], scope: Scope, formulas: Iterable[Formula]) -> Float[Array, " formulas"]:
     """Of many formulas, those that differ only in their names and numbers are evaluated as one, which compiles fast."""
     every = list(formulas)
-    if len(every) <= _MANY:
+    if len(every) <= _MANY or any(is_opaque(formula.tree) for formula in every):
         return jnp.stack([formula(state, scope) for formula in every])
     named = {**scope, **{name: state[index] for index, name in enumerate(every[0].states)}, "pi": math.pi}
     groups: dict[Tree, dict[int, list[Tree]]] = {}

@@ -2,7 +2,8 @@
 
 import re
 
-from engines.model.syntax import Tree
+from engines.model.functions import Opaque
+from engines.model.syntax import HOLE, Tree
 
 _LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
 _UPPER = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
@@ -16,6 +17,8 @@ def symbol(name: str) -> str:
         return f"{{{symbol(parts[1])}}}_{{{','.join(map(symbol, parts[2].split(',')))}}}"
     if parts := re.fullmatch(r"([A-Za-z]+)(?:_([A-Za-z0-9]+)|([0-9]+))", name):
         return f"{{{symbol(parts[1])}}}_{{{symbol(parts[2] or parts[3])}}}"
+    if name == HOLE:
+        return r"\square "
     if name in _GREEK:
         return f"\\{name} "
     plain = re.sub(r"[^\w ]", " ", name).replace("_", r"\_")  # A column's name must not become markup.
@@ -49,6 +52,8 @@ def latex(tree: Tree, binding: int = 0) -> str:
             text = f"\\sqrt{{{latex(operand)}}}"
         case ("abs", operand):
             text = f"\\left|{latex(operand)}\\right|"
+        case (Opaque(name=name), *arguments):
+            text = f"{symbol('f' if name == 'lambda' else name)}\\left({', '.join(map(latex, arguments))}\\right)"
         case _:
             text = f"\\operatorname{{{tree[0]}}}\\left({', '.join(latex(operand) for operand in tree[1:])}\\right)"
     return f"\\left({text}\\right)" if _BINDING.get(tree[0], 5) < binding else text

@@ -12,7 +12,7 @@ from engines.forecast.settings import Forecast
 from engines.marginals import Marginals
 from engines.model.parameters import Parameter
 from engines.projections import Projections
-from engines.settings import Settings, as_mapping, known_keys, setting
+from engines.settings import FUNCTION_KEY, Settings, as_mapping, function_label, known_keys, setting
 from engines.simulation import Simulation
 from engines.variations import Variations
 from explorer.builders.builder import Builder, from_table, of_kind
@@ -89,9 +89,18 @@ def parameter_entry(builder: Builder) -> Any:
     return table["start"] if table.keys() == {"start", "learn"} else table
 
 
+def holds_function(value: Any) -> bool:
+    if isinstance(value, Mapping | list | tuple):
+        return any(map(holds_function, value.values() if isinstance(value, Mapping) else value))
+    return callable(value)
+
+
 def write_document(document: Mapping[str, Any]) -> str:
     """TOML with one heading for each section, and anything deeper inline."""
-    lines = [f"{key} = {inline(value)}" for key, value in document.items() if key not in SECTIONS]
+    lines = ["# This study holds a Python function, so it cannot be reopened from this text."] * holds_function(
+        document
+    )
+    lines += [f"{key} = {inline(value)}" for key, value in document.items() if key not in SECTIONS]
     for section in (section for section in SECTIONS if section in document):
         is_list = isinstance(document[section], list)
         for table in document[section] if is_list else [document[section]]:
@@ -106,6 +115,8 @@ def _key(key: str) -> str:
 
 def inline(value: Any) -> str:
     """A value as TOML on one line."""
+    if callable(value):
+        return inline({FUNCTION_KEY: function_label(value)})
     if isinstance(value, Mapping):
         return f"{{ {', '.join(f'{_key(key)} = {inline(entry)}' for key, entry in value.items())} }}"
     if isinstance(value, list):

@@ -111,6 +111,7 @@ def _formula_or_list(text: str) -> Any:
 GRIDS = {
     "formulas": Layout(("state", "formula"), ["0"], _one, _formula),
     "reactions": Layout(("reaction", "rate"), ["1"], _one, _formula, name_width=210),
+    "pairs": Layout(("pair", "formula"), ["0"], _one, _formula),
     "formula or formulas": Layout(("type", "formula"), ["1"], _one, _formula),
     "rows": Layout(("state", "formula, or several"), ["1"], _one, _formula_or_list),
     "numbers": Layout(("name", "value"), ["1"], _one, _formula_or_list),

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from engines.errors import InputError
-from explorer.panels import look
+from explorer.panels import formulas, look
 from explorer.panels.data_section import DataSection
 from explorer.panels.edits import Edits
 from explorer.panels.form import Message, Place
@@ -50,7 +50,9 @@ class Controls:
             elif name := self.edits.unknown_name(error):
                 self._offer(message, error, name)
             else:
-                message.show(error.message)
+                message.show(error.message, pointer=error.pointer)
 
     def _offer(self, message: Message, error: InputError, name: str) -> None:
-        message.show(error.message, f"Make {name} a parameter", lambda: self.edits.make_parameter(name, error.where))
+        study, remedy = self.edits.study, f"Make {name} a parameter"
+        pointer = formulas.pointer([study.prior, *study.likelihoods], name)
+        message.show(error.message, remedy, lambda: self.edits.make_parameter(name, error.where), pointer)

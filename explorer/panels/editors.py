@@ -9,8 +9,8 @@ from typing import Any
 import panel as pn
 from panel.viewable import Viewable
 
-from engines.settings import Spec
-from explorer.panels import cells, look
+from engines.settings import Spec, function_label
+from explorer.panels import cells, formulas, look
 
 _NONE = "(none)"
 
@@ -19,7 +19,8 @@ _NONE = "(none)"
 class Slot:
     """One setting to edit. `commit` takes a function that reads the new value and may raise `InputError`.
 
-    `options` are the values to choose from, or for a nested setting the names to offer for a new row.
+    `options` are the values to choose from, or for a nested setting the names to offer for a new row. `draft` is
+    like `commit`, but is called at each key, and changes nothing in the study.
     """
 
     label: str
@@ -27,6 +28,7 @@ class Slot:
     value: Any
     options: Sequence[str]
     commit: Callable[[Callable[[], Any]], None]
+    draft: Callable[[Callable[[], Any]], None] = lambda read: None
 
     @property
     def labelled(self) -> dict[str, Any]:
@@ -34,6 +36,8 @@ class Slot:
 
 
 def editor(slot: Slot) -> Viewable:
+    if any(map(callable, formulas.sources(slot.value))):
+        return look.line(_caption(slot), look.Text(f"{_described(slot.value)}\nEdit it in Python.", "muted"))
     if slot.spec.form in cells.GRIDS:
         return _Grid(slot).view
     if slot.spec.form == "boolean":
@@ -41,6 +45,19 @@ def editor(slot: Slot) -> Viewable:
     if slot.spec.form in ("span", "range"):
         return _pair(slot)
     return _choice(slot) if slot.options else _line(slot)
+
+
+def _described(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {_described(entry)}" for key, entry in value.items())
+    if isinstance(value, list):
+        return f"[{', '.join(map(_described, value))}]"
+    return f"the function {function_label(value)}" if callable(value) else cells.write(value)
+
+
+def _on_key(widget: Any, action: Callable[[str], Any]) -> Any:
+    widget.param.watch(lambda event: action(event.new or ""), "value_input")
+    return widget
 
 
 def box(label: str, text: str, action: Callable[[str], Any], **layout: Any) -> pn.widgets.TextInput:
@@ -83,6 +100,7 @@ def _line(slot: Slot) -> Viewable:
     hint = "a, b, ..." if spec.form in ("names", "times", "vector") else cells.write(spec.default)
     text = (cells.write_array if spec.form == "array" else cells.write)(slot.value)
     widget = pn.widgets.TextInput(value=text, placeholder=hint, **slot.labelled)
+    _on_key(widget, lambda text: slot.draft(lambda: read(text)))
     return look.on_value(widget, lambda text: slot.commit(lambda: read(text)))
 
 
@@ -113,7 +131,7 @@ class _Grid:
     def _draw(self) -> None:
         heads, rows = self._layout.heads, self._rows
         if self._may_be_unnamed and len(rows) == 1 and not rows[0][0]:
-            only = pn.widgets.TextInput(value=rows[0][1], **self._slot.labelled)
+            only = _on_key(pn.widgets.TextInput(value=rows[0][1], **self._slot.labelled), partial(self._draft, 0, 1))
             self.view.objects = [
                 look.line(look.on_value(only, partial(self._set, 0, 1)), look.link("by type", self._name_types))
             ]
@@ -133,12 +151,18 @@ class _Grid:
             head = heads[column] if heads else f"column {column + 1}"
             size = {"width": self._layout.name_width} if heads and column == 0 else {}
             action = partial(self._set, index, column)
-            boxes.append(box(f"{self._slot.label} {index + 1} {head}", text, action, placeholder=head, **size))
+            cell = box(f"{self._slot.label} {index + 1} {head}", text, action, placeholder=head, **size)
+            boxes.append(cell if size else _on_key(cell, partial(self._draft, index, column)))
         return look.line(*boxes, look.link("✕", lambda: self._reshape(self._rows[:index] + self._rows[index + 1 :])))
 
     def _set(self, row: int, column: int, text: str) -> None:
         self._rows[row][column] = text
         self._commit()
+
+    def _draft(self, row: int, column: int, text: str) -> None:
+        rows = [list(each) for each in self._rows]
+        rows[row][column] = text
+        self._slot.draft(lambda: self._layout.value(rows, self._may_be_unnamed))
 
     def _commit(self) -> None:
         spec = self._slot.spec

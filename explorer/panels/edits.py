@@ -21,22 +21,59 @@ from explorer.panels.data_edits import DataEdits
 _SCALES = ("sd", "sigma", "noise", "rate", "decay", "softplus", "jump_sd")  # A parameter made for one is positive.
 
 
+def _can_name_parameter(name: str) -> bool:
+    with suppress(InputError):
+        check_name(name, "parameter")
+        return True
+    return False
+
+
+def _fresh(name: str, key: str, value: Any) -> Builder:
+    """A learned parameter, for a name in the setting `key`, in the range that its place there implies."""
+    if key == "initial" and isinstance(value, dict):
+        key, value = "sd", {state: law["sd"] for state, law in value.items()}
+    if key == "correlation" and name in formulas.sizes(value):
+        return parameter_builder({"start": 0, "range": [-1, 1]})
+    is_positive = key in _SCALES and name in formulas.sizes(value)
+    return parameter_builder({"start": 1, **({"range": [0, np.inf]} if is_positive else {})})
+
+
 class Edits(DataEdits):
     def __init__(self, study: Study) -> None:
         super().__init__(study)
         self._spare: dict[str, Builder] = {}  # Learned parameters that nothing names at present.
+        self._made: set[str] = set()  # The parameters that were made for a name in a formula.
 
     def set(self, builder: Builder, key: str, value: Any) -> None:
         study, states = self.study, formulas.states(builder) if builder is self.study.prior else []
         if builder in study.data:
             return self.set_source(builder, key, value)
+        new = self.new_parameters(builder, key, value)
         setattr(builder, attribute(key), value)
         if builder is study.prior and formulas.states(builder) != states:
             formulas.align(builder, states)
             for each in (builder, *study.likelihoods):
                 formulas.rename(each, formulas.renamed(states, formulas.states(builder)))
         if builder is study.prior or builder in study.likelihoods:
+            made = {name: self._spare.pop(name, None) or _fresh(name, key, value) for name in new}
+            self._made |= set(new)
+            self._set_parameters({**study.parameters, **made})
             self._settle()
+
+    def new_parameters(self, builder: Builder, key: str, value: Any) -> list[str]:
+        """The names that a setting's new value brings in, and that are neither states, parameters nor columns."""
+        study, form = self.study, builder.settings.specs()[key].form
+        is_modelled = builder is study.prior or builder in study.likelihoods
+        if not is_modelled or form not in formulas.FORMULA_FORMS or key == "bin":
+            return []
+        taken = {"inf", *study.parameters, *map(array_of, study.parameters), *formulas.states(study.prior)}
+        taken |= {*formulas.names_read(getattr(builder, attribute(key))), *(value if form == "formulas" else ())}
+        names = (name for name in formulas.names_read(value) if name not in taken and not self._is_column(name))
+        return list(filter(_can_name_parameter, names))
+
+    def _is_column(self, name: str) -> bool:
+        headers = (header for source in self.study.data for header in self.headers(source))
+        return any(header.strip().casefold() == name.casefold() for header in headers)
 
     def choose_prior(self, kind: str) -> None:
         old, new = self.study.prior, builder_class(KINDS["prior"][kind])()
@@ -118,8 +155,8 @@ class Edits(DataEdits):
 
     def make_parameter(self, name: str, where: Sequence[Any]) -> None:
         """A learned parameter, for the formula at `where` that names it."""
-        bounds = {"range": [0, np.inf]} if any(key in _SCALES for key in where) else {}
-        self._set_parameters({**self.study.parameters, name: parameter_builder({"start": 1, **bounds})})
+        key = next((key for key in where if key in (*_SCALES, "correlation")), "")
+        self._set_parameters({**self.study.parameters, name: _fresh(name, key, name)})
 
     def add_parameter(self, name: str) -> None:
         check_name(name, "parameter")
@@ -144,6 +181,12 @@ class Edits(DataEdits):
             used = [name for builder in (study.prior, *study.likelihoods) for name in formulas.names_used(builder)]
         except InputError:
             return
+        # A state may be named in a formula before it has a row of its own, and then passes for a parameter.
+        states = formulas.states(study.prior)
+        self._set_parameters(
+            {name: each for name, each in study.parameters.items() if name not in self._made or name not in states}
+        )
+        self._spare = {name: each for name, each in self._spare.items() if name not in states}
         self._spare |= {
             name: each for name, each in study.parameters.items() if each.learn and array_of(name) not in used
         }

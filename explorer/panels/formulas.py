@@ -2,13 +2,18 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
+from engines.errors import InputError
 from engines.model.arrays import array_of
-from engines.model.syntax import names_in, parse
+from engines.model.formula import Source
+from engines.model.functions import arguments_of
+from engines.model.priors.correlation import pair_of
+from engines.model.syntax import Tree, names_in, parse, pointer_to, rounded_off
 from explorer.builders.builder import Builder, attribute
 
-_FORMULA_FORMS = (
+FORMULA_FORMS = (
     "formula",
     "limit",
     "formulas",
@@ -18,6 +23,7 @@ _FORMULA_FORMS = (
     "matrix",
     "laws",
     "reactions",
+    "pairs",
     "array",
 )
 _NEW_ENTRIES = {"formulas": 0, "rows": 1, "laws": {"mean": 0, "sd": 1}}
@@ -25,15 +31,65 @@ _NEW_ENTRIES = {"formulas": 0, "rows": 1, "laws": {"mean": 0, "sd": 1}}
 
 def _formula_settings(builder: Builder) -> dict[str, Any]:
     specs = builder.settings.specs()
-    return {key: value for key, value in builder.values().items() if specs[key].form in _FORMULA_FORMS}
+    return {key: value for key, value in builder.values().items() if specs[key].form in FORMULA_FORMS}
 
 
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
+def sources(value: Any) -> Iterator[Source]:
+    """The texts and the Python functions in a setting."""
+    if isinstance(value, str) or callable(value):
         yield value
     elif isinstance(value, dict | list):
         for entry in value.values() if isinstance(value, dict) else value:
-            yield from _texts(entry)
+            yield from sources(entry)
+
+
+def _names(source: Source) -> list[str]:
+    return list(map(array_of, arguments_of(source) if callable(source) else names_in(parse(str(source)))))
+
+
+def names_read(value: Any) -> list[str]:
+    """The names in those formulas of a setting that can be read."""
+    found: list[str] = []
+    for source in sources(value):
+        with suppress(InputError):
+            found += _names(source)
+    return list(dict.fromkeys(found))
+
+
+def sizes(value: Any) -> set[str]:
+    """The names that scale a whole formula of a setting, as `a` does in `a*x/2`. In a list a sign has a meaning."""
+
+    def factors(tree: Tree) -> list[str]:
+        if tree[0] in ("*", "/"):
+            return factors(tree[1]) + factors(tree[2])
+        return [array_of(tree[1])] if tree[0] == "name" else []
+
+    if isinstance(value, dict):
+        return set().union(*map(sizes, value.values()))
+    with suppress(InputError):
+        return set(factors(parse(value))) if isinstance(value, str) else set()
+    return set()
+
+
+def finished(value: Any) -> Any:
+    """A setting that is still being typed, as it might end. Raises `InputError` if a formula has gone wrong already."""
+
+    def change(text: str) -> str:
+        if text.strip() != "inf":
+            try:
+                parse(rounded_off(text))
+            except InputError:
+                parse(text)  # To point into the text as it was typed.
+                raise
+        return rounded_off(text)
+
+    return _mapped(value, change)
+
+
+def pointer(builders: Sequence[Builder], name: str) -> str:
+    """At the first use of a name."""
+    texts = (each for builder in builders for each in sources(_formula_settings(builder)) if isinstance(each, str))
+    return next(filter(None, (pointer_to(text, name) for text in texts)), "")
 
 
 def _mapped(value: Any, change: Callable[[str], str]) -> Any:
@@ -46,8 +102,7 @@ def _mapped(value: Any, change: Callable[[str], str]) -> Any:
 
 def names_used(builder: Builder) -> list[str]:
     """Raises `InputError` if a formula cannot be read."""
-    trees = map(parse, _texts(_formula_settings(builder)))
-    return list(dict.fromkeys(array_of(name) for tree in trees for name in names_in(tree)))
+    return list(dict.fromkeys(name for source in sources(_formula_settings(builder)) for name in _names(source)))
 
 
 def rename(builder: Builder, names: Mapping[str, str]) -> None:
@@ -55,7 +110,7 @@ def rename(builder: Builder, names: Mapping[str, str]) -> None:
         return re.sub(r"`[^`]*`|[\w.]+", lambda word: names.get(word[0], word[0]), text)
 
     for key, value in _formula_settings(builder).items():
-        if builder.settings.specs()[key].form == "reactions":
+        if builder.settings.specs()[key].form in ("reactions", "pairs"):
             value = {change(reaction): rate for reaction, rate in value.items()}
         setattr(builder, attribute(key), _mapped(value, change))
 
@@ -94,6 +149,9 @@ def align(prior: Builder, before: Sequence[str]) -> None:
             continue
         if spec.form in _NEW_ENTRIES:
             value = {state: value.get(origin.get(state, state), _NEW_ENTRIES[spec.form]) for state in after}
+        elif spec.form == "pairs":
+            gone = set(before) - set(after) - set(origin.values())
+            value = {pair: entry for pair, entry in value.items() if not gone.intersection(pair_of(pair))}
         elif spec.form == "names":
             value = [state for state in after if origin.get(state, state) in value]
         elif spec.form == "array" and isinstance(value, list) and len(value) == len(before):

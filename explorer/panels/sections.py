@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,8 +11,8 @@ from panel.viewable import Viewable
 
 from engines.errors import InputError
 from explorer.builders.builder import KINDS, Builder, builder_class
-from explorer.builders.study_file import AFTERWARDS, Preamble
-from explorer.panels import look
+from explorer.builders.study_file import AFTERWARDS, Preamble, holds_function
+from explorer.panels import formulas, look
 from explorer.panels.edits import Edits
 from explorer.panels.form import Field, Message, Place
 from explorer.panels.parameters import Parameters
@@ -49,6 +50,8 @@ class PriorSection(Section):
         super().__init__(edits, touched)
         self.kind = _kind_selector("prior", "kind of prior", self._choose)
         self.equation = _equation("")
+        self._typeset, self._functions = look.stack(self.equation), look.Text(tone="warning")
+        self._typeset_from: tuple[Builder, str] | None = None
         self.parameters = Parameters(edits, touched, refits)
 
     def _choose(self, kind: str) -> None:
@@ -57,15 +60,36 @@ class PriorSection(Section):
 
     def sync(self) -> None:
         self.kind.value = _kind(self._study.prior)
-        try:
-            diffusion = self._study.prior.build().build()
-            tex = f"${html.escape(diffusion.latex())}$" * bool(diffusion.states)
-        except InputError:
-            tex = ""
+        prior = self._study.prior
+        self.form(prior, drafted=lambda key, value: self._show_equation({key: value}))
+        if (present := (prior, repr(prior.values()))) != self._typeset_from:  # Else a draft may stand.
+            if self._typeset_from is None or self._typeset_from[0] is not prior:
+                self._put_equation("")
+            self._typeset_from = present
+            self._show_equation({})
+        is_python = holds_function([each.values() for each in (prior, *self._study.likelihoods)])
+        self._functions.say(
+            "This study holds a Python function: its text, link and script cannot restore it." * is_python
+        )
+        self.parameters.sync()
+        self._show(self.kind, self._typeset, self._functions, prior, self.parameters.view)
+
+    def _show_equation(self, drafts: Mapping[str, Any]) -> None:
+        """One that cannot be built leaves the last in place, faded, so that the boxes below do not jump."""
+        prior, opacity = self._study.prior, "0.35"
+        with suppress(InputError):
+            values = {
+                key: formulas.finished(value) if prior.settings.specs()[key].form in formulas.FORMULA_FORMS else value
+                for key, value in {**prior.values(), **drafts}.items()
+            }
+            diffusion, opacity = prior.settings(**values).build(), "1"
+            self._put_equation(f"${html.escape(diffusion.latex())}$" * bool(diffusion.states))
+        self._typeset.styles = {**self._typeset.styles, "opacity": opacity}
+
+    def _put_equation(self, tex: str) -> None:
         if tex != self.equation.object:
             self.equation = _equation(tex)  # A pane that is changed in a notebook fetches its styles from a CDN.
-        self.parameters.sync()
-        self._show(self.kind, self.equation, self._study.prior, self.parameters.view)
+            self._typeset.objects = [self.equation]
 
     def places(self) -> Iterator[Place]:
         yield from self.form(self._study.prior).places("prior")

@@ -67,6 +67,9 @@ def band_charts(
     for key, name, _ in band_places(result)[only]:
         bands = (_band(tree, key, name, series) for tree in (posterior, prior, result.children.get("forecast")))
         chart = _chart(result, key, name, series, *bands)
+        if prior is not None and key == "path" and "prior" in chart.layers and "samples" in prior[key].dataset:
+            is_shown = posterior is None or _prior_table(prior) != _prior_table(posterior)
+            chart = _with_prior_paths(chart, prior, name, series, is_shown)
         chart = replace(chart, layers={**chart.layers, **_extra_layers(result, chart, name, series, samples)})
         layers = {style: data for style, data in chart.layers.items() if awaits_posterior or len(data[0])}
         legend = tuple(style for style in layers if STYLES[style].legend and style not in listed)
@@ -88,10 +91,31 @@ def _extra_layers(
     )
     layers = {"picked": uprights(picked, *within_reach(np.array([-np.inf, np.inf]), chart.y_limits))}
     if samples and "samples" in path and name in path["state"].values:
-        lines = [thin(time, each) for each in _pick(path["samples"], "state", name, series).T[:_MOST_SAMPLES]]
-        gapped = [(np.append(x, x[-1]), np.append(within_reach(y, chart.y_limits), np.nan)) for x, y in lines]
-        layers["samples"] = [np.concatenate(column) for column in zip(*gapped, strict=True)]
+        layers["samples"] = _sample_paths(result, chart, name, series)
     return layers
+
+
+def _sample_paths(result: xr.DataTree, chart: Chart, name: str, series: str | None) -> Columns:
+    path = result["path"].dataset
+    lines = [
+        thin(path["time"].values, each) for each in _pick(path["samples"], "state", name, series).T[:_MOST_SAMPLES]
+    ]
+    gapped = [(np.append(x, x[-1:]), np.append(within_reach(y, chart.y_limits), [np.nan][: len(y)])) for x, y in lines]
+    return [np.concatenate(column) for column in zip(*gapped, strict=True)]
+
+
+def _prior_table(result: xr.DataTree) -> str:
+    return str(result.attrs["study"]).partition("\n[prior]\n")[2].partition("\n\n")[0]
+
+
+def _with_prior_paths(chart: Chart, prior: xr.DataTree, name: str, series: str | None, is_shown: bool) -> Chart:
+    """Behind all but the prior's band. They make way for a posterior under that same prior."""
+    nothing = [prior["path"].dataset["time"].values[:0], np.zeros(0)]
+    time, values = _sample_paths(prior, chart, name, series) if is_shown else nothing
+    is_seen = ((chart.y_limits[0] < values) & (values < chart.y_limits[1])).any()
+    note = "Grey lines are sample paths of the prior." if is_seen else "The prior's sample paths lie beyond this scale."
+    layers = {"prior": chart.layers["prior"], "prior paths": [time, values], **chart.layers}
+    return replace(chart, layers=layers, note=note * is_shown)
 
 
 def _pick(variable: xr.DataArray, dimension: str, name: str, series: str | None) -> np.ndarray:

@@ -22,6 +22,7 @@ def _fill(colour: str, alpha: float) -> dict[str, Any]:
 STYLES = {
     "prior": Style("band", _fill(PRIOR, 0.17), "prior 90%"),
     "prior median": Style("line", {"color": PRIOR, "line_width": 1.5, "line_dash": "dotted"}),
+    "prior paths": Style("line", {"color": "#6b7480", "line_width": 1, "alpha": 0.7}),
     "loss": Style("boxes", _fill(LOSS, 0.16), "loss"),
     "outer": Style("band", _fill(POSTERIOR, 0.22), "posterior 90%"),
     "inner": Style("band", _fill(POSTERIOR, 0.38), "50%"),

@@ -119,7 +119,6 @@ def test_an_upload_is_modelled_and_its_words_stay_text(tab, tmp_path):
     tab.see("'<b>a</b>' cannot name a parameter")
     tab.page.get_by_role("textbox", name="drift").fill("trend")
     tab.page.keyboard.press("Enter")
-    tab.button("Make trend a parameter").click()
     expect(tab.page.get_by_role("textbox", name="trend value")).to_have_value("1")
     tab.see("Ready: Kalman")
     expect(tab.page.locator("img[src=x]")).to_have_count(0)

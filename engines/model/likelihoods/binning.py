@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from engines.errors import InputError, within
 from engines.model.clock import NANOSECONDS, Clock, describe
 from engines.model.dataset import Dataset, Draw, check_sign
-from engines.model.formula import Formula
+from engines.model.formula import Formula, Source
 from engines.model.table import Table
 
 ROUNDING = 1e-6  # Of a width: edges that are closer than this are one.
@@ -26,9 +26,11 @@ class Edges(NamedTuple):
         return (self.start < dataset.spans[self.series, 0]) | (self.end > dataset.spans[self.series, 1])
 
 
-def widths(width: str | float, table: Table, rows: Int[np.ndarray, " bins"]) -> Float[np.ndarray, " bins"]:
+def widths(width: Source, table: Table, rows: Int[np.ndarray, " bins"]) -> Float[np.ndarray, " bins"]:
     """From a number, or from the header of a column."""
     with within("bin"):
+        if callable(width):
+            raise InputError("The width is a number or a column, not a function.")
         if isinstance(width, str) and not table.find(width):
             formula = Formula.parse(width, ())
             width = width if set(formula.names) - {"pi"} else float(formula.on_host({}))

@@ -6,6 +6,7 @@ from typing import Any
 from engines.errors import InputError
 from engines.model.diffusion import Diffusion, Prior, check_states, state_names
 from engines.model.formula import Formula, Source
+from engines.model.priors.correlation import correlated
 from engines.settings import setting
 
 
@@ -22,6 +23,7 @@ class Equations(Prior):
         "The size of each state's own noise, or a list: its share of each common Wiener process.",
         example={"x": "sigma"},
     )
+    correlation: dict[str, Source] = setting("pairs", "Between the own noises of two states, named as `x, y`.", {})
     initial: dict[str, Any] = setting("laws", "The law at the window's start.", example={"x": {"mean": 0, "sd": 1}})
     positive: list[str] = setting("names", "The states that stay above zero.", [], expert=True)
 
@@ -39,4 +41,7 @@ class Equations(Prior):
             return [Formula.parse(entry, states, "noise", state) for entry in entries]
 
         drift = [Formula.parse(self.drift[state], states, "drift", state) for state in states]
-        return Diffusion.assemble(drift, [row(state) for state in states], self.initial, self.positive)
+        diffusion = Diffusion.assemble(drift, [row(state) for state in states], self.initial, self.positive)
+        if self.correlation and widths:
+            raise InputError("Give either correlations, or lists of shares in the noise, not both.", ("correlation",))
+        return correlated(diffusion, self.correlation) if self.correlation else diffusion

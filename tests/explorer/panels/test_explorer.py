@@ -98,6 +98,8 @@ def test_a_fit_to_other_data_is_not_drawn(page):
 
 def test_an_error_stands_beside_its_control_with_its_remedy(page):
     enter(page, "drift 1 formula", "-pull*x")
+    page._controls.edits.remove_parameter("pull")
+    settle(page)
     field = page._controls.prior.form(page.study.prior).fields["drift"]
     assert "Unknown name 'pull'" in field.message.words and widget(page, "drift 1 formula").value == "-pull*x"
     press(page, "Make pull a parameter")
