@@ -4,6 +4,8 @@ import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -21,6 +23,9 @@ if jax.__version_info__ < (0, 12) and "xla_backend_extra_options" not in os.envi
 
 # In JAX 0.10 the older code generator compiles these programs in half the time, and they run as fast.
 _COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+
+# What a thread enters while it waits for another's compilation. A pool of workers lends out its place meanwhile.
+IDLING: ContextVar[Callable[[], AbstractContextManager[Any]]] = ContextVar("idling", default=nullcontext)
 
 
 def device_name() -> str:
@@ -68,11 +73,20 @@ class Program:
 
     def prepare(self, static: Hashable, *arguments: Any) -> Callable[..., Any]:
         entry = self._entry(static, arguments)
-        with entry.lock, jax.enable_x64(True):
-            if entry.executable is None:
-                lowered = jax.jit(partial(self._function, static)).lower(*arguments)
-                entry.executable = _within_memory(lowered.compile(dict(_COMPILER_OPTIONS)))
+        while entry.executable is None:
+            if not entry.lock.acquire(blocking=False):
+                with IDLING.get()(), entry.lock:
+                    continue
+            try:
+                entry.executable = entry.executable or self._compile(static, arguments)
+            finally:
+                entry.lock.release()
         return entry.executable
+
+    def _compile(self, static: Hashable, arguments: tuple[Any, ...]) -> Any:
+        with jax.enable_x64(True):
+            lowered = jax.jit(partial(self._function, static)).lower(*arguments)
+            return _within_memory(lowered.compile(dict(_COMPILER_OPTIONS)))
 
     def __call__(self, static: Hashable, *arguments: Any) -> Any:
         executable = self.prepare(static, *arguments)

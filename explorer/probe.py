@@ -26,7 +26,9 @@ class Probe(Worker):
     def submit(self, runs: Sequence[Run], time: Any) -> None:
         def work() -> None:
             try:
-                self.latest = Probed(runs, _overlaid([run.marginals([time]) for run in runs]))
+                groups = list(self._in_turns(run.marginals([time]) for run in runs))
+                if len(groups) == len(runs):
+                    self.latest = Probed(runs, _overlaid(groups))
             except Exception as error:
                 self.latest = Probed(runs, note=str(as_input_error(error)))
 

@@ -7,25 +7,32 @@ import logging
 import threading
 import time
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import xarray as xr
 
 from engines.driver import Run
 from engines.errors import InputError
 from engines.preview import preview
+from engines.runtime import IDLING
 from engines.snapshot import Snapshot
 from explorer.builders.builder import Builder, refusals
 from explorer.builders.study import Study
+from explorer.pool import Pool, Ticket, configured_size
 
 PACED_STEPS = 14
 PACE_SECONDS = 0.1
 _QUIET_SECONDS = 0.4  # A refit shorter than this shows only its end, and gives way to no newer one.
 _FRAME_SECONDS = 0.1
 _PATIENCE_SECONDS = 2.0
+_NOTICED_SECONDS = 0.3  # A shorter wait for a turn is not worth a word.
 
+Item = TypeVar("Item")
+
+POOL = Pool(configured_size())
 _workers: "weakref.WeakSet[Worker]" = weakref.WeakSet()
 
 
@@ -38,22 +45,28 @@ def _detached(value: Any) -> Any:
 
 
 class Worker:
-    """Does one job at a time, the newest. Its thread lasts only as long as there is work.
+    """Does one job at a time, the newest, in turns that it takes from the process's `POOL`.
 
-    A job reads a private copy of the study as it was submitted, so the user may go on editing.
+    A job reads a private copy of the study as it was submitted, so the user may go on editing. It starts with a
+    turn in hand. A long one iterates through `_in_turns`, and waits for anything else through `_rest`.
     """
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
         self._next: Callable[[], None] | None = None
         self._thread: threading.Thread | None = None
-        self._is_closed = False
+        self._is_closed, self._ticket = False, Ticket()
         self._study = Study()  # One for all the jobs, since it remembers simulated data.
         _workers.add(self)
 
     @property
     def is_busy(self) -> bool:
         return self._thread is not None
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether other work has kept it from its turn for long enough to notice."""
+        return (asked := self._ticket.asked) is not None and time.monotonic() - asked >= _NOTICED_SECONDS
 
     def wait(self, timeout: float | None = None) -> bool:
         """Whether the work ended within `timeout` seconds."""
@@ -65,9 +78,41 @@ class Worker:
         with self._changed:
             self._is_closed, self._next = True, None
             self._changed.notify_all()
+        POOL.wake()
 
     def _is_superseded(self) -> bool:
         return self._is_closed or self._next is not None
+
+    def _take_turn(self) -> None:
+        """Let the others have theirs first. A closed worker does not wait, since it has only to leave."""
+        POOL.take(self._ticket, lambda: self._is_closed)
+
+    def _in_turns(self, items: Iterable[Item], must_leave: Callable[[], bool] | None = None) -> Iterator[Item]:
+        """Each of `items`, worked out in a turn of its own, until the job is superseded or else `must_leave`."""
+        iterator, must_leave = iter(items), must_leave or self._is_superseded
+        while not must_leave():
+            self._take_turn()
+            if must_leave():
+                return
+            try:
+                item = next(iterator)
+            except StopIteration:
+                return
+            yield item
+
+    @contextmanager
+    def _idling(self) -> Iterator[None]:
+        POOL.leave(self._ticket)
+        try:
+            yield
+        finally:
+            self._take_turn()
+
+    def _rest(self, is_over: Callable[[], bool], seconds: float | None = None) -> None:
+        """Hold no place until the wait `is_over`, or for `seconds`. Call it without the lock `_changed`."""
+        if (seconds is None or seconds > 0) and not is_over():
+            with self._idling(), self._changed:
+                self._changed.wait_for(is_over, seconds)
 
     def _submit(self, study: Study, job: Callable[[Study], None]) -> None:
         values = {key: _detached(getattr(study, key)) for key in study.param if key not in ("name", "revision")}
@@ -89,14 +134,24 @@ class Worker:
                     self._thread.start()
 
     def _serve(self) -> None:
+        IDLING.set(self._idling)
         while True:
             with self._changed:
-                work, self._next = self._next, None
-                if work is None:
+                if self._next is None:
                     self._thread = None
                     self._changed.notify_all()
                     return
-            work()
+            self._ticket = Ticket()
+            self._take_turn()
+            with self._changed:
+                work, self._next = self._next, None
+            try:
+                if work is not None:
+                    work()
+            except Exception as error:
+                as_input_error(error)
+            finally:
+                POOL.leave(self._ticket)
 
 
 @atexit.register
@@ -220,10 +275,6 @@ class Runner(Worker):
     def _must_leave(self) -> bool:
         return self._must_stop or self._is_superseded()
 
-    def _sleep(self, seconds: float) -> None:
-        with self._changed:
-            self._changed.wait_for(self._must_leave, seconds)
-
     def _work(self, study: Study, tag: Any, paced_steps: int, is_refit: bool) -> None:
         def publish(activity: str, snapshot: Snapshot | None, error: InputError | None = None) -> None:
             if snapshot is not None:
@@ -239,16 +290,18 @@ class Runner(Worker):
         try:
             run = study.run(previous=self._converged if is_refit else None)
             last = self._fit(run, publish, paced_steps, _QUIET_SECONDS * is_refit)
+            if self._is_closed:
+                return
             with self._changed:
                 if last.status == "converged" and run.method.is_fast and (self.can_refit or not self._is_superseded()):
                     self._converged = run
             if last.status != "stopped" or not self._is_superseded():
                 publish("projecting", last)
-            self._sleep(_QUIET_SECONDS * is_refit)  # The slider is likely to move again.
+            self._rest(self._must_leave, _QUIET_SECONDS * is_refit)  # The slider is likely to move again.
             due, projections = time.monotonic(), study.projections.build() if study.projections else None
-            for snapshot in () if self._must_leave() else itertools.chain(run.afterwards(), run.project(projections)):
-                if self._must_leave():
-                    break
+            for snapshot in self._in_turns(
+                itertools.chain(run.afterwards(), run.project(projections)), self._must_leave
+            ):
                 if time.monotonic() >= due:
                     publish("projecting", snapshot)
                     due = time.monotonic() + _FRAME_SECONDS
@@ -260,11 +313,13 @@ class Runner(Worker):
     def _fit(self, run: Run, publish: Callable[[str, Snapshot], None], paced_steps: int, quiet: float) -> Snapshot:
         snapshots, began = iter(run), time.monotonic()
         while not run.latest.is_finished:
+            self._take_turn()
             before, stepped = run.latest.iteration, time.monotonic()
             if self._steps_left == 0 and not self._must_leave():
                 publish("paused", run.latest)
-                with self._changed:
-                    self._changed.wait_for(lambda: self._steps_left != 0 or self._must_leave())
+                self._rest(lambda: self._steps_left != 0 or self._must_leave())
+            if self._is_closed:
+                return run.latest
             if self._must_stop or (self._must_leave() and not (self.can_refit and stepped < began + quiet)):
                 break
             run.steps_per_snapshot = 1 if before < paced_steps or self._steps_left is not None else None
@@ -275,9 +330,6 @@ class Runner(Worker):
             if not snapshot.is_finished and (time.monotonic() >= began + quiet or snapshot.status == "compiling"):
                 publish("fitting", snapshot)
                 if before < snapshot.iteration <= paced_steps and self._steps_left is None:
-                    with self._changed:
-                        self._changed.wait_for(
-                            lambda: self._drawn is self.latest or self._must_leave(), _PATIENCE_SECONDS
-                        )
-                    self._sleep(stepped + PACE_SECONDS - time.monotonic())
+                    self._rest(lambda: self._drawn is self.latest or self._must_leave(), _PATIENCE_SECONDS)
+                    self._rest(self._must_leave, stepped + PACE_SECONDS - time.monotonic())
         return run.stop()

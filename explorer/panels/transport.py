@@ -13,9 +13,15 @@ from explorer.panels.session import Session
 
 # Panel holds back a widget's new value for 50 ms, but not a click: an edit made just before must arrive first.
 _EDIT_SECONDS = 0.08
+WAITING = "waiting for a turn: the server is busy"
 
 
 def status(session: Session) -> str:
+    is_waiting = session.runner.is_waiting or session.inspector.is_waiting or session.probe.is_waiting
+    return " · ".join(filter(None, [_standing(session), WAITING * is_waiting]))
+
+
+def _standing(session: Session) -> str:
     progress, start = session.runner.latest, session.inspector.latest.start
     if session.opened is not None:
         return f"{standing(session.opened)} (reopened)"
@@ -57,11 +63,15 @@ class Transport:
         buttons = look.line(self.run, self.pause, self.step, self.stop, self.paced, words, min_height=42)
         self.view = look.stack(buttons, self.failure, self.warning)
 
+    def show_status(self, session: Session) -> None:
+        """Cheap enough for every frame. A wait for a turn begins with nothing new to draw."""
+        self.status.say(status(session))
+
     def show(self, session: Session, error: InputError | None, has_result: bool) -> None:
         progress = session.runner.latest
         self.pause.disabled = progress.activity not in ("preparing", "fitting")
         self.stop.disabled = not progress.activity
-        self.status.say(status(session))
+        self.show_status(session)
         result = progress.drawable.result if progress.drawable else session.opened
         self.evidence.say(evidence(result) if has_result else "")
         snapshot = progress.snapshot or session.inspector.latest.start
