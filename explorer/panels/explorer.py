@@ -142,6 +142,7 @@ class Explorer(Viewer):
     async def _tick(self) -> None:
         self._refresh()
         session = self._session
+        self._transport.show_status(session)
         # In this order: a worker publishes before it ends, so an idle one has nothing more to come.
         if (
             not session.is_busy
