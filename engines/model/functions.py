@@ -38,7 +38,8 @@ class Opaque:
     traced: Callable[..., Any] = field(compare=False, repr=False)
 
     def __call__(self, *values: Any) -> Any:
-        return jnp.vectorize(self.traced)(*(jnp.asarray(value, float) for value in values))
+        function = jnp.vectorize(self.traced) if values else self.traced
+        return function(*(jnp.asarray(value, float) for value in values))
 
     def on_host(self, *values: Any) -> np.ndarray:
         with jax.enable_x64(True), jax.ensure_compile_time_eval():

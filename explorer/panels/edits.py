@@ -55,7 +55,7 @@ class Edits(DataEdits):
             for each in (builder, *study.likelihoods):
                 formulas.rename(each, formulas.renamed(states, formulas.states(builder)))
         if builder is study.prior or builder in study.likelihoods:
-            made = {name: self._spare.pop(name, None) or _fresh(name, key, value) for name in new}
+            made = {name: self._spare.pop(name, _fresh(name, key, value)) for name in new}
             self._made |= set(new)
             self._set_parameters({**study.parameters, **made})
             self._settle()

@@ -106,7 +106,7 @@ class Reactions(Prior):
 
 
 def _molecules(count: Source) -> int:
-    if count not in range(_MOST_MOLECULES + 1):
+    if callable(count) or count not in range(_MOST_MOLECULES + 1):
         raise InputError(f"A count of molecules is a whole number from 0 to {_MOST_MOLECULES}, not {count!r}.")
     return int(count)
 

@@ -40,6 +40,7 @@ def test_a_function_that_could_be_typed_is_that_expression(function, text):
         (lambda x, t, a: jnp.where(t > 1, a, 2.0) * x - jnp.interp(t, jnp.arange(3.0), jnp.ones(3)), 1, True),
         (lambda x, y, a: jax.scipy.special.gammaln(a) * x * y, 2, True),
         (lambda x: jnp.where(x > 0, x, 2 * x), math.inf, False),
+        (lambda: jnp.ones(2).sum(), 0, True),
         (lambda x: x.astype(int) * 1.0, math.inf, False),
         (lambda x, y: jnp.array([x, y]) @ jnp.array([1.0, 2.0]), math.inf, False),
         (lambda x: functools.reduce(lambda value, _: jnp.sin(value) + value, range(40), x), math.inf, False),
