@@ -5,10 +5,10 @@ python benchmarks/neural_paper.py architectures | bikes | four | timing | data
 `data` prints sample_data/rising_events.csv.
 """
 
+import itertools
 import sys
 import tempfile
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +17,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from engines.driver import Run
 from engines.methods import METHODS
-from engines.rehearsal import with_series
+from engines.rehearsal import with_series, with_values
 from explorer import Study, save
 from tests.support import distances
 
@@ -45,19 +45,20 @@ def train(name, **settings):
 
 def unseen(end):
     """Each held-out series alone, with the parameters at their estimates."""
-    values = zip(end.problem.parameters.items(), end.summary.parameters.estimate, strict=True)
-    fixed = {name: replace(each, start=float(value), learn=False) for (name, each), value in values}
     for series in np.flatnonzero(end.result["neural"]["held_out"]):
-        yield series, replace(with_series(end.problem, [series]), parameters=fixed)
+        yield series, with_values(with_series(end.problem, [series]), end.summary.parameters.estimate)
 
 
 def against(end, method):
     found = []
     for series, problem in unseen(end):
         ours = {"path": end.result["path"].isel(series=series, drop=True)}
-        found.append(distances(ours, Run(problem, method).finish().result))
-    mean, sd = np.sqrt(np.mean(np.square(found), axis=0))
-    print(f"  {len(found)} unseen series against {method.kind}: mean {mean:.3f} sd, sd {sd:.3f}", flush=True)
+        theirs = Run(problem, method).finish().result
+        noise = theirs["monte_carlo"]["error"] / theirs["path"]["sd"] if "monte_carlo" in theirs.children else None
+        found.append([*distances(ours, theirs), 0 if noise is None else float((noise**2).mean() ** 0.5)])
+    mean, sd, noise = np.sqrt(np.mean(np.square(found), axis=0))
+    print(f"  {len(found)} unseen series against {method.kind}: mean {mean:.3f} sd, sd {sd:.3f}", end="")
+    print(f"; its own Monte Carlo error {noise:.3f} sd" * bool(noise), flush=True)
 
 
 def architectures():
@@ -72,29 +73,32 @@ def bikes():
 
 
 def four():
-    against(train("neural_four_states"), METHODS["particle"](particles=20_000))
-    train("neural_four_states", architecture="paper")
+    """A bootstrap filter is no reference here: with 20,000 particles its means are still 0.25 sd too low."""
+    against(train("neural_four_states"), METHODS["particle"](particles=2000, proposal="ep"))
 
 
 def timing():
     """The median of whole warm runs, from the checked problem to the last snapshot."""
-    for name, other in (("neural_events", "grid"), ("neural_four_states", "particle")):
+    for name, other in (
+        ("neural_events", METHODS["grid"]()),
+        ("neural_four_states", METHODS["particle"](proposal="ep")),
+    ):
         end, study = train(name, compared=0), Study.example(name)
         with tempfile.TemporaryDirectory() as folder:
             save(end.result, path := Path(folder, "network.nc"))
             study.files.uploads["network.nc"] = path.read_bytes()
         study.method.param.update(network="network.nc", compared=0)
         seconds = {}
-        for method in (study.run().method, METHODS[other]()):
-            for _ in range(2):  # The first round compiles.
-                seconds[method.kind] = []
-                for _, problem in unseen(end):
+        for method in (study.run().method, other):
+            seconds[method.kind] = []
+            for _, problem in itertools.islice(unseen(end), 5):
+                was_warm = False
+                while not was_warm:
                     began = time.perf_counter()
-                    Run(problem, method).finish()
-                    seconds[method.kind].append(time.perf_counter() - began)
-        ours, theirs = (np.median(seconds[kind]) for kind in ("neural", other))
-        print(f"  neural {ours:.3f} s, {other} {theirs:.3f} s, ratio {ours / theirs:.2f}", flush=True)
-        against(end, METHODS[other]())
+                    was_warm = all([each.status != "compiling" for each in Run(problem, method)])  # noqa: C419
+                seconds[method.kind].append(time.perf_counter() - began)
+        ours, theirs = (np.median(seconds[kind]) for kind in ("neural", other.kind))
+        print(f"  neural {ours:.3f} s, {other.kind} {theirs:.3f} s, ratio {ours / theirs:.2f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from engines.errors import InputError, within
+from engines.errors import InputError, suggest, within
 from engines.forecast.parts import check_forecast, forecast_parts
 from engines.forecast.settings import Forecast
 from engines.kernels import excitation_warnings
@@ -25,6 +25,7 @@ from engines.rehearsal import lay_out_with
 from engines.rescaling import rescaled_intervals
 from engines.result import Heading, curves_group
 from engines.runtime import device_name
+from engines.sequel import Sequel
 from engines.snapshot import Snapshot
 from engines.stepping import Stepper
 from engines.variations import Variations
@@ -51,9 +52,10 @@ class Run:
         projections: Projections | None = None,
         variations: Variations | None = None,
         forecast: Forecast | None = None,
+        sequels: Sequence[Sequel] = (),
         previous: "Run | None" = None,
     ) -> None:
-        self.problem, self.seed = problem, seed
+        self.problem, self.seed, self._sequels = problem, seed, sequels
         self.steps_per_snapshot: int | None = None
         self.method, reason = method.resolve(problem)
         if refusal := self.method.mismatch(problem):
@@ -133,6 +135,26 @@ class Run:
                     yield self._add("variations", self._variations.group([*results, snapshot.result]))
                 results.append((self if is_same else other).latest.result)
                 yield self._add("variations", self._variations.group(results))
+        for sequel in self._sequels if self._has_answer else ():
+            yield from self._follow(sequel)
+
+    def follow(self, section: str, **keys: Any) -> Iterator[Snapshot]:
+        """After the run, even a stopped one: its last snapshot again and again, as one more group fills in.
+
+        `section` and `keys` are a table of the study file, such as `verdict`.
+        """
+        from engines.sequels import SEQUELS  # They run the driver too.
+
+        if section not in SEQUELS:
+            raise InputError(f"{section!r} cannot follow a run.{suggest(section, SEQUELS)}")
+        if not self.latest.has_bands:
+            raise InputError(f"A {section} can follow only a run that has ended with bands.")
+        with within(section):
+            return self._follow(SEQUELS[section].from_table(keys))
+
+    def _follow(self, sequel: Sequel) -> Iterator[Snapshot]:
+        for group in sequel.parts(self.latest, self.seed):
+            yield self._add(sequel.section, group)
 
     def _add(self, name: str, group: xr.Dataset) -> Snapshot:
         return self._publish(groups={**self.latest.groups, name: group})

@@ -29,6 +29,13 @@ def with_series(problem: Problem, chosen: Sequence[int]) -> Problem:
     return replace(problem, tables=tables, recorded=recorded, series=labels, truth=None, whole=None)
 
 
+def with_values(problem: Problem, values: Any, held: bool = True) -> Problem:
+    """The problem with its parameters at `values`: `held` there, or else to be learned from there as before."""
+    pairs = zip(problem.parameters.items(), values, strict=True)
+    moved = {name: replace(each, start=float(value), learn=each.learn and not held) for (name, each), value in pairs}
+    return replace(problem, parameters=moved)
+
+
 def simulated_like(problem: Problem, count: int, seed: int) -> Problem | None:
     """New data at the same times and covariates, from the starting values. None if the model observes nothing.
 

@@ -41,6 +41,11 @@ class Snapshot:
     def is_finished(self) -> bool:
         return self.status in FINISHED
 
+    @property
+    def has_bands(self) -> bool:
+        """Whether it is the end of a run that has something to show for it."""
+        return self.is_finished and self.status != "failed" and self.summary is not None
+
     @cached_property
     def result(self) -> xr.DataTree:
         attributes: dict[str, str | int | float] = {

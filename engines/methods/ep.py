@@ -1,10 +1,16 @@
 """Expectation propagation in continuous time (Cseke, Opper and Sanguinetti, section 2.2)."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from engines.methods.gaussian.method import GaussianMethod
+import jax
+from jaxtyping import Array, Int
+
+from engines.methods.gaussian.method import GaussianMethod, State
+from engines.methods.gaussian.proposal import Sited
 from engines.methods.gaussian.sites import why_no_site
 from engines.model.girsanov import why_not_gradient, with_drift_as_loss
+from engines.model.gridded import Gridded
 from engines.model.problem import Problem
 from engines.settings import setting
 
@@ -51,3 +57,10 @@ class ExpectationPropagation(GaussianMethod):
 
     def restate(self, problem: Problem) -> Problem:
         return problem if problem.diffusion.has_linear_drift else with_drift_as_loss(problem)
+
+    def proposal(self, gridded: Gridded, state: State, index: Int[Array, ""], scheme: str, strength: Any) -> Sited:
+        fit, parameters = state.fit, gridded.parameters(state.search.point)
+        series, sites, mean = jax.tree.map(
+            lambda each: each[index], (gridded.series, fit.sites, fit.sweep.marginals.mean)
+        )
+        return Sited(gridded.model, series, parameters, scheme, False, strength, sites, mean)

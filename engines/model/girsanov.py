@@ -18,6 +18,7 @@ from engines.model.algebra import ZERO, is_continuous
 from engines.model.dataset import Dataset
 from engines.model.diffusion import Diffusion, Prior
 from engines.model.formula import Directions, Formula, Scope
+from engines.model.functions import is_opaque
 from engines.model.likelihood import Accrual, Contribution, Likelihood, Points
 from engines.model.problem import Problem
 from engines.model.terms import VALUE, PointTerm, RunningLoss
@@ -131,6 +132,8 @@ def why_not_gradient(problem: Problem) -> str | None:
     if any("t" in entry.names for row in diffusion.noise_rows for entry in row):
         return "the drift is not linear, and the noise changes with time"
     if not all(is_continuous(formula.tree, [*diffusion.states, "t"]) for formula in diffusion.drift_rows):
+        if any(is_opaque(formula.tree) for formula in diffusion.drift_rows):
+            return "the drift is a Python function that is not known to be linear or continuous"
         return "the drift is not linear, and jumps"
     return _why_not_at_random_points(problem)
 

@@ -89,3 +89,11 @@ def inverse_root(precision: Float[Array, "d d"]) -> Float[Array, "d d"]:
     if len(precision) <= _SMALL:
         return factorise(precision)[1].T
     return solve_triangular(jnp.linalg.cholesky(precision), jnp.eye(len(precision)), lower=True).T
+
+
+def positive_part(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """Of a symmetric matrix. The axes are held fixed: their derivatives are infinite where two curvatures are equal."""
+    if len(matrix) == 1:
+        return jnp.maximum(matrix, 0)
+    axes = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))[1]
+    return product(axes * jnp.maximum(jnp.sum(axes * product(matrix, axes), axis=0), 0), axes.T)

@@ -17,6 +17,7 @@ from engines.model.problem import Problem
 from engines.model.table import Table
 from engines.preview import preview
 from engines.result import Heading
+from engines.sequels import SEQUELS
 from engines.simulation import Simulation, simulate
 from explorer.builders import study_file
 from explorer.builders.builder import Builder, from_table
@@ -48,6 +49,7 @@ class Study(param.Parameterized):
     projections = param.ClassSelector(class_=Builder, default=None)
     marginals = param.ClassSelector(class_=Builder, default=None)
     variations = param.ClassSelector(class_=Builder, default=None)
+    verdict = param.ClassSelector(class_=Builder, default=None)
     revision = param.Integer(0)
 
     def __init__(self, files: Files | None = None, **values: Any) -> None:
@@ -166,6 +168,7 @@ class Study(param.Parameterized):
         problem, heading = self.prepare()
         sections = "forecast", "projections", "variations"
         asked = {key: builder.build() for key in sections if (builder := getattr(self, key))}
+        asked["sequels"] = [builder.build() for key in SEQUELS if (builder := getattr(self, key))]
         method = self.method.build()
         if method.loads:
             with within("method", "network"):

@@ -12,6 +12,7 @@ from engines.forecast.settings import Forecast
 from engines.marginals import Marginals
 from engines.model.parameters import Parameter
 from engines.projections import Projections
+from engines.sequels import SEQUELS
 from engines.settings import FUNCTION_KEY, Settings, as_mapping, function_label, known_keys, setting
 from engines.simulation import Simulation
 from engines.variations import Variations
@@ -24,6 +25,7 @@ AFTERWARDS: dict[str, type[Settings]] = {
     "projections": Projections,
     "marginals": Marginals,
     "variations": Variations,
+    **SEQUELS,
 }
 SECTIONS = ("data", "simulate", "prior", "parameters", "likelihood", "method", *AFTERWARDS)
 

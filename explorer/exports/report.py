@@ -78,7 +78,8 @@ def _findings(result: xr.DataTree, series: str | None, prior: xr.DataTree | None
     shown = result.copy()
     shown.attrs["shown_series"] = series
     for view in VIEWS:
-        if view.applies(shown) and (content := _tab(view, shown)):
+        is_asked_for = not view.offer or view.offer[0] in shown.children
+        if view.applies(shown) and is_asked_for and (content := _tab(view, shown)):
             yield _tag("h2", view.title) + content
 
 
@@ -86,6 +87,9 @@ def _tab(view: View, result: xr.DataTree) -> str:
     drawn = view.draw(result)
     if isinstance(drawn, str):  # But for the method's account, such words tell a visitor what to do next.
         return _tag("p", drawn) if view is about.VIEW else ""
+    if view.offer:
+        words = _tag("p", result[view.offer[0]].attrs.get("headline", "")) + _tag("p", view.caption(result))
+        return words + (sheet([Plot(chart) for chart in drawn]) if drawn else "")
     if isinstance(drawn, list):
         return _tag("p", view.caption(result)) + sheet([Plot(chart) for chart in drawn]) if drawn else ""
     elements = [pane.object for pane in pn.Column(drawn).select(pn.pane.HoloViews)]

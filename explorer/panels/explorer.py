@@ -48,10 +48,10 @@ class Explorer(Viewer):
             self._receive,
             pn.state.location if is_served else None,
         )
-        self._transport, self._board = Transport(self._command), Board(self._pick, self._touch)
+        self._transport, self._board = Transport(self._command), Board(self._pick, self._touch, self._act)
         self._board.series.param.watch(self._touch, "value")
         self._board.part.param.watch(self._touch, "value")
-        self._board.tabs.param.watch(self._touch, "active")
+        self._board.tabs.view.param.watch(self._touch, "active")
         self._side = pn.Column(width=372, margin=0, styles=_scrolling(background=look.PAPER, flex="0 0 372px"))
         first = opening(OPENING_EXAMPLE if study is None else study)
         self._provided = own_files(first.study) if is_served else {}
@@ -129,6 +129,10 @@ class Explorer(Viewer):
             action(self._session)
         self._touch()
 
+    def _act(self, action: Callable[[Session], None]) -> None:
+        action(self._session)
+        self._touch()
+
     def _pick(self, time: Any) -> None:
         self._session.picked = [time]
         self._touch()
@@ -144,10 +148,7 @@ class Explorer(Viewer):
         session = self._session
         self._transport.show_status(session)
         # In this order: a worker publishes before it ends, so an idle one has nothing more to come.
-        if (
-            not session.is_busy
-            and [session.inspector.latest, session.runner.latest, session.probe.latest] == self._drawn
-        ):
+        if not session.is_busy and session.newest == self._drawn:
             self._ticker.stop()
             if self._is_touched:
                 self._touch()
@@ -159,7 +160,7 @@ class Explorer(Viewer):
             session.follow_study()
         inspection, progress = session.inspector.latest, session.runner.latest
         session.follow_runs()
-        newest = [inspection, progress, session.probe.latest]
+        newest = [inspection, progress, *session.newest[2:]]
         if not was_touched and newest == self._drawn:
             return
         self._drawn = newest
@@ -176,7 +177,7 @@ class Explorer(Viewer):
             self._header.show(is_valid=error is None or bool(session.missing))
             self._transport.show(session, error, has_result=result is not None)
             try:
-                self._board.show(prior, result, start.method.kind if start else None)
+                self._board.show(prior, result, start.method.kind if start else None, session)
             except Exception as failure:
                 self._transport.failure.say(f"The plots could not be drawn. {as_input_error(failure)}")
         session.runner.mark_drawn(progress)

@@ -1,14 +1,18 @@
 """One visitor's study with its preview and its run: all that the page shows, with no Panel in it."""
 
+from contextlib import suppress
 from pathlib import PureWindowsPath
 from typing import Any, NamedTuple
 
 import xarray as xr
 
 from engines.errors import InputError
+from engines.sequel import PROGRESS
+from engines.sequels import SEQUELS
 from explorer.builders.study import Study
 from explorer.builders.study_file import AFTERWARDS
 from explorer.exports.carried import carrying, named_files, own_files
+from explorer.follower import Follower
 from explorer.probe import Probe
 from explorer.runner import Inspector, Progress, Runner, inspect
 from explorer.samples import data_files
@@ -51,6 +55,8 @@ class Session:
         self._submitted: Fingerprint | None = None
         self._prior: xr.DataTree | None = None
         self.probe, self.picked = Probe(), list[Any]()
+        self.followers = {section: Follower() for section in SEQUELS}
+        self.workers: list[Any] = [self.inspector, self.runner, self.probe, *self.followers.values()]
         self._kept: dict[str, Progress] = {}  # The last answer of each method, the newest first.
         self._probed: list[Any] = []
         if preview_now:
@@ -85,6 +91,9 @@ class Session:
     def follow_runs(self) -> None:
         """Keep each method's answer for the present model, and have their densities found at the picked time."""
         progress = self.runner.latest
+        for follower in self.followers.values():
+            if follower.latest.run is not progress.run:
+                follower.drop()
         if progress.run and progress.snapshot and progress.snapshot.status in ("converged", "unconverged"):
             kind = progress.snapshot.method.kind
             kept = {key: each for key, each in self._kept.items() if each.tag.posterior == progress.tag.posterior}
@@ -105,7 +114,7 @@ class Session:
         progress = self.runner.latest
         if progress.drawable is None:
             return self.opened
-        result = carrying(progress.drawable.result, self._files)
+        result = carrying(self._with_sequels(progress.drawable.result, progress, is_saved=True), self._files)
         if progress.is_refit:
             result = result.copy()
             result.attrs["refit"] = 1
@@ -135,7 +144,12 @@ class Session:
 
     @property
     def is_busy(self) -> bool:
-        return self.inspector.is_busy or self.runner.is_busy or self.probe.is_busy
+        return any(worker.is_busy for worker in self.workers)
+
+    @property
+    def newest(self) -> list[Any]:
+        """What each worker last published."""
+        return [worker.latest for worker in self.workers]
 
     @property
     def is_fitting(self) -> bool:
@@ -166,6 +180,32 @@ class Session:
         else:
             self._start(steps=1)
 
+    @property
+    def why_no_sequel(self) -> str:
+        snapshot = self.runner.latest.snapshot
+        if snapshot is None:
+            return "Press Run first."
+        return "" if snapshot.has_bands else "The fit failed." if snapshot.is_finished else "The fit must end first."
+
+    def ask(self, section: str) -> None:
+        """Start a sequel of the latest run, as the study's table states it if there is one; or cancel it."""
+        follower, run, builder = self.followers[section], self.runner.latest.run, getattr(self.study, section)
+        if follower.is_busy and follower.latest.run is run:
+            follower.drop()
+        elif run is not None and not self.why_no_sequel:
+            with suppress(InputError):  # It is shown beside the control at fault.
+                follower.submit(run, builder.build() if builder else SEQUELS[section]())
+
+    def _with_sequels(self, result: xr.DataTree, progress: Progress, is_saved: bool = False) -> xr.DataTree:
+        for section, follower in self.followers.items():
+            followed = follower.latest
+            if followed.group is None or followed.run is not progress.run:
+                continue
+            if not (is_saved and PROGRESS in followed.group.attrs):
+                result = result.copy()
+                result[section] = xr.DataTree(followed.group)
+        return result
+
     def _start(self, **options: Any) -> None:
         self._submitted, self._files, self.opened = self.current, own_files(self.study), None
         self.remark = ""
@@ -186,6 +226,7 @@ class Session:
             )
             if self._is_foreign:
                 return (prior, None) if self.is_stale else (None, result)
+        result = self._with_sequels(result, progress)
         if probed.runs and probed.runs[0] is progress.run:
             result = result.copy()
             result["marginals"] = xr.DataTree(probed.group)
@@ -196,9 +237,8 @@ class Session:
         return (prior, None) if self.is_stale else (None, result)
 
     def close(self) -> None:
-        self.inspector.close()
-        self.runner.close()
-        self.probe.close()
+        for worker in self.workers:
+            worker.close()
 
 
 def are_alike(prior: xr.DataTree, result: xr.DataTree, compare_data: bool) -> bool:

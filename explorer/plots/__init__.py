@@ -19,6 +19,7 @@ from explorer.plots.matrices import correlation_maps
 from explorer.plots.neural import count_charts, distance_charts, exact_maps, training_charts
 from explorer.plots.paths import band_charts
 from explorer.plots.variational import contour_charts, held_out_charts
+from explorer.plots.verdict import check_charts
 
 __all__ = [
     "bands",
@@ -42,6 +43,7 @@ __all__ = [
     "scores",
     "training",
     "variations",
+    "verdict",
 ]
 
 
@@ -162,6 +164,11 @@ def beside_exact(result: xr.DataTree | Snapshot, *, series: str | None = None) -
 def counts(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
     """For `neural`: the counts that its paths would give, beside the observed."""
     return _layout(count_charts(_tree(result), series), "simulated counts", columns=1, width=800, height=280)
+
+
+def verdict(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
+    """For a study with a `[verdict]` table: the fit's band beside the reference's, with any faults marked."""
+    return _layout(check_charts(_tree(result), series), "check against a reference", columns=1, width=800, height=280)
 
 
 def _maps(maps: list[hv.Overlay], what: str) -> hv.Layout:

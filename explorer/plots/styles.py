@@ -51,6 +51,8 @@ STYLES = {
     "true dots": Style("points", {"color": TRUTH, "size": 6, "marker": "x", "line_width": 1.5}),
     "true point": Style("points", {"color": TRUTH, "size": 16, "marker": "x", "line_width": 3}),
     "exact": Style("line", {"color": "#cc79a7", "line_width": 2.5}, "exact"),
+    "reference": Style("line", {"color": "#b5487f", "line_width": 1.8}, "reference"),
+    "fault": Style("boxes", _fill(TRUTH, 0.13), "out of tolerance"),
     "simulated": Style("line", {"color": DATA, "line_width": 1.5, "line_dash": "dashed"}, "simulated"),
     "means": Style("segments", {"color": DATA, "line_width": 2}),
     "range": Style("segments", {"color": POSTERIOR, "line_width": 12, "alpha": 0.25}),

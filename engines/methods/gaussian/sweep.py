@@ -154,8 +154,8 @@ def exact_log_evidences(gridded: Gridded, parameters: Scope) -> Float[Array, " s
     return jax.vmap(of_series)(gridded.series)
 
 
-def conditioned(model: Model, series: Series, exact: Exact, sites: Sites) -> Conditioned:
-    """The Gaussian model by a backward pass, for which the measurements become potentials too."""
+def information_form(model: Model, series: Series, exact: Exact, sites: Sites) -> tuple[Potential, Array]:
+    """Each node's potential and constant, with the measurements among them."""
     potentials = all_potentials(model, series, exact, sites) or flat(len(series.time), model.diffusion.dimension)
     constants = exact.constants
     if exact.readings is not None:
@@ -169,6 +169,12 @@ def conditioned(model: Model, series: Series, exact: Exact, sites: Sites) -> Con
         )
         potentials = jax.tree.map(jnp.add, potentials, measured)
         constants -= jnp.sum(precision * target**2, axis=1) / 2
+    return potentials, constants
+
+
+def conditioned(model: Model, series: Series, exact: Exact, sites: Sites) -> Conditioned:
+    """The Gaussian model by a backward pass."""
+    potentials, constants = information_form(model, series, exact, sites)
     chain = condition(exact.initial, exact.transitions, potentials)
     return chain._replace(shares=chain.shares + constants)
 

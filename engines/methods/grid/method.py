@@ -71,8 +71,11 @@ class Grid(Method):
         compiled=False,
     )
 
+    def side(self, model: Model) -> int:
+        return self.cells or _CELLS[model.diffusion.dimension]
+
     def _lattice(self, model: Model) -> Lattice:
-        return Lattice(self.cells or _CELLS[model.diffusion.dimension], model.diffusion.positive)
+        return Lattice(self.side(model), model.diffusion.positive)
 
     def preference(self, problem: Problem) -> int:
         return 70 if problem.diffusion.dimension == 1 else 20

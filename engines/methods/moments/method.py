@@ -13,6 +13,7 @@ from engines.method import Method, Report, Review, Status, Summary, first_status
 from engines.methods.moments import descent, readout
 from engines.methods.moments.amortised import Amortised
 from engines.methods.moments.descent import Descent, Fit
+from engines.methods.moments.proposal import Controlled
 from engines.methods.moments.settings import MomentSettings
 from engines.model.dynamics import step_lengths
 from engines.model.gridded import Gridded, Series
@@ -147,6 +148,11 @@ class Moments(MomentSettings):
         return readout.densities(
             self.family(gridded.model), gridded, state.search.point, state.fits.control, series, node, values
         )
+
+    def proposal(self, gridded: Gridded, state: State, index: Array, scheme: str, strength: Any) -> Controlled:
+        series, control = jax.tree.map(lambda each: each[index], (gridded.series, state.fits.control))
+        parameters, family = gridded.parameters(state.search.point), self.family(gridded.model)
+        return Controlled(gridded.model, series, parameters, scheme, False, strength, family, control)
 
     def resume(self, gridded: Gridded, fresh: State, old: State, nodes: Int[np.ndarray, "series nodes"]) -> State:
         feedbacks = old.fits.control.feedbacks[np.arange(len(nodes))[:, None], nodes]

@@ -15,7 +15,7 @@ from engines.methods.neural.settings import NeuralSettings
 from engines.methods.neural.training import State, checkpoints
 from engines.model.gridded import Gridded
 from engines.model.problem import Problem
-from engines.rehearsal import with_series
+from engines.rehearsal import with_series, with_values
 
 _TIMES = 60
 
@@ -34,9 +34,7 @@ def _density(draws: Float[np.ndarray, "paths times"], value: Float[np.ndarray, "
 def _exact(problem: Problem, values: Any, chosen: list[int]) -> tuple[xr.DataTree | None, str]:
     from engines.driver import Run  # The driver runs this method too.
 
-    pairs = zip(problem.parameters.items(), values, strict=True)
-    fixed = {name: replace(each, start=float(value), learn=False) for (name, each), value in pairs}
-    some, grid = replace(with_series(problem, chosen), parameters=fixed, landmarks=()), Grid(accuracy=0.02)
+    some, grid = replace(with_values(with_series(problem, chosen), values), landmarks=()), Grid(accuracy=0.02)
     if refusal := grid.refusal(some):
         return None, f"There is no comparison with the grid: {refusal}."
     snapshot = Run(some, grid).finish()

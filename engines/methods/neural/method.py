@@ -15,6 +15,7 @@ from engines.errors import listing
 from engines.method import Curves, Report, Review, Status, Summary
 from engines.methods.neural import paper, store, training
 from engines.methods.neural.comparison import compared
+from engines.methods.neural.proposal import Driven
 from engines.methods.neural.readout import Sampler, simulated_counts
 from engines.methods.neural.settings import NeuralSettings
 from engines.methods.neural.training import State
@@ -113,6 +114,11 @@ class Neural(NeuralSettings):
         own, key = jax.tree.map(lambda each: each[series], gridded.series), jax.random.key(series)
         points = training.smooth(self, gridded, state.network, state.point, own, key, 4000).points
         return {"neural": kernel_density(natural(gridded.model.diffusion, without_stragglers(points)[:, node]), values)}
+
+    def proposal(self, gridded: Gridded, state: State, index: Array, scheme: str, strength: Any) -> Driven:
+        series = jax.tree.map(lambda each: each[index], gridded.series)
+        control = training.controlled(self, gridded, state.network, state.point, series)
+        return Driven(gridded.model, control.course.series, control.course.parameters, scheme, False, strength, control)
 
     def _held_out(self, count: int) -> Any:
         """With no training, the network has seen none of the series."""

@@ -22,7 +22,7 @@ from engines.methods.particle.guided import linearised_start
 from engines.model.gridded import Series
 from engines.model.steps import SCHEMES, Step, tilted_noise
 from engines.numerics.information import condition
-from engines.numerics.matrices import apply, product
+from engines.numerics.matrices import apply, positive_part
 from engines.numerics.smoother import Moments, Potential
 from engines.numerics.transitions import Transition
 
@@ -88,14 +88,6 @@ def begin(course: Course, training: Series, key: PRNGKeyArray) -> tuple[Weights,
     return weights, units
 
 
-def _positive_part(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """The axes are held fixed, since their derivatives are infinite where two curvatures are equal."""
-    if len(matrix) == 1:
-        return jnp.maximum(matrix, 0)
-    axes = jnp.linalg.eigh(stop_gradient(matrix))[1]
-    return product(axes * jnp.maximum(jnp.sum(axes * product(matrix, axes), axis=0), 0), axes.T)
-
-
 @dataclass(eq=False)
 class Timed:
     """Displacements are from the guess: the state's, and then those of the sums in open bins."""
@@ -116,11 +108,11 @@ class Timed:
         self._context, self._initial = jax.vmap(weights.context)(hidden), weights.initial(hidden[0] / 4)
         path = self._median + units.spread * away
         found = jax.lax.scan(self._sweep, path, length=_SWEEPS)[1]
-        self._guess, self._messages = jax.tree.map(lambda each: each[-1], found)
-        misses = (path - stop_gradient(self._guess[:, : path.shape[1]])) / units.spread
+        self.guess, self._messages, self.future = jax.tree.map(lambda each: each[-1], found)
+        misses = (path - stop_gradient(self.guess[:, : path.shape[1]])) / units.spread
         self.penalty = _PENALTY * jnp.sum(course.lengths[:, None] * misses**2) / units.length
 
-    def _sweep(self, path: Float[Array, "nodes d"], _: None) -> tuple[Array, tuple[Array, Potential]]:
+    def _sweep(self, path: Float[Array, "nodes d"], _: None) -> tuple[Array, tuple[Array, Potential, Potential]]:
         """The messages about `path`, and the path that they lead to, which may lie one prior sd further on."""
         course, spread, guess = self.course, self.units.spread, self._with_sums(path)
         steps, potentials = jax.vmap(self._expand)(jnp.arange(course.capacity), guess)
@@ -132,7 +124,8 @@ class Timed:
             return apply(step.matrix, mean) + step.offset, mean[: len(spread)]
 
         moves = jax.lax.scan(visit, chain.initial.mean, chain.transitions)[1]
-        return path + spread * jnp.tanh(moves / spread), (guess, jax.tree.map(jnp.add, chain.future, potentials))
+        messages = jax.tree.map(jnp.add, chain.future, potentials)
+        return path + spread * jnp.tanh(moves / spread), (guess, messages, chain.future)
 
     def _with_sums(self, path: Float[Array, "nodes d"]) -> Float[Array, "nodes k"]:
         if not self.course.model.bins:
@@ -155,7 +148,7 @@ class Timed:
         is_sound = jnp.isfinite(hessian.sum() + gradient.sum())
         scales = jnp.concatenate([self.units.spread, stop_gradient(guess[size:]) + 1e-9])
         squares = jnp.outer(scales, scales)
-        precision = _positive_part(jnp.where(is_sound, -hessian, 0.0) * squares)
+        precision = positive_part(jnp.where(is_sound, -hessian, 0.0) * squares)
         gradient = jnp.where(is_sound, gradient, 0.0)
         if any(course.model.diffusion.positive) or any(term.degree > 2 for term in course.model.terms):
             gradient *= self._trust(node, guess, gradient, (gradient * scales / (1 + jnp.diagonal(precision)))[:size])
@@ -175,15 +168,15 @@ class Timed:
         initial, size = self.course.initial, len(draw)
         centre, scales = jax.jvp(initial.point, (0 * draw,), (jnp.ones(size),))
         precision, shift = self._messages.precision[0, :size, :size], self._messages.shift[0, :size]
-        slope = shift - apply(precision, centre - self._guess[0, :size])
+        slope = shift - apply(precision, centre - self.guess[0, :size])
         move, log_sd = jnp.split(self._initial * jnp.tile(initial.sd > 0, 2), 2)
         moved = move + jnp.exp(log_sd) * draw
         noise, _ = tilted = tilted_noise(jnp.diag(scales), precision, slope, moved)
         return noise, tilted[1] + (draw @ draw - moved @ moved) / 2 + log_sd.sum()
 
     def ahead(self) -> Any:
-        later = jax.tree.map(lambda each: jnp.roll(each, -1, axis=0), (self._messages, self._guess))
-        return *later, self._guess, self._median, self._context
+        later = jax.tree.map(lambda each: jnp.roll(each, -1, axis=0), (self._messages, self.guess))
+        return *later, self.guess, self._median, self._context
 
     def steer(
         self, node: Int[Array, ""], ahead: Any, point: Array, sums: Array, step: Step, draw: Float[Array, " d"]

@@ -33,24 +33,29 @@ class Guided(Bootstrap):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        is_linear = not self.model.diffusion.why_not_gaussian()
-        is_linear &= all(term.is_linear_measurement for term in self.model.points if term.measurement)
-        held = Bootstrap(self.model, self.series, stop_gradient(dict(self.parameters)), self.scheme)
-        path = _likely_path(held, self.strength, 1 if is_linear else _PASSES)
-        self._path = path = jnp.where(jnp.isfinite(path).all(), path, held.initial.point(0 * path[0]))
+        path, potentials = self.expansion()
+        self._path = path
 
         # From here on every Gaussian is of the displacement from that path, which keeps large offsets out of it.
         nodes = jnp.arange(self.capacity)
         steps = jax.vmap(self.linear_step)(nodes, path)
         self._transitions = steps._replace(offset=steps.offset - jnp.roll(path, -1, axis=0))
-        potentials = jax.vmap(self.linearised)(nodes, path)
         self._potentials = jax.tree.map(lambda each: each * self.strength, potentials)
-        self._scales, self._start = linearised_start(self, stop_gradient(held.initial.noise(path[0])), path[0])
+        self._scales, self._start = linearised_start(self, stop_gradient(self.initial.noise(path[0])), path[0])
         future = condition(self._start, self._transitions, self._potentials).future
         is_sound = jnp.isfinite(future.precision.sum() + future.shift.sum())
         self._future, self._potentials = jax.tree.map(
             lambda each: jnp.where(is_sound, each, 0.0), (future, self._potentials)
         )
+
+    def expansion(self) -> tuple[Float[Array, "nodes d"], Potential]:
+        """A likely path, and what stands in for the likelihood at each node, on the displacement from that path."""
+        is_linear = not self.model.diffusion.why_not_gaussian()
+        is_linear &= all(term.is_linear_measurement for term in self.model.points if term.measurement)
+        held = Bootstrap(self.model, self.series, stop_gradient(dict(self.parameters)), self.scheme)
+        path = _likely_path(held, self.strength, 1 if is_linear else _PASSES)
+        path = jnp.where(jnp.isfinite(path).all(), path, held.initial.point(0 * path[0]))
+        return path, jax.vmap(self.linearised)(jnp.arange(self.capacity), path)
 
     def _message(self, node: Int[Array, ""], point: Float[Array, " d"]) -> Potential:
         """Of `node` and all after it, on the displacement from `point`."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from engines.bands import bands_of_draws, kernel_density, signal_values
-from engines.method import Report, Review, Status, Summary, first_status
+from engines.method import Method, Report, Review, Status, Summary, first_status
 from engines.methods.gaussian.sweep import exact_log_evidences
 from engines.methods.particle import ascent, review, tally
 from engines.methods.particle.ascent import Adam, Scored, Survey
 from engines.methods.particle.filter import ESTIMATORS, run_filter
 from engines.methods.particle.scores import differentiate
-from engines.methods.particle.settings import ParticleSettings
+from engines.methods.particle.settings import LEADERS, ParticleSettings
 from engines.methods.particle.tally import Tally, Trial
 from engines.model.formula import Scope
 from engines.model.gridded import Gridded, Series, truncated
@@ -62,7 +62,8 @@ class Particle(ParticleSettings):
     through the particles give the bands. Independent runs are pooled, and their spread is the Monte Carlo error.
 
     With Gaussian measurements the particles are steered towards the data, by a bridge to the next measurement or a
-    guide to all the later ones; the weights correct for that. The Filter tab shows where the effective sample size
+    guide to all the later ones; with any likelihood they can follow the posterior SDE of ep, moments or neural, which
+    is fitted first. The weights correct for either. The Filter tab shows where the effective sample size
     (ESS) drops.
 
     Parameters are learned by Adam on the filter's score, and finished by Newton steps that give a normal
@@ -74,8 +75,22 @@ class Particle(ParticleSettings):
     evidence_kind = "estimate"
     merit = "it takes any prior and likelihood, and is exact but for its Monte Carlo error and its time steps"
 
+    loyalty: ClassVar[float] = 0.1  # In log evidence: how much better a pilot with no guide must do.
+
     def preference(self, problem: Problem) -> int:
         return 40
+
+    def resolve(self, problem: Problem) -> tuple[Method, str]:
+        from engines.methods.particle.led import led  # It builds on this class.
+
+        return led(self) if self.proposal in LEADERS else self, ""
+
+    def declines(self, problem: Problem) -> str | None:
+        if self.proposal not in LEADERS:
+            return super().declines(problem)
+        method: Any = self.resolve(problem)[0]
+        reason = method.leader.mismatch(problem)
+        return reason and f"{self.proposal} cannot lead it, as {reason}"
 
     def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:
         zero = jnp.zeros((), int)
@@ -156,7 +171,7 @@ class Particle(ParticleSettings):
         def visit(carry: tuple[Array, Array, Array, Tally]) -> tuple[Array, Array, Array, Tally]:
             turn, logs, strength, pooled = carry
             is_pilot = turn < pilot_count
-            merits = jnp.nan_to_num(logs.mean(axis=1) - logs.std(axis=1), nan=-jnp.inf) + 0.1 * strengths
+            merits = jnp.nan_to_num(logs.mean(axis=1) - logs.std(axis=1), nan=-jnp.inf) + self.loyalty * strengths
             strength = jnp.where(pilots, strengths[jnp.where(is_pilot, turn // _PILOT_RUNS, merits.argmax())], strength)
 
             def of_series(series: Series) -> Trial:

@@ -18,6 +18,7 @@ from engines.model.problem import Model, Problem
 from engines.model.steps import SCHEMES
 from engines.settings import revised, setting
 
+LEADERS = ("ep", "moments", "neural")
 _STEPS = 400
 _FEW_MARGINAL_PARTICLES, _MOST_MARGINAL_PARTICLES = 200, 5000
 
@@ -32,9 +33,17 @@ class ParticleSettings(Method):
     )
     proposal: str = setting(
         "text",
-        "How particles move: as the prior does, towards the next measurement, or towards all the later ones.",
+        "How particles move: as the prior does; towards the next measurement, or all the later ones; or as the "
+        "posterior SDE of a fit by ep, moments or neural does.",
         "guided",
-        choices=("bootstrap", "bridge", "guided"),
+        choices=("bootstrap", "bridge", "guided", *LEADERS),
+    )
+    network: str | None = setting(
+        "network",
+        "For the neural proposal: the result file of an earlier fit, whose trained network is used.",
+        None,
+        expert=True,
+        compiled=False,
     )
     resolution: int | None = setting(
         "integer",
@@ -88,6 +97,10 @@ class ParticleSettings(Method):
         high=1000,
         expert=True,
     )
+
+    @property
+    def loads(self) -> str | None:
+        return self.network if self.proposal == "neural" else None
 
     def is_guided(self, model: Model) -> bool:
         return self.proposal == "guided" and _has_target(model)

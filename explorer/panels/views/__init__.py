@@ -13,6 +13,7 @@ from explorer.panels.views import (
     predictions,
     projections,
     variational,
+    verdict,
 )
 from explorer.panels.views.view import View
 
@@ -36,5 +37,6 @@ VIEWS: list[View] = [
     heat_map.VIEW,
     filter.FILTER,
     checks.RESCALING,
+    verdict.VIEW,
     about.VIEW,
 ]

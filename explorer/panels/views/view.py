@@ -20,8 +20,19 @@ class View(NamedTuple):
     reads: str = ""
     is_tall: bool = True
     caption: Callable[[xr.DataTree], str] = lambda result: ""  # Over its charts.
+    offer: tuple[str, str] | None = None  # The section of a sequel, and the words on the button that asks for it.
 
 
 def shown_series(result: xr.DataTree) -> str | None:
     """The series that the page shows, where there are several."""
     return result.attrs.get("shown_series")
+
+
+def is_fit(result: xr.DataTree) -> bool:
+    """And not a preview."""
+    return "trace" in result.children
+
+
+def said(result: xr.DataTree, section: str, otherwise: str) -> str:
+    """What a sequel has found, in words."""
+    return result[section].attrs.get("words", otherwise) if section in result.children else otherwise

@@ -161,7 +161,7 @@ def test_a_new_method_and_a_new_view_need_only_be_registered(monkeypatch):
     enter(page, "method", "novel")
     press(page, "▸ settings")
     enter(page, "vigour", "4")
-    assert page.study.method.vigour == 4 and page._board.tabs[0][0].object == "drawn"
-    page._board.tabs.active = len(page._board.tabs) - 1
+    assert page.study.method.vigour == 4 and page._board.tabs.view[0][0].object == "drawn"
+    page._board.tabs.view.active = len(page._board.tabs.view) - 1
     settle(page)
-    assert "Does something new." in words(page._board.tabs)
+    assert "Does something new." in words(page._board.tabs.view)

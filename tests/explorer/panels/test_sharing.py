@@ -48,7 +48,7 @@ def test_a_saved_result_of_an_upload_reopens_elsewhere_without_a_fit_and_can_be_
     drop(page, "saved.nc", asyncio.run(author._header.saving._file(".nc")).getvalue())
     assert page._session.runner.latest.snapshot is None and page.study.to_toml() == author.study.to_toml()
     assert page._transport.status.words.endswith("converged (reopened)") and not page._transport.warning.words
-    assert len(page._board.bands.charts[0].layers["mean"][0]) and page._board._tabs["Projections"].stream.charts
+    assert len(page._board.bands.charts[0].layers["mean"][0]) and page._board.tabs.tab("Projections").stream.charts
     assert page._controls.prior.parameters.rows["tau"].estimate.words
     enter(page, "mean", "2*x")
     assert "controls have changed" in page._transport.warning.words

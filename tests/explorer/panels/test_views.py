@@ -10,10 +10,10 @@ from tests.support import REFERENCE
 
 
 def open_tab(page, title):
-    page._board.tabs.active = page._board._titles.index(title)
+    page._board.tabs.view.active = page._board.tabs._titles.index(title)
     settle(page)
     assert not page._transport.failure.words
-    return page._board._tabs[title]
+    return page._board.tabs._tabs[title]
 
 
 def click(page, time):
@@ -21,7 +21,7 @@ def click(page, time):
     settle(page)
     assert page._session.probe.wait(240)
     settle(page)
-    return page._board._tabs[page._board._titles[page._board.tabs.active]].stream.charts
+    return page._board.tabs._tabs[page._board.tabs._titles[page._board.tabs.view.active]].stream.charts
 
 
 def test_a_click_overlays_the_densities_of_the_methods_that_have_run():
@@ -79,7 +79,7 @@ def test_a_hawkes_process_shows_its_baseline_its_kernels_and_its_forecast():
     assert (charts[1].layers["forecast"][0][0], charts[1].x_limits[1]) == (
         250,
         300,
-    ) and "Density" not in page._board._titles
+    ) and "Density" not in page._board.tabs._titles
     assert [chart.x_label for chart in page._board.learning.charts[1:]] == [
         f"entries of {each}, ± 2 sd" for each in ("mu", "alpha")
     ]

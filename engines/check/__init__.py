@@ -1,0 +1,1 @@
+"""How far a fit can be trusted: its bands beside those of an exact or asymptotically exact method."""

@@ -1,0 +1,72 @@
+"""The figures of a check, as plain sentences."""
+
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+
+from engines.check.gaps import Gap
+from engines.snapshot import Snapshot
+
+_PARAMETER_SHIFT = 0.3  # In sd.
+_EVIDENCE_GAP = 0.5
+
+
+def _shift(size: float, band: str, place: str) -> str:
+    return f"The {band} lies about {abs(size):.2g} sd too {'high' if size > 0 else 'low'} {place}."
+
+
+def _width(size: float, band: str, place: str) -> str:
+    by = f"about {1 + size:.2g} times" if size > 1 else f"about {abs(size):.0%}"
+    return f"The {band} is {by} too {'wide' if size > 0 else 'narrow'} {place}."
+
+
+def _shape(size: float, band: str, place: str) -> str:
+    return (
+        f"The {band} has the wrong shape {place}, with a quantile {abs(size):.2g} sd out: "
+        "the posterior may be skewed there, or have two peaks."
+    )
+
+
+_SENTENCES = {"shift": _shift, "width": _width, "shape": _shape}
+
+
+def band_faults(gaps: Mapping[str, Gap], describe: Callable[[int, int, int], tuple[str, str]]) -> list[str]:
+    """The worst of each kind, the gravest first. `describe` names the band and the place at an index."""
+    faults = []
+    for kind, gap in sorted(gaps.items(), key=lambda pair: -pair[1].excess.max()):
+        if not gap.excess.max() <= 1:
+            worst = np.unravel_index(gap.excess.argmax(), gap.excess.shape)
+            faults.append(_SENTENCES[kind](float(gap.size[worst]), *describe(*map(int, worst))))
+    return faults
+
+
+def agreement(gaps: Mapping[str, Gap]) -> str:
+    shift, width = (np.abs(gaps[kind].size).max() for kind in ("shift", "width"))
+    return (
+        f"The band's centre is within {max(shift, 0.01):.2f} sd and its width within {max(width, 0.01):.0%} throughout."
+    )
+
+
+def parameter_faults(fit: Snapshot, reference: Snapshot) -> Iterator[str]:
+    ours, theirs = (each.result["parameters"] for each in (fit, reference))
+    with np.errstate(all="ignore"):
+        shifts = np.nan_to_num(np.abs(ours["estimate"].values - theirs["estimate"].values) / theirs["sd"].values)
+    if shifts.max() > _PARAMETER_SHIFT:
+        worst = int(shifts.argmax())
+        yield (
+            f"The estimate of {ours['parameter'].values[worst]} is {ours['estimate'].values[worst]:.3g}, and should be "
+            f"{theirs['estimate'].values[worst]:.3g}: {shifts[worst]:.2g} sd away."
+        )
+
+
+def on_evidence(fit: Snapshot, reference: float, error: float) -> tuple[str, bool]:
+    """A sentence, and whether it is a fault: an approximation or a bound never claimed to be the evidence."""
+    attributes = fit.result.attrs
+    if attributes.get("evidence_parameters", "integrated") == "integrated":
+        return "", False
+    gap, kind = attributes["log_evidence"] - reference, attributes["evidence_kind"]
+    allowed = _EVIDENCE_GAP + 3 * np.hypot(error, min(attributes.get("evidence_error", 0), _EVIDENCE_GAP / 3))
+    is_fault = (gap if kind == "bound" else 0 if kind == "approximate" else abs(gap)) > allowed
+    if abs(gap) < max(2 * error, 0.005):
+        return f"The log evidence agrees to {max(2 * error, 0.01):.2f}.", False
+    return f"The log evidence ({kind}) is {abs(gap):.2f} too {'high' if gap > 0 else 'low'}.", bool(is_fault)
