@@ -36,9 +36,7 @@ def measure(proposal):
 
 
 def main(proposals):
-    print(
-        "| proposal | one run: variance | seconds | against bootstrap | whole fit: variance | seconds | against bootstrap |"
-    )
+    print("| proposal | one run: variance | seconds | at equal time | whole fit: variance | seconds | at equal time |")
     base = None
     for proposal in ["bootstrap", *proposals]:
         row = measure(proposal).reshape(2, 2)
