@@ -22,7 +22,9 @@ class _Live:
     def __init__(self, chart: Chart, size: dict[str, str], clicked: Callable[[Any], None] | None) -> None:
         self.chart = chart
         self._figures: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
-        plot = chart.plot(self._adopt)
+        # HoloViews keeps hooks in a global store for as long as the plot lives, so a strong one would keep the page.
+        adopt = weakref.WeakMethod(self._adopt)
+        plot = chart.plot(lambda *arguments: (method := adopt()) and method(*arguments))
         if clicked:
             self._tap = hv.streams.Tap(source=plot.get(len(plot) - 1), transient=True)
             self._tap.add_subscriber(lambda x, y: None if x is None else clicked(x))
