@@ -24,6 +24,7 @@ from explorer.runner import as_input_error
 from explorer.samples import OPENING_EXAMPLE
 
 _FRAME_MILLISECONDS = 50
+_PREVIEW_SECONDS = 0.5  # Every visitor waits while a page is built, so a slower preview follows it.
 _NOTEBOOK_HEIGHT = "820px"
 
 
@@ -57,8 +58,11 @@ class Explorer(Viewer):
         self._provided = own_files(first.study) if is_served else {}
         if is_served and (linked := pn.state.session_args.get(link.KEY)):
             first = from_link(linked[-1].decode(errors="replace"), first, self._provided)
-        self._attach(first.session(preview_now=True))
+        self._attach(first.session(preview_now=not is_served))
+        is_previewed = self._session.inspector.wait(_PREVIEW_SECONDS)
         self._refresh()
+        if not is_previewed:
+            self._touch()
         self._view = self._lay_out("100vh" if is_served else _NOTEBOOK_HEIGHT)
         if is_served:
             pn.state.on_session_destroyed(self._session_destroyed)
