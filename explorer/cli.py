@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 from tqdm import tqdm
 
-from explorer import samples
+from explorer import disk_cache, samples
 
 if TYPE_CHECKING:
     from engines.driver import Run
@@ -24,6 +24,12 @@ _INTERRUPTED = 130
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message}. See {self.prog} --help.\n")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 1 or more")
+    return int(text)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -43,10 +49,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     export.add_argument("--series", metavar="NAME", help="the series to plot; by default the first")
     export.set_defaults(command=_export)
-    serve = commands.add_parser("serve", help="serve the page")
+    serve = commands.add_parser(
+        "serve", help="serve the page", epilog="Any other option goes to `panel serve`.", allow_abbrev=False
+    )
     serve.add_argument("--port", type=int, default=5006, help="by default %(default)s")
     serve.add_argument("--address", default="localhost", help="where to listen; by default this machine alone")
     serve.add_argument("--allow-websocket-origin", action="append", metavar="HOST[:PORT]", help="as visitors type it")
+    serve.add_argument("--num-procs", type=_count, default=1, metavar="N", help="processes, each with its own pool")
+    serve.add_argument("--workers", type=_count, metavar="N", help="the places in a pool; by default, by the cores")
     serve.add_argument("--no-show", action="store_true", help="do not open a browser")
     serve.set_defaults(command=_serve)
     commands.add_parser("examples", help="list the gallery").set_defaults(command=_examples)
@@ -54,7 +64,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    options, further = (parser := _parser()).parse_known_args(arguments)
+    if further and options.command is not _serve:
+        parser.error(f"unrecognized arguments: {' '.join(further)}")
+    options.further = further
     try:
         return int(options.command(options))
     except KeyboardInterrupt:
@@ -73,20 +86,13 @@ def _examples(options: argparse.Namespace) -> int:
 
 
 def _serve(options: argparse.Namespace) -> int:
-    from panel.command import main as panel
+    from engines.errors import InputError
+    from explorer.serving import serve
 
-    origins = options.allow_websocket_origin or [f"{host}:{options.port}" for host in ("localhost", "127.0.0.1")]
-    arguments = [
-        "panel",
-        "serve",
-        str(samples.bundled("apps")),
-        f"--port={options.port}",
-        f"--address={options.address}",
-    ]
-    sys.argv = (
-        arguments + [f"--allow-websocket-origin={origin}" for origin in origins] + ["--show"] * (not options.no_show)
-    )
-    panel()
+    try:
+        serve(options, options.further)
+    except InputError as error:
+        return _fail(error)
     return 0
 
 
@@ -111,6 +117,7 @@ def _run(options: argparse.Namespace) -> int:
     from explorer.exports.carried import carrying, own_files
     from explorer.fitting import save
 
+    disk_cache.enable()
     path = options.study if os.path.isfile(options.study) else samples.study_files().get(options.study, options.study)
     try:
         study = Study.load(path, options.method)

@@ -14,6 +14,8 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
 
+os.environ["DRIFTSCOPE_CACHE"] = "off"  # No test writes to the user's own cache.
+
 # Most of the run goes on tracing and compiling. Lighter machine code, and rarer sweeps for cycles, each save a seventh.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 gc.set_threshold(100_000, 50, 100)

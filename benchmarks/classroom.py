@@ -1,0 +1,219 @@
+"""A class on one server, on loopback: its time against the same visitors in single file, and its memory afterwards.
+
+Each visitor asks for the page, connects as a browser does, presses Run, and stays until the projections are done.
+Each has a window of a different length, and the mean that reaches its plot is compared with that of `fit`.
+The visits after those two rounds come ten at a time, and close their tabs while the fit is running.
+"""
+
+import argparse
+import asyncio
+import base64
+import gzip
+import itertools
+import json
+import math
+import re
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import psutil
+from tornado.httpclient import AsyncHTTPClient, HTTPRequest
+from tornado.websocket import websocket_connect
+
+from explorer import Study, disk_cache, fit
+from explorer.exports import link
+from explorer.panels.transport import WAITING
+from explorer.samples import OPENING_EXAMPLE
+
+PATIENCE = 600
+SETTLING_SECONDS = 12  # For closed tabs to be noticed, and their memory freed.
+
+
+class Task(NamedTuple):
+    """A visitor's link, and the right answer."""
+
+    link: str
+    time: np.ndarray
+    mean: np.ndarray
+
+
+def task(number: int) -> Task:
+    study = Study.example(OPENING_EXAMPLE)
+    start, end = study.data[0].window
+    study.data[0].window = [start, end + number / 10]
+    path = fit(study)["path"].to_dataset().isel(state=0)
+    return Task(link.pack(study.to_toml()), path["time"].values, path["mean"].values)
+
+
+class Tab:
+    """Bokeh's protocol, with the models kept as plain dicts: its own client would cost as much as the server."""
+
+    def __init__(self) -> None:
+        self.models: dict[str, dict[str, Any]] = {}
+        self.has_waited, self._numbers = False, itertools.count()
+
+    async def open(self, port: int, study: str) -> None:
+        page = await AsyncHTTPClient(max_clients=1000).fetch(
+            f"http://127.0.0.1:{port}/apps?{link.KEY}={study}", connect_timeout=PATIENCE, request_timeout=PATIENCE
+        )
+        token = re.findall(r'"token":\s*"([^"]+)"', page.body.decode())[0]
+        request = HTTPRequest(f"ws://127.0.0.1:{port}/apps/ws", connect_timeout=PATIENCE, request_timeout=PATIENCE)
+        self.socket = await websocket_connect(request, subprotocols=["bokeh", token], max_message_size=2**30)
+        await self.receive()
+        await self._send("PULL-DOC-REQ", {})
+        while await self.receive() != "PULL-DOC-REPLY":
+            pass
+        await self._event("document_ready")
+
+    def find(self, **attributes: Any) -> dict[str, Any]:
+        return next((each for each in self.models.values() if attributes.items() <= each.items()), {})
+
+    async def press(self, label: str) -> None:
+        await self._event("button_click", ["model", {"id": self.find(label=label)["id"]}])
+
+    def says(self, words: str) -> bool:
+        return any(words in text for each in self.models.values() if isinstance(text := each.get("text"), str))
+
+    def line(self, figure: str, layer: str) -> dict[str, np.ndarray]:
+        renderers = [self.models[each["id"]] for each in self.find(name=figure)["renderers"]]
+        source = next(each for each in renderers if each["name"] == layer)["data_source"]
+        return dict(self.models[source["id"]]["data"]["entries"])
+
+    async def receive(self) -> str:
+        header, _, content = [await self._frame() for _ in range(3)]
+        header, buffers = json.loads(header), {}
+        for _ in range(header.get("num_buffers", 0)):
+            name = json.loads(await self._frame())["id"]
+            buffers[name] = await self._frame()
+        content = json.loads(content, object_hook=lambda part: self._decoded(part, buffers))
+        assert header["msgtype"] != "ERROR", content
+        for event in content.get("events", []):
+            if event["kind"] == "ModelChanged":
+                self.models.setdefault(event["model"]["id"], {})[event["attr"]] = event["new"]
+                self.has_waited |= event["attr"] == "text" and WAITING in str(event["new"])
+            elif event["kind"] == "ColumnDataChanged":
+                self.models.setdefault(event["model"]["id"], {})["data"] = event["data"]
+        return header["msgtype"]
+
+    def _decoded(self, part: dict[str, Any], buffers: dict[str, bytes]) -> Any:
+        if part.get("type") == "object" and "id" in part:
+            self.models[part["id"]] = {"id": part["id"], **part.get("attributes", {})}
+        elif part.get("type") == "ndarray" and part["dtype"] == "float64":
+            data = part["array"]["data"]
+            content = base64.b64decode(data) if isinstance(data, str) else buffers[data["id"]]
+            is_packed = len(content) != 8 * math.prod(part["shape"])
+            return np.frombuffer(gzip.decompress(content) if is_packed else content)
+        return part
+
+    async def _frame(self) -> Any:
+        frame = await self.socket.read_message()
+        assert frame is not None, "The server closed the connection."
+        return frame
+
+    async def _event(self, name: str, *values: Any) -> None:
+        data = {"type": "event", "name": name, "values": {"type": "map", "entries": values}}
+        await self._send(
+            "PATCH-DOC", {"events": [{"kind": "MessageSent", "msg_type": "bokeh_event", "msg_data": data}]}
+        )
+
+    async def _send(self, kind: str, content: Any) -> None:
+        for part in ({"msgid": str(next(self._numbers)), "msgtype": kind}, {}, content):
+            await self.socket.write_message(json.dumps(part))
+
+
+async def visit(port: int, own: Task, stays: bool = True) -> bool:
+    """Whether the visitor was told to wait. A failure or a wrong answer raises."""
+    await (tab := Tab()).open(port, own.link)
+    await tab.press("Run")
+    if not stays:
+        while not tab.says(": iteration"):
+            await tab.receive()
+        tab.socket.close()
+        return tab.has_waited
+    stop = tab.find(label="Stop")
+    while not (stop.get("disabled") and tab.says(", converged")):
+        await tab.receive()
+    await tab._send("SERVER-INFO-REQ", {})  # Its reply follows the rest of the last frame.
+    while await tab.receive() != "SERVER-INFO-REPLY":
+        pass
+    tab.socket.close()
+    drawn = tab.line(Study.example(OPENING_EXAMPLE).labels["x"], "mean")
+    assert drawn["x"][-1] == own.time[-1]
+    np.testing.assert_allclose(drawn["y"], np.interp(drawn["x"], own.time, own.mean), rtol=0, atol=1e-9)
+    return tab.has_waited
+
+
+@contextmanager
+def serving(*options: str) -> Iterator[tuple[int, psutil.Process]]:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-c", "import explorer.cli; explorer.cli.main()", "serve", "--no-show"]
+    with tempfile.NamedTemporaryFile("r") as log, open(log.name, "w") as output:
+        server = subprocess.Popen([*command, "--address=127.0.0.1", f"--port={port}", *options], stderr=output)
+        try:
+            while "Starting Bokeh server with process id" not in (text := Path(log.name).read_text()):
+                assert server.poll() is None, text
+                time.sleep(0.1)
+            yield port, psutil.Process(server.pid)
+        finally:
+            server.kill()
+            server.wait()
+            if "Traceback" in (text := log.read()):
+                print(text[text.index("Traceback") :][:4000], file=sys.stderr)
+
+
+async def measure(port: int, server: psutil.Process, tasks: Sequence[Task], visits: int, early: int) -> dict[str, Any]:
+    figures: dict[str, Any] = {"visitors": len(tasks), "told_to_wait": 0}
+    made = 0
+
+    async def admit(name: str, group: Sequence[Task], stays: bool = True) -> None:
+        nonlocal made
+        began, used = time.perf_counter(), sum(server.cpu_times()[:2])
+        waits = await asyncio.wait_for(asyncio.gather(*(visit(port, each, stays) for each in group)), PATIENCE)
+        for unit, spent in (("", time.perf_counter() - began), ("_cpu", sum(server.cpu_times()[:2]) - used)):
+            figures[f"{name}{unit}_seconds"] = figures.get(f"{name}{unit}_seconds", 0) + spent
+        figures["told_to_wait"] += sum(waits)
+        figures["most_megabytes"] = max(figures.get("most_megabytes", 0), server.memory_info().rss / 1e6)
+        for count in (early, visits):
+            if made < count <= made + len(group):
+                await asyncio.sleep(SETTLING_SECONDS)
+                figures[f"megabytes_after_{count}"] = server.memory_info().rss / 1e6
+        made += len(group)
+
+    await admit("first", tasks[:1])
+    for each in tasks:
+        await admit("single_file", [each])
+    await admit("together", tasks)
+    while made < visits:
+        await admit("later", tasks[: min(visits - made, 10)], stays=False)
+    figures["time_ratio"] = figures["together_seconds"] / figures["single_file_seconds"]
+    figures["memory_ratio"] = figures[f"megabytes_after_{visits}"] / figures[f"megabytes_after_{early}"]
+    return figures
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--visitors", type=int, default=30, help="in the class; by default %(default)s")
+    parser.add_argument("--visits", type=int, default=100, help="in all, and at least twice the class and one")
+    parser.add_argument("--early", type=int, default=10, help="the visits before memory is first read")
+    options = parser.parse_args()
+    visits = max(options.visits, 2 * options.visitors + 1)
+    disk_cache.enable()
+    tasks = [task(number) for number in range(options.visitors)]
+    with serving() as (port, server):
+        figures = asyncio.run(measure(port, server, tasks, visits, min(options.early, options.visitors + 1)))
+    print(json.dumps({name: round(value, 2) for name, value in figures.items()}, indent=1))
+    return int(figures["time_ratio"] > 1 or figures["memory_ratio"] > 1.2)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

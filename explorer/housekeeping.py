@@ -1,0 +1,67 @@
+"""What a server process does beside its sessions: it readies the opening example, and ends those of closed tabs."""
+
+import ctypes
+import gc
+import sys
+from typing import Any
+
+from tornado.ioloop import PeriodicCallback
+
+from explorer import disk_cache
+from explorer.samples import OPENING_EXAMPLE
+
+_GRACE_SECONDS = 3.0  # For a dropped connection to come back.
+_PRUNING_SECONDS = 600
+_YOUNG_OBJECTS = 50_000  # Between sweeps for cycles. Building one page makes several times as many.
+
+
+def begin(server: Any) -> None:
+    """Call it once in each process, after any fork, with Bokeh's `ServerContext`."""
+    if (folder := disk_cache.enable()) is not None:
+        PeriodicCallback(lambda: disk_cache.prune(folder), _PRUNING_SECONDS * 1000).start()
+    warm_up()
+    PeriodicCallback(Sweeper(server).sweep, 500).start()
+
+
+def warm_up() -> None:
+    """Import the page, and then run the opening example in the background, which compiles it."""
+    from explorer import Explorer, Study  # noqa: F401
+    from explorer.runner import Inspector, Runner
+
+    gc.collect()
+    gc.freeze()  # The libraries' own objects are most of the heap, and need never be looked at again.
+    gc.set_threshold(_YOUNG_OBJECTS)
+    Inspector().submit(Study.example(OPENING_EXAMPLE))
+    Runner().start(Study.example(OPENING_EXAMPLE))
+
+
+class Sweeper:
+    """Bokeh has one timeout both for a page that is still loading and for a tab that has closed."""
+
+    def __init__(self, server: Any) -> None:
+        self._server = server
+        self._connected: set[str] = set()
+        self._present: set[str] = set()
+        self._ended = 0
+
+    def sweep(self) -> None:
+        sessions = {session.id: session for session in self._server.sessions}
+        for name, session in sessions.items():
+            if session.connection_count:
+                self._connected.add(name)
+            elif name in self._connected and session.milliseconds_since_last_unsubscribe > 1000 * _GRACE_SECONDS:
+                session.request_expiration()
+        # Collecting takes time in proportion to the pages that remain. It comes a sweep late, when the work has ended.
+        if self._ended > len(sessions):
+            self._ended = 0
+            release_memory()
+        self._ended += len(self._present - sessions.keys())
+        self._present = set(sessions)
+        self._connected &= self._present
+
+
+def release_memory() -> None:
+    """A page is full of cycles, and glibc keeps what is freed unless it is asked."""
+    gc.collect()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
