@@ -1,0 +1,79 @@
+import argparse
+import gc
+import os
+import sys
+import types
+import weakref
+
+import panel.command
+import pytest
+from panel.command.serve import Serve
+
+from explorer import Study, housekeeping
+from explorer.cli import main
+from explorer.panels.board import Board
+
+
+@pytest.fixture
+def options(monkeypatch):
+    """What Panel's own parser makes of a `driftscope serve`."""
+    monkeypatch.setattr(panel.command, "main", lambda: None)
+    monkeypatch.setattr(sys, "argv", [])
+    monkeypatch.setenv("DRIFTSCOPE_WORKERS", "")
+
+    def parsed(*arguments):
+        assert main(["serve", *arguments]) == 0
+        Serve(parser=(parser := argparse.ArgumentParser()))
+        return parser.parse_args(sys.argv[2:])
+
+    return parsed
+
+
+def test_it_listens_on_loopback_unless_told_otherwise(options):
+    found = options()
+    assert (found.address, found.allow_websocket_origin) == ("localhost", ["localhost:5006", "127.0.0.1:5006"])
+
+
+def test_further_options_reach_panel(options):
+    found = options(
+        *("--address", "0.0.0.0", "--basic-auth", "word", "--allow-websocket-origin", "class.example:80"),
+        *("--num-procs", "3", "--workers", "5", "--unused-session-lifetime", "9000"),
+    )
+    assert (found.address, found.basic_auth, found.allow_websocket_origin) == ("0.0.0.0", "word", ["class.example:80"])
+    assert (found.num_procs, found.unused_session_lifetime, os.environ["DRIFTSCOPE_WORKERS"]) == (3, 9000, "5")
+
+
+@pytest.mark.parametrize("arguments", [["serve", "--workers", "0"], ["examples", "--basic-auth", "word"]])
+def test_bad_options_are_refused(arguments, capsys):
+    with pytest.raises(SystemExit):
+        main(arguments)
+    assert arguments[1] in capsys.readouterr().err
+
+
+def test_a_closed_tab_is_ended_and_a_loading_one_is_not(monkeypatch):
+    ended, released = [], []
+    monkeypatch.setattr(housekeeping, "release_memory", lambda: released.append(1))
+
+    def session(name, connections):
+        state = {"connection_count": connections, "milliseconds_since_last_unsubscribe": 60_000}
+        return types.SimpleNamespace(id=name, request_expiration=lambda: ended.append(name), **state)
+
+    loading, closed, dropped = session("loading", 0), session("closed", 1), session("dropped", 1)
+    server = types.SimpleNamespace(sessions=[loading, closed, dropped, session("open", 1)])
+    (sweeper := housekeeping.Sweeper(server)).sweep()
+    closed.connection_count = dropped.connection_count = dropped.milliseconds_since_last_unsubscribe = 0
+    sweeper.sweep()
+    assert (ended, released) == (["closed"], [])
+    server.sessions = []
+    for _ in range(3):
+        sweeper.sweep()
+    assert released == [1]
+
+
+def test_plots_do_not_keep_their_page():
+    board = Board()
+    board.show(Study.example("nile").preview(), None, "kalman")
+    kept = weakref.ref(board)
+    del board
+    gc.collect()
+    assert kept() is None
