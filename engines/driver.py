@@ -82,6 +82,10 @@ class Run:
         self._previous = previous if previous and previous._can_start(self) else None
         self.is_refit = self._previous is not None
         self._stepper: Stepper | SeriesStepper | None = None
+        self.rivals: Sequence[Run] = ()  # The finished runs of its `[comparison]`.
+        for sequel in sequels:
+            with within(sequel.section):
+                sequel.check(self)
         self._snapshots = self._work()
 
     def __iter__(self) -> Iterator[Snapshot]:
@@ -150,10 +154,12 @@ class Run:
         if not self.latest.has_bands:
             raise InputError(f"A {section} can follow only a run that has ended with bands.")
         with within(section):
-            return self._follow(SEQUELS[section].from_table(keys))
+            sequel = SEQUELS[section].from_table(keys)
+            sequel.check(self)
+        return self._follow(sequel)
 
     def _follow(self, sequel: Sequel) -> Iterator[Snapshot]:
-        for group in sequel.parts(self.latest, self.seed):
+        for group in sequel.after(self):
             yield self._add(sequel.section, group)
 
     def _add(self, name: str, group: xr.Dataset) -> Snapshot:
@@ -221,6 +227,7 @@ class Run:
         while not stepper.is_done:
             began = time.perf_counter()
             reports: Report = stepper.advance(self.steps_per_snapshot)
+            spent, count = time.perf_counter() - began, len(reports.objective)
             summary = stepper.summary() if stepper.status != Status.FAILED else None
             if summary is not None and _is_sound(summary):
                 self._publish(summary=summary, time=stepper.gridded.series.time)
@@ -228,9 +235,10 @@ class Run:
                 stepper.status = Status.FAILED
             self._publish(
                 status=status,
-                iteration=self.latest.iteration + len(reports.objective),
+                iteration=self.latest.iteration + count,
                 seconds=self.latest.seconds + time.perf_counter() - began,
                 trace=(*self.latest.trace, reports),
+                clock=(*self.latest.clock, np.full(count, spent / max(count, 1))),
             )
             if not stepper.is_done:
                 yield self.latest

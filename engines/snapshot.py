@@ -19,7 +19,9 @@ FINISHED = ("converged", "unconverged", "failed", "stopped")
 class Snapshot:
     """`status` is "compiling", "running", "refining", or one of `FINISHED`.
 
-    `summary` is the last good one, on the nodes `time`; there is none before the first step.
+    `summary` is the last good one, on the nodes `time`; there is none before the first step. `clock` has the
+    seconds that each row of `trace` took, without compiling. A result has their running sum in its `encoding`, which is
+    neither compared nor saved, so that the same study and seed still give the same result.
     """
 
     problem: Problem
@@ -35,6 +37,7 @@ class Snapshot:
     time: Float[np.ndarray, "series nodes"] | None = None
     summary: Summary | None = None
     trace: Sequence[Report] = ()
+    clock: Sequence[Float[np.ndarray, " rows"]] = ()
     groups: Mapping[str, xr.Dataset] = field(default_factory=dict)
 
     @property
@@ -67,6 +70,8 @@ class Snapshot:
         has_prior = any(self.problem.parameters[name].prior for name in self.problem.learned)
         maximises = has_prior and self.method.uses_priors and self.method.evidence_parameters == "maximised"
         objective = self.method.objective + (" + log prior" if maximises else "")
-        return build_result(
+        result = build_result(
             self.problem, self.heading, attributes, self.time, self.summary, self.trace, objective, self.groups
         )
+        result.encoding = {"seconds": np.cumsum(np.concatenate([[], *self.clock])), "model": hash(self.problem.model)}
+        return result

@@ -7,13 +7,26 @@ if TYPE_CHECKING:
     from engines.errors import InputError
     from explorer import plots
     from explorer.builders.study import Study
+    from explorer.comparing import compare
     from explorer.exports.formats import export
     from explorer.exports.reading import load
     from explorer.fitting import FitWarning, fit, save
     from explorer.panels.explorer import Explorer
     from explorer.samples import examples
 
-__all__ = ["Explorer", "FitWarning", "InputError", "Study", "examples", "export", "fit", "load", "plots", "save"]
+__all__ = [
+    "Explorer",
+    "FitWarning",
+    "InputError",
+    "Study",
+    "compare",
+    "examples",
+    "export",
+    "fit",
+    "load",
+    "plots",
+    "save",
+]
 
 # Imported on first use: the command line needs no Panel, and a server must fork before JAX starts.
 _HOMES = {
@@ -21,6 +34,7 @@ _HOMES = {
     "FitWarning": "explorer.fitting",
     "InputError": "engines.errors",
     "Study": "explorer.builders.study",
+    "compare": "explorer.comparing",
     "examples": "explorer.samples",
     "export": "explorer.exports.formats",
     "fit": "explorer.fitting",

@@ -26,13 +26,13 @@ class Follower(Worker):
 
         def work() -> None:
             try:
-                for group in self._in_turns(sequel.parts(fit, run.seed)):
+                for group in self._in_turns(sequel.after(run)):
                     publish(group)
             except Exception as error:
                 publish(xr.Dataset(attrs={"words": str(as_input_error(error))}))
 
         with self._changed:
-            fit, self.latest = run.latest, Followed(run, under_way("Starting…"))
+            self.latest = Followed(run, under_way("Starting…"))
             self._queue(work)
 
     def drop(self) -> None:

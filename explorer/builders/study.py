@@ -50,6 +50,7 @@ class Study(param.Parameterized):
     marginals = param.ClassSelector(class_=Builder, default=None)
     variations = param.ClassSelector(class_=Builder, default=None)
     verdict = param.ClassSelector(class_=Builder, default=None)
+    comparison = param.ClassSelector(class_=Builder, default=None)
     revision = param.Integer(0)
 
     def __init__(self, files: Files | None = None, **values: Any) -> None:

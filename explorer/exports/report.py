@@ -15,8 +15,9 @@ from explorer.exports.script import script_of
 from explorer.exports.standing import evidence, standing, warnings
 from explorer.exports.svg import WIDTH, Plot, escaped, sheet
 from explorer.panels import look
-from explorer.panels.views import VIEWS, View, about
+from explorer.panels.views import VIEWS, View, about, comparison
 from explorer.plots.chart import Chart
+from explorer.plots.comparison import HEADS, table_rows
 from explorer.plots.learning import density_charts, objective_charts
 from explorer.plots.paths import band_charts, of_series, series_names
 
@@ -87,6 +88,10 @@ def _tab(view: View, result: xr.DataTree) -> str:
     drawn = view.draw(result)
     if isinstance(drawn, str):  # But for the method's account, such words tell a visitor what to do next.
         return _tag("p", drawn) if view is about.VIEW else ""
+    if view is comparison.VIEW and drawn:
+        group = result["comparison"].to_dataset()
+        words = _tag("p", view.caption(result)) + _tag("p", group.attrs.get("left_out", ""), "warning")
+        return _table(HEADS, table_rows(group)) + words + sheet([Plot(chart) for chart in drawn])
     if view.offer:
         words = _tag("p", result[view.offer[0]].attrs.get("headline", "")) + _tag("p", view.caption(result))
         return words + (sheet([Plot(chart) for chart in drawn]) if drawn else "")

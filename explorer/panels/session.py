@@ -1,5 +1,6 @@
 """One visitor's study with its preview and its run: all that the page shows, with no Panel in it."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import PureWindowsPath
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from explorer.follower import Follower
 from explorer.probe import Probe
 from explorer.runner import Inspector, Progress, Runner, inspect
 from explorer.samples import data_files
+from explorer.shelf import Shelf
 
 
 class Fingerprint(NamedTuple):
@@ -57,6 +59,8 @@ class Session:
         self.probe, self.picked = Probe(), list[Any]()
         self.followers = {section: Follower() for section in SEQUELS}
         self.workers: list[Any] = [self.inspector, self.runner, self.probe, *self.followers.values()]
+        self.shelf = Shelf()
+        self.workers += [self.shelf.racer, self.shelf.overlayer]
         self._kept: dict[str, Progress] = {}  # The last answer of each method, the newest first.
         self._probed: list[Any] = []
         if preview_now:
@@ -91,10 +95,12 @@ class Session:
     def follow_runs(self) -> None:
         """Keep each method's answer for the present model, and have their densities found at the picked time."""
         progress = self.runner.latest
+        self.shelf.collect()
         for follower in self.followers.values():
             if follower.latest.run is not progress.run:
                 follower.drop()
         if progress.run and progress.snapshot and progress.snapshot.status in ("converged", "unconverged"):
+            self.shelf.receive(progress.run, progress.tag.posterior, progress.tag.rest if progress.is_refit else None)
             kind = progress.snapshot.method.kind
             kept = {key: each for key, each in self._kept.items() if each.tag.posterior == progress.tag.posterior}
             self._kept = {kind: progress} | {key: each for key, each in kept.items() if key != kind}
@@ -180,6 +186,11 @@ class Session:
         else:
             self._start(steps=1)
 
+    def run_all(self) -> None:
+        """Fit the study by every method that applies; or cancel that."""
+        self.follow_study()
+        self.shelf.run_all(self.study, self.current.posterior)
+
     @property
     def why_no_sequel(self) -> str:
         snapshot = self.runner.latest.snapshot
@@ -239,6 +250,10 @@ class Session:
     def close(self) -> None:
         for worker in self.workers:
             worker.close()
+
+
+Command = Callable[[Callable[[Session], None]], None]
+"""It does something to the visitor's present session, and has the page catch up."""
 
 
 def are_alike(prior: xr.DataTree, result: xr.DataTree, compare_data: bool) -> bool:

@@ -1,20 +1,16 @@
 """The tabs of further views, below the plots."""
 
-from collections.abc import Callable
-
 import panel as pn
 import xarray as xr
 
 from engines.sequel import PROGRESS
 from explorer.panels import look
-from explorer.panels.session import Session
+from explorer.panels.comparing import Comparing
+from explorer.panels.session import Command, Session
 from explorer.panels.stream import Stream
-from explorer.panels.views import VIEWS, View
+from explorer.panels.views import VIEWS, View, comparison
 from explorer.panels.views.view import shown_series
 from explorer.plots.chart import Chart
-
-Command = Callable[[Callable[[Session], None]], None]
-"""It does something to the visitor's present session, and has the page catch up."""
 
 _TABS = f"""
 .bk-header {{ border-bottom: 1px solid {look.RULE} !important; flex-wrap: wrap; }}
@@ -79,11 +75,12 @@ class Tabs:
         self.view = pn.Tabs(stylesheets=[_TABS], dynamic=True, **look.WIDE)
         self.wanted = ""  # The title of a tab to open, once it is there.
         self._command, self._titles = command, list[str]()
-        self._tabs: dict[str, _Tab] = {}
+        self._tabs: dict[str, _Tab | Comparing] = {}
 
-    def tab(self, title: str) -> _Tab:
+    def tab(self, title: str) -> _Tab | Comparing:
         if title not in self._tabs:
-            self._tabs[title] = _Tab(next(view for view in VIEWS if view.title == title), self._command)
+            view = next(view for view in VIEWS if view.title == title)
+            self._tabs[title] = Comparing(self._command) if view is comparison.VIEW else _Tab(view, self._command)
         return self._tabs[title]
 
     def show(self, result: xr.DataTree | None, session: Session | None) -> None:

@@ -10,6 +10,7 @@ from engines.snapshot import Snapshot
 from explorer.plots.chart import Chart
 from explorer.plots.checks import by_series_charts, rescaling_charts
 from explorer.plots.closure import closure_charts
+from explorer.plots.comparison import comparison_charts
 from explorer.plots.filter import filter_charts, score_charts
 from explorer.plots.forecast import prediction_charts
 from explorer.plots.hawkes import excitation_maps, kernel_charts
@@ -26,6 +27,7 @@ __all__ = [
     "beside_exact",
     "by_series",
     "closure_check",
+    "comparison",
     "contours",
     "correlations",
     "counts",
@@ -169,6 +171,13 @@ def counts(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.L
 def verdict(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
     """For a study with a `[verdict]` table: the fit's band beside the reference's, with any faults marked."""
     return _layout(check_charts(_tree(result), series), "check against a reference", columns=1, width=800, height=280)
+
+
+def comparison(compared: xr.Dataset | xr.DataTree | Snapshot) -> hv.Layout:
+    """What `explorer.compare` gives, or a result with a `[comparison]` table: bands, densities and objectives."""
+    if not isinstance(compared, xr.Dataset):
+        compared = _tree(compared).children.get("comparison", xr.DataTree()).to_dataset()
+    return _layout(comparison_charts(compared), "comparison", columns=1, width=800, height=260)
 
 
 def _maps(maps: list[hv.Overlay], what: str) -> hv.Layout:

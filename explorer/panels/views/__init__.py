@@ -4,6 +4,7 @@ from explorer.panels.views import (
     about,
     checks,
     closure,
+    comparison,
     excitation,
     filter,
     heat_map,
@@ -37,6 +38,7 @@ VIEWS: list[View] = [
     heat_map.VIEW,
     filter.FILTER,
     checks.RESCALING,
+    comparison.VIEW,
     verdict.VIEW,
     about.VIEW,
 ]

@@ -1,0 +1,80 @@
+"""Which model the evidence favours, in words that say what kind of figure each is."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import xarray as xr
+
+_KINDS = ("exact", "estimate", "approximate", "bound")  # The most telling first.
+_CLOSE = 1.0
+
+
+class _Evidence(NamedTuple):
+    model: str
+    value: float
+    error: float
+    kind: str
+    parameters: str
+    learned: int
+
+
+def _best(model: str, results: Sequence[xr.DataTree]) -> _Evidence | None:
+    found = [
+        _Evidence(
+            model,
+            said["log_evidence"],
+            said.get("evidence_error", 0.0),
+            said["evidence_kind"],
+            said["evidence_parameters"],
+            result["parameters"].dataset["estimate"].size if "parameters" in result.children else 0,
+        )
+        for result in results
+        if (said := result.attrs)["converged"] and math.isfinite(said.get("log_evidence", math.nan))
+    ]
+    return min(found, key=lambda each: (_KINDS.index(each.kind), each.error, -each.value), default=None)
+
+
+def on_models(results: Mapping[str, Sequence[xr.DataTree]]) -> str:
+    """`results` are the runs of each model, all on the same data. The two that lead are set against each other."""
+    if len(results) < 2:
+        return ""
+    best = {model: _best(model, runs) for model, runs in results.items()}
+    ranked = sorted(filter(None, best.values()), key=lambda each: -each.value)
+    lacking = [f"Model {model} has no converged run with an evidence." for model in best if best[model] is None]
+    return " ".join([*(_sentences(*ranked[:2]) if len(ranked) > 1 else ()), *lacking])
+
+
+def _sentences(first: _Evidence, second: _Evidence) -> Iterator[str]:
+    gap, error, both = first.value - second.value, math.hypot(first.error, second.error), (first, second)
+    lead = (
+        f"Model {first.model} leads model {second.model} by {gap:.2f}{f' ± {error:.2f}' * (error > 0)} in log evidence"
+    )
+    treatments = {each.parameters for each in both}
+    if gap < max(_CLOSE, 2 * error):
+        yield f"{lead}, which is too little to choose by."
+    elif "maximised" not in treatments and all(each.kind in ("exact", "estimate") for each in both):
+        factor = float(f"{math.exp(min(gap, 20)):.2g}")
+        yield f"{lead}: a Bayes factor of " + (f"about {factor:,g}." if factor < 1e6 else "a million or more.")
+    else:
+        yield f"{lead}."
+    if second.kind == "bound":
+        yield f"The figure for {second.model} is only a lower bound, so its true evidence may be the higher."
+    elif first.kind == "bound":
+        yield f"The figure for {first.model} is a lower bound, so its true lead is no smaller."
+    if rough := [each.model for each in both if each.kind == "approximate"]:
+        yield f"For {' and '.join(rough)} it is an approximation, whose error is not known."
+    if treatments == {"maximised", "integrated"}:
+        yield (
+            "One is maximised over its parameters and the other integrated, which always gives less: "
+            "fit both the same way before choosing."
+        )
+    elif "maximised" in treatments:
+        counts = [each.learned * (each.parameters == "maximised") for each in both]
+        left = gap - counts[0] + counts[1]
+        yield (
+            f"That is no Bayes factor: maximising flatters a model by about 1 for each parameter, and {first.model} "
+            f"learns {counts[0]} to {second.model}'s {counts[1]}."
+        )
+        if counts[0] != counts[1]:
+            yield f"With that taken off, as in AIC, {(first if left >= 0 else second).model} leads by {abs(left):.2f}."
