@@ -61,9 +61,13 @@ def unpack(value: str) -> Linked:
     return Linked(Study.from_toml(text), list(uploads))
 
 
-def address(page: str, value: str) -> str:
-    """The address of a `page` with this study in it. Bokeh's own keys would hand over the session, and are left out."""
-    parts = urlsplit(page)
+def address(page: str, value: str, **keys: str) -> str:
+    """The address of a `page` with this study in it. Bokeh's own keys would hand over the session, and are left out.
+
+    `keys` replace the page's own, or if they are empty remove them.
+    """
+    parts, keys = urlsplit(page), {**keys, KEY: value}
     pairs = parse_qsl(parts.query, keep_blank_values=True)
-    others = [(key, each) for key, each in pairs if key != KEY and not key.startswith("bokeh-")]
-    return parts._replace(query=urlencode([*others, (KEY, value)]), fragment="").geturl()
+    others = [(key, each) for key, each in pairs if key not in keys and not key.startswith("bokeh-")]
+    query = urlencode([*others, *((key, each) for key, each in keys.items() if each)], safe=",")
+    return parts._replace(query=query, fragment="").geturl()

@@ -17,6 +17,12 @@ from explorer.plots.learning import density_charts, objective_charts
 from explorer.plots.paths import band_charts, band_places, series_names
 
 _MOST_BANDS, _SOME_BANDS = 8, 3
+_TABS = f"""
+.bk-headers-wrapper {{ flex-wrap: wrap; }}
+.bk-header .bk-tab {{ font-size: {look.sized("15px")}; background: none !important; }}
+.bk-tab:hover {{ color: {look.ACCENT}; }}
+.bk-tab:focus-visible {{ outline: 2px solid {look.ACCENT} !important; outline-offset: -2px; }}
+"""
 
 
 class Board:
@@ -33,6 +39,7 @@ class Board:
         self.series = pn.widgets.Select(label="series", stylesheets=look.LABELLED, width=240, margin=0, visible=False)
         self.part = pn.widgets.Select(label="plots", stylesheets=look.LABELLED, width=420, margin=0, visible=False)
         self.tabs = Tabs(command)
+        self.tabs.view.stylesheets = [*self.tabs.view.stylesheets, _TABS]
         self._prior: xr.DataTree | None = None
         self._result: xr.DataTree | None = None
         self._method: str | None = None

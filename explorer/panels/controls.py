@@ -1,6 +1,7 @@
 """The column of controls, and the routing of each error to the control at fault."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from typing import Any
 
 from engines.errors import InputError
 from explorer.panels import formulas, look
@@ -20,12 +21,24 @@ class Controls:
         self.likelihoods, self.method = LikelihoodSection(edits, touched), MethodSection(edits, touched)
         self._sections = (self.data, self.prior, self.likelihoods, self.method)
         self.sync()
+        self.view = look.stack(gap=0)
+        self._hidden: Collection[str] | None = None
+        self.hide(())
+
+    def hide(self, hidden: Collection[str]) -> None:
+        """Lay out the other sections. The parameters share the prior's card."""
+        if hidden == self._hidden:
+            return
+        self._hidden, cards = hidden, list[Any]()
         ruled = {"padding": "10px 14px 14px", "border-bottom": f"1px solid {look.RULE}"}
-        cards = (
-            look.stack(look.Text(f"{number}  {section.title}", "heading"), section.view, gap=8, styles=ruled)
-            for number, section in enumerate(self._sections, 1)
-        )
-        self.view = look.stack(*cards, gap=0)
+        for number, section in enumerate(self._sections, 1):
+            parts: list[Any] = []
+            if section.title.lower() not in hidden:
+                parts = [look.Text(f"{number}  " * (not hidden) + section.title, "heading"), section.view]
+            if section is self.prior and "parameters" not in hidden:
+                parts.append(self.prior.parameters.view)
+            cards += [look.stack(*parts, gap=8, styles=ruled)] if parts else []
+        self.view.objects = cards
 
     def sync(self) -> None:
         for section in self._sections:

@@ -15,7 +15,8 @@ from explorer.panels import look
 
 _MOST_COLUMNS, _ROWS = 30, 2
 _STYLE = f"""
-table {{ width: 100%; border-collapse: collapse; font: 13px {look.FONT}; color: {look.INK}; background: white; }}
+table {{ width: 100%; border-collapse: collapse; font: 13px {look.FONT}; color: {look.INK}; }}
+table {{ background: {look.GROUND}; }}
 th, td {{ padding: 3px 6px; text-align: left; border-bottom: 1px solid {look.RULE}; }}
 td {{ max-width: 112px; overflow: hidden; text-overflow: ellipsis; white-space: nowrap; }}
 th, .unused {{ color: {look.MUTED}; font-weight: 400; }}

@@ -1,7 +1,8 @@
 """The page: its parts joined, and the loop that keeps them up to date."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import panel as pn
@@ -13,9 +14,10 @@ from panel.viewable import Viewable, Viewer
 from explorer.builders.study import Study
 from explorer.exports import link
 from explorer.exports.carried import own_files
-from explorer.panels import look
+from explorer.panels import look, themes
 from explorer.panels.board import Board
 from explorer.panels.controls import Controls
+from explorer.panels.display import SECTIONS, Display, parts
 from explorer.panels.header import Header
 from explorer.panels.opening import Opening, StudyLike, from_link, from_upload, opening
 from explorer.panels.session import Session
@@ -33,13 +35,27 @@ class Explorer(Viewer):
 
     Served, it opens instead on any study in its address. The page and `study` follow each other. In a notebook,
     `close` ends any work in the background.
+
+    `theme` is "system", "light" or "dark". `present` gives large type, and the room to the plots. `hide` is "all", or
+    any of "data", "prior", "parameters", "likelihoods", "method", "gallery" and "edits".
     """
 
-    def __init__(self, study: StudyLike | None = None) -> None:
+    def __init__(
+        self,
+        study: StudyLike | None = None,
+        *,
+        theme: str = "system",
+        present: bool = False,
+        hide: str | Iterable[str] = (),
+    ) -> None:
         super().__init__()
+        self._usual = Display(theme, bool(present), parts(hide))
         is_served = pn.state.curdoc is not None and pn.state.curdoc.session_context is not None
         # Inline, a notebook gets its scripts from the installed packages, as a served page does, and not from a CDN.
         pn.extension("katex", "filedropper", inline=pn.config.inline or not is_served)
+        arguments = pn.state.session_args if is_served else {}
+        query = {key: values[-1].decode(errors="replace") for key, values in arguments.items() if values}
+        self._display, complaints = self._usual.asked(query)
         self._ticker = pn.io.PeriodicCallback(callback=self._tick, period=_FRAME_MILLISECONDS, log=False)
         self._is_closed, self._drawn = False, list[Any]()
         self._header = Header(
@@ -47,23 +63,25 @@ class Explorer(Viewer):
             lambda: self._board.series.value,
             lambda name: setattr(self, "study", Study.example(name)),
             self._receive,
+            self._restyle,
             pn.state.location if is_served else None,
         )
         self._transport, self._board = Transport(self._command), Board(self._pick, self._touch, self._act)
         self._board.series.param.watch(self._touch, "value")
         self._board.part.param.watch(self._touch, "value")
         self._board.tabs.view.param.watch(self._touch, "active")
-        self._side = pn.Column(width=372, margin=0, styles=_scrolling(background=look.PAPER, flex="0 0 372px"))
+        self._header.controls.param.watch(self._touch, "value")
+        self._transport.run.css_classes = [*self._transport.run.css_classes, "first-button"]
+        side = {"flex": f"0 0 {look.sized('372px')}", "--driftscope-type": "var(--driftscope-side-type, 1)"}
+        self._side = pn.Column(width=372, margin=0, styles=_scrolling(background=look.PAPER, **side))
         first = opening(OPENING_EXAMPLE if study is None else study)
         self._provided = own_files(first.study) if is_served else {}
-        if is_served and (linked := pn.state.session_args.get(link.KEY)):
-            first = from_link(linked[-1].decode(errors="replace"), first, self._provided)
-        self._attach(first.session(preview_now=not is_served))
-        is_previewed = self._session.inspector.wait(_PREVIEW_SECONDS)
-        self._refresh()
-        if not is_previewed:
-            self._touch()
+        if linked := query.get(link.KEY):
+            first = from_link(linked, first, self._provided)
+        self._attach(first.session(preview_now=True))
+        self._session.remark = "\n".join(filter(None, [first.remark, *complaints]))
         self._view = self._lay_out("100vh" if is_served else _NOTEBOOK_HEIGHT)
+        self._refresh()
         if is_served:
             pn.state.on_session_destroyed(self._session_destroyed)
         else:
@@ -83,6 +101,30 @@ class Explorer(Viewer):
         """The result of the latest snapshot, or a reopened one; None before there is any."""
         return self._session.result
 
+    @property
+    def theme(self) -> str:
+        return self._display.theme
+
+    @theme.setter
+    def theme(self, theme: str) -> None:
+        self._restyle(theme=theme)
+
+    @property
+    def present(self) -> bool:
+        return self._display.present
+
+    @present.setter
+    def present(self, present: bool) -> None:
+        self._restyle(present=bool(present))
+
+    @property
+    def hide(self) -> tuple[str, ...]:
+        return self._display.hide
+
+    @hide.setter
+    def hide(self, hide: str | Iterable[str]) -> None:
+        self._restyle(hide=parts(hide))
+
     def close(self) -> None:
         """Stop the work in the background. `study` and `result` can still be read."""
         self._is_closed = True
@@ -99,8 +141,25 @@ class Explorer(Viewer):
         self._transport.view.margin = (6, 14)
         main = pn.Column(self._transport.view, plots, **look.WIDE, styles={"height": "100%", "min-width": "0"})
         body = pn.Row(self._side, main, **look.WIDE, styles={"flex": "1 1 0", "min-height": "0"})
-        styles = {"height": height, "background": "white", "color": look.INK, "overflow": "clip"}
-        return pn.Column(self._header.view, body, **look.WIDE, styles=styles)
+        styles = {"height": height, "background": look.GROUND, "color": look.INK, "overflow": "clip"}
+        header = self._header
+        return pn.Column(header.keyboard, header.view, body, **look.WIDE, styles=styles, stylesheets=[themes.ROOT])
+
+    def _restyle(self, **changes: Any) -> None:
+        if (display := replace(self._display, **changes)) != self._display:
+            self._display = display
+            self._touch()
+
+    def _show_display(self) -> None:
+        """Controls that are not shown are not sent to the browser."""
+        display, header = self._display, self._header
+        self._view.css_classes = [f"theme-{display.theme}", *["presenting"] * display.present]
+        header.show_display(display)
+        header.sharing.follow_keys(display.query(self._usual), display.hide)
+        self._controls.hide(display.hide)
+        is_shown = not set(SECTIONS) <= set(display.hide) and (header.controls.checked or not display.present)
+        self._side.visible = is_shown
+        look.fill(self._side, [self._controls.view] * is_shown)
 
     def _open(self, opened: Opening) -> None:
         opened.adopt(self.study.files.uploads)
@@ -172,13 +231,13 @@ class Explorer(Viewer):
             if was_touched:
                 self._controls.sync()
                 self._header.sharing.follow(session, self._provided)
-                look.fill(self._side, [self._controls.view])
+                self._show_display()
             prior, result = session.shown()
             error, start = self._controls.unread or session.error, inspection.start
             self._controls.show_error(session.error)
             self._controls.method.show_reasons(inspection.refusals, start.reason if start else "")
             self._controls.prior.parameters.show_estimates(None if session.is_stale else result)
-            self._header.show(is_valid=error is None or bool(session.missing))
+            self._header.show(is_valid=error is None or bool(session.missing), is_described=not self.present)
             self._transport.show(session, error, has_result=result is not None)
             try:
                 self._board.show(prior, result, start.method.kind if start else None, session)

@@ -1,4 +1,4 @@
-"""The bar along the top: the gallery, and the menus Open, Save and Share."""
+"""The bar along the top: the gallery, the theme, the presentation, and the menus Open, Save and Share."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,6 +7,8 @@ from typing import Any
 import panel as pn
 
 from explorer.panels import look
+from explorer.panels.display import SECTIONS, THEMES, Display
+from explorer.panels.keyboard import Keyboard
 from explorer.panels.saving import Saving
 from explorer.panels.session import Session
 from explorer.panels.sharing import Sharing
@@ -17,9 +19,10 @@ from explorer.samples import examples
 _OWN = "Your own study"
 _OPENS = "A saved study (.toml) or result (.nc), or a file that the study needs."
 _MENU = {
+    "width": "600px",  # As a parameter, Panel would add it to the least width of the bar.
     **{"position": "absolute", "top": "44px", "right": "14px", "z-index": "1000", "box-sizing": "border-box"},
-    **{"padding": "14px", "background": "white", "border": f"1px solid {look.RULE}", "border-radius": "6px"},
-    **{"box-shadow": "0 6px 24px #1c243033", "max-height": "calc(100vh - 60px)", "overflow-y": "auto"},
+    **{"padding": "14px", "background": look.GROUND, "border": f"1px solid {look.RULE}", "border-radius": "6px"},
+    **{"box-shadow": "0 6px 24px #0004", "max-height": "calc(100vh - 60px)", "overflow-y": "auto", "gap": "6px"},
 }
 
 
@@ -30,9 +33,10 @@ class Header:
         series: Callable[[], str | None],
         choose: Callable[[str], None],
         receive: Callable[[str, bytes], None],
+        restyle: Callable[..., None],
         location: Any = None,
     ) -> None:
-        """`choose` is given the name of an example, and `receive` a file to open."""
+        """`choose` is given the name of an example, `receive` a file to open, and `restyle` fields of a `Display`."""
         self._session, self._receive, self._is_syncing = session, receive, False
         self._examples = {title: name for name, title in examples().items()}
         self._opened, self._is_valid = "", True
@@ -40,24 +44,47 @@ class Header:
         look.on_value(self.gallery, lambda name: choose(name) if name and not self._is_syncing else None)
         self.saving, self.sharing = Saving(session, series), Sharing(location)
         self.refusal, self.description = look.Text(tone="error"), look.Text(tone="muted", styles={"font-size": "14px"})
-        options = {"height": 30, "width": 76, "margin": 0, "stylesheets": look.BUTTON}
+        themes = {f"{theme.capitalize()} theme": theme for theme in THEMES}
+        self.theme = pn.widgets.Select(label="Theme", options=themes, stylesheets=look.UNLABELLED, width=136, margin=0)
+        look.on_value(self.theme, lambda theme: restyle(theme=theme))
+        size = {"height": 30, "width": 80}
+        self.present = look.button("Present", lambda: restyle(present=self.present.color != "primary"), **size)
+        self.controls = look.Tick("Controls")
+        self.keyboard = Keyboard()
+        self.keyboard.param.watch(lambda event: self.close_menu(), "dismissals")
         self._buttons = {
-            title: pn.widgets.Button(label=title, on_click=partial(self._toggle, title), **options)
+            title: look.button(
+                title, partial(self._toggle, title), css_classes=["menu-button", f"opens-{title}"], **size
+            )
             for title in ("Open", "Save", "Share")
         }
-        self._menu = pn.Column(width=600, margin=0, visible=False, styles=_MENU | {"gap": "6px"})
-        name = look.Text("Driftscope", "title", sizing_mode=None, width=350)
-        styles = {"padding": "8px 14px", "border-bottom": f"1px solid {look.RULE}"}
-        bar = look.line(name, self.gallery, pn.layout.HSpacer(), *self._buttons.values(), gap=8, styles=styles)
-        self.view = look.stack(bar, self._menu, self.sharing.address, gap=0, styles={"position": "relative"})
+        # Each follows its button, so that the Tab key goes from the one into the other.
+        self._menus = {
+            title: pn.Column(margin=0, visible=False, styles=_MENU, css_classes=["menu"]) for title in self._buttons
+        }
+        menus = [each for title in self._buttons for each in (self._buttons[title], self._menus[title])]
+        name = look.Text("Driftscope", "title", sizing_mode=None, margin=(0, 12, 0, 0))
+        styles = {"padding": "8px 14px", "border-bottom": f"1px solid {look.RULE}", "flex-wrap": "wrap"}
+        parts = [name, self.gallery, pn.layout.HSpacer(), self.controls, self.present, self.theme, *menus]
+        bar = look.line(*parts, gap=8, styles=styles)
+        for menu in self._menus.values():
+            menu.align = "start"
+        styles = {"position": "relative", "--driftscope-type": "1"}
+        self.view = look.stack(bar, self.sharing.address, self.sharing.keys, gap=0, styles=styles)
 
-    def show(self, is_valid: bool) -> None:
+    def show_display(self, display: Display) -> None:
+        self.theme.value, self.present.color = display.theme, "primary" if display.present else "default"
+        self.controls.visible = display.present and not set(SECTIONS) <= set(display.hide)
+        self.gallery.visible = self._buttons["Open"].visible = "gallery" not in display.hide
+        self.keyboard.is_large = display.present
+
+    def show(self, is_valid: bool, is_described: bool) -> None:
         study, self._is_valid = self._session().study, is_valid
         own = {} if study.title in self._examples else {study.title or _OWN: ""}
         self._is_syncing = True
         self.gallery.param.update(options=own | self._examples, value=self._examples.get(study.title, ""))
         self._is_syncing = False
-        self.description.say(study.description)
+        self.description.say(study.description * is_described)
         self._show_menu()
 
     def close_menu(self) -> None:
@@ -74,11 +101,13 @@ class Header:
         self._opened = "" if title == self._opened else title
         with pn.io.hold():
             self._show_menu()
-            for each, button in self._buttons.items():
-                button.color = "primary" if each == self._opened else "default"
+            self.keyboard.menu = self._opened
             menus = {"Save": [self.saving.view], "Share": [self.sharing.view], "": []}
             parts = self._opening() if self._opened == "Open" else menus[self._opened]
-            self._menu.param.update(objects=parts, visible=bool(parts))
+            for each, button in self._buttons.items():
+                button.color = "primary" if each == self._opened else "default"
+                look.fill(self._menus[each], parts if each == self._opened else [])
+                self._menus[each].visible = each == self._opened
 
     def _opening(self) -> list[Any]:
         """Made anew each time, so that the last file is neither listed nor kept."""

@@ -8,9 +8,14 @@ import param
 from bokeh.models.widgets.markups import Div
 from panel.viewable import Viewable
 
-INK, MUTED, RULE, ACCENT, PAPER = "#1c2430", "#56606d", "#d5d9de", "#0072b2", "#f5f6f8"
+from explorer.panels.themes import colour, sized
+
+# These are CSS, and follow the page's theme. The colours of plots are in `explorer.plots.styles`.
+INK, MUTED, RULE, ACCENT, PAPER = map(colour, ("ink", "muted", "rule", "accent", "paper"))
+GROUND, EDGE = colour("ground"), colour("edge")
 FONT = "system-ui, -apple-system, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif"
 WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": 0}
+FOCUS = f":focus-visible {{ outline: 2px solid {ACCENT} !important; outline-offset: 1px !important; }}"
 
 _BOXED = {"padding": "5px 9px", "border-radius": "4px", "box-sizing": "border-box"}
 _TONES = {
@@ -19,42 +24,58 @@ _TONES = {
     "heading": {"color": INK, "font-size": "16px", "font-weight": "600"},
     "title": {"color": INK, "font-size": "21px", "font-weight": "700"},
     "value": {"color": ACCENT, "font-size": "14px", "font-weight": "600"},
-    "error": {"color": "#7a2a00", "background": "#fdebe0", "font-size": "14px", **_BOXED},
-    "warning": {"color": "#594000", "background": "#fdf3d7", "font-size": "14px", **_BOXED},
+    "error": {"color": colour("error"), "background": colour("error-ground"), "font-size": "14px", **_BOXED},
+    "warning": {"color": colour("warning"), "background": colour("warning-ground"), "font-size": "14px", **_BOXED},
 }
 
+_SMALL = f"font: {sized('14px')} {FONT}; color: {INK};"
 _INPUT = f"""
-.bk-input {{ font: 14px {FONT}; color: {INK}; min-height: 28px; height: 28px; padding: 0 7px; min-width: 0; }}
-select.bk-input {{ padding-right: 22px !important; text-overflow: ellipsis; }}
+.bk-input {{
+  {_SMALL} min-height: {sized("28px")}; height: {sized("28px")}; padding: 0 7px; min-width: 0;
+  background-color: {GROUND}; border-color: {EDGE};
+}}
+select.bk-input {{
+  padding-right: 22px !important; text-overflow: ellipsis;
+  background-image: conic-gradient(from -40deg at 50% 100%, {INK} 80deg, transparent 0) !important;
+  background-size: 9px 5px !important;
+}}
 .bk-input-group {{ flex-direction: row; align-items: center; }}
 .bk-input-container {{ flex: 1; min-width: 0; }}
+{FOCUS}
 """
-LABELLED = [
-    _INPUT + f"label {{ flex: 0 0 96px; font: 14px {FONT}; color: {INK}; display: flex; align-items: center; }}"
-]
+LABELLED = [_INPUT + f"label {{ flex: 0 0 {sized('96px')}; {_SMALL} display: flex; align-items: center; }}"]
 UNLABELLED = [
     _INPUT + "label { position: absolute; width: 1px; height: 1px; overflow: hidden; clip-path: inset(50%); }"
 ]
-_TICKED = [
+TICKED = [
     f"""
 label {{ display: flex; align-items: center; }}
-input {{ accent-color: {ACCENT}; margin: 0 3px 0 0 !important; }}
-input + span {{ font: 14px/24px {FONT} !important; color: {INK}; }}
+.bk-inline {{ gap: 5px; }}
+input {{ accent-color: {ACCENT}; margin: 0 3px 0 0 !important; width: {sized("13px")}; height: {sized("13px")}; }}
+input + span {{ font: {sized("14px")}/{sized("24px")} {FONT} !important; color: {INK}; }}
+{FOCUS}
 """
 ]
 BUTTON = [
     f"""
-.bk-btn, :host(.solid) .bk-btn.bk-btn-default {{ font: 15px {FONT}; background: white; border: 1px solid #b9c0c9; }}
-.bk-btn a {{ font: inherit; padding: 0; line-height: 28px; }}
-:host(.solid) .bk-btn.bk-btn-primary {{ background: {ACCENT}; border-color: {ACCENT}; font-weight: 600; }}
+.bk-btn, :host(.solid) .bk-btn.bk-btn-default {{
+  font: {sized("15px")} {FONT}; color: {INK}; background: {GROUND}; border: 1px solid {EDGE};
+}}
+.bk-btn {{ display: flex; align-items: center; justify-content: center; min-width: 0; }}
+.bk-btn a {{ font: inherit; color: inherit; padding: 0; line-height: 28px; }}
+:host(.solid) .bk-btn.bk-btn-primary {{
+  color: {GROUND}; background: {ACCENT}; border-color: {ACCENT}; font-weight: 600;
+}}
+{FOCUS}
 """
 ]
 _LINK = [
     f"""
 :host(.solid) .bk-btn.bk-btn-default {{
-  font: 13px {FONT}; color: {ACCENT}; background: none; border: none; box-shadow: none; padding: 2px 3px;
+  font: {sized("13px")} {FONT}; color: {ACCENT}; background: none; border: none; box-shadow: none; padding: 2px 3px;
 }}
 .bk-btn:hover {{ text-decoration: underline; }}
+{FOCUS}
 """
 ]
 
@@ -71,7 +92,8 @@ class Text(pn.widgets.Widget):
 
     def __init__(self, words: str = "", tone: str = "plain", **layout: Any) -> None:
         styles = {"font-family": FONT, "white-space": "pre-line", "overflow-wrap": "anywhere", **_TONES[tone]}
-        layout = {**WIDE, **layout, "styles": styles | layout.get("styles", {})}
+        styles |= layout.get("styles", {})
+        layout = {**WIDE, **layout, "styles": styles | {"font-size": sized(styles["font-size"])}}
         super().__init__(value=words, visible=bool(words), **layout)
 
     def _get_properties(self, doc: Any) -> dict[str, Any]:
@@ -89,7 +111,7 @@ class Tick(pn.widgets.CheckBoxGroup):
     """One check box. Panel's `Checkbox` does not tie its words to the box, for a click or for a screen reader."""
 
     def __init__(self, label: str, checked: bool = False, action: Callable[[bool], Any] = bool) -> None:
-        super().__init__(label=label, options=[label], value=[label] * checked, stylesheets=_TICKED, margin=0)
+        super().__init__(label=label, options=[label], value=[label] * checked, stylesheets=TICKED, margin=0)
         on_value(self, lambda value: action(bool(value)))
 
     @property
@@ -104,6 +126,11 @@ def link(label: str, action: Callable[[], Any], **layout: Any) -> pn.widgets.But
     """A button that looks like a link."""
     layout = {"margin": 0, **layout}
     return pn.widgets.Button(label=label, on_click=lambda event: action(), stylesheets=_LINK, **layout)
+
+
+def button(label: str, action: Callable[[], Any], **layout: Any) -> pn.widgets.Button:
+    layout = {"margin": 0, "stylesheets": BUTTON, **layout}
+    return pn.widgets.Button(label=label, on_click=lambda event: action(), **layout)
 
 
 def on_value(widget: Any, action: Callable[[Any], Any]) -> Any:

@@ -19,6 +19,12 @@ from explorer.panels.edits import Edits
 from explorer.panels.form import Form, Message, Place
 
 _NOTCHES = 200
+_SLIDER = f"""
+.bk-slider-title {{ position: absolute; clip-path: inset(50%); }}
+.noUi-target {{ background: {look.PAPER}; border-color: {look.EDGE}; box-shadow: none; }}
+.noUi-handle {{ background: {look.GROUND}; border-color: {look.MUTED}; box-shadow: none; }}
+{look.FOCUS}
+"""
 
 
 @dataclass(frozen=True)
@@ -74,8 +80,8 @@ class ParameterRow:
         self._scale, self._bounds, self._shown = Scale(0, 1), (math.nan, math.nan), math.nan
         self._slid_to = math.nan
         self.value = box(f"{name} value", "", self._typed, width=76)
-        self.slider = pn.widgets.IntSlider(end=_NOTCHES, show_value=False, tooltips=False, **look.WIDE)
-        self.slider.param.update(margin=(0, 10), css_classes=["slider"], bar_color="#b9c0c9")
+        self.slider = pn.widgets.IntSlider(label=name, end=_NOTCHES, show_value=False, tooltips=False, **look.WIDE)
+        self.slider.param.update(margin=(0, 10), css_classes=["slider"], bar_color="#9aa3ae", stylesheets=[_SLIDER])
         self.learn = look.Tick("learn", action=self._ticked)
         look.on_value(self.slider, self._slid)
         self.estimate = look.Text(tone="value", sizing_mode=None)

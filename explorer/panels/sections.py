@@ -35,7 +35,7 @@ def _kind_selector(section: str, label: str, choose: Callable[[str], None], prom
 
 
 def _equation(tex: str) -> pn.pane.LaTeX:
-    styles = {"font-size": "17px", "color": look.INK, "overflow": "auto hidden", "padding": "4px 0"}
+    styles = {"font-size": look.sized("17px"), "color": look.INK, "overflow": "auto hidden", "padding": "4px 0"}
     return pn.pane.LaTeX(tex, renderer="katex", styles=styles, stylesheets=[_MATH], **look.WIDE)
 
 
@@ -72,7 +72,7 @@ class PriorSection(Section):
             "This study holds a Python function: its text, link and script cannot restore it." * is_python
         )
         self.parameters.sync()
-        self._show(self.kind, self._typeset, self._functions, prior, self.parameters.view)
+        self._show(self.kind, self._typeset, self._functions, prior)
 
     def _show_equation(self, drafts: Mapping[str, Any]) -> None:
         """One that cannot be built leaves the last in place, faded, so that the boxes below do not jump."""

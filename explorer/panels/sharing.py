@@ -1,6 +1,7 @@
 """Share: a link to the study, which the address bar follows too, and a script."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import panel as pn
@@ -11,7 +12,7 @@ from explorer.builders.study import Study
 from explorer.exports import link
 from explorer.exports.carried import named_files, own_files
 from explorer.exports.script import script, script_of
-from explorer.panels import look
+from explorer.panels import display, look
 from explorer.panels.session import Session
 
 # Panel's own Location would add an entry to the history at every edit. Browsers also limit the rate of such calls.
@@ -23,8 +24,16 @@ window.driftscopeAddress ??= setTimeout(() => {{
     history.replaceState(history.state, "", address)
 }}, 120)
 """
+_FOLLOW_KEYS = """
+const address = new URL(location.href)
+for (const [key, value] of Object.entries(JSON.parse(cb_obj.text)))
+    value ? address.searchParams.set(key, value) : address.searchParams.delete(key)
+history.replaceState(history.state, "", address)
+"""
 # A page that is served over plain HTTP, as in a classroom, has no `navigator.clipboard`.
 _COPY = """
+let focused = document.activeElement
+while (focused.shadowRoot?.activeElement) focused = focused.shadowRoot.activeElement
 const area = document.body.appendChild(document.createElement("textarea"))
 Object.assign(area.style, {position: "fixed", top: 0, opacity: 0})
 area.value = cb_obj.origin.tags[0]
@@ -35,6 +44,7 @@ if (document.execCommand("copy") && label != "Copied") {
     setTimeout(() => cb_obj.origin.setv({label}, {sync: false}), 1500)
 }
 area.remove()
+focused.focus()
 """
 _CODE = [
     *look.UNLABELLED,
@@ -50,9 +60,13 @@ textarea.bk-input {{ height: 220px; padding: 7px; white-space: pre; }}
 class _Address(look.Text):
     """Puts its value in the address bar. With `jscallback`, Panel would search the page at each change of layout."""
 
+    def __init__(self, code: str) -> None:
+        super().__init__(styles={"display": "none"})
+        self._code = code
+
     def _get_model(self, *arguments: Any, **options: Any) -> Any:
         model = super()._get_model(*arguments, **options)
-        model.js_on_change("text", CustomJS(code=_FOLLOW))
+        model.js_on_change("text", CustomJS(code=self._code))
         return model
 
 
@@ -68,7 +82,14 @@ class Sharing:
         """`location` is Panel's, for a served page. A notebook has none, and so no link."""
         self._location, self._about = location, ""
         self._key: tuple[str, list[str]] | None = None
-        self.address = _Address(styles={"display": "none"})
+        self.address = _Address(_FOLLOW)
+        self.keys, self._lesson, self._hidden = _Address(_FOLLOW_KEYS), "", tuple[str, ...]()
+        self.hide = pn.widgets.CheckBoxGroup(
+            label="hide", options=list(display.PARTS), inline=True, stylesheets=look.TICKED, margin=0
+        )
+        look.on_value(self.hide, lambda _: self._show_link())
+        every = look.link("all or none", self._hide_all)
+        hiding = [look.line(look.Text("For a class, hide these controls from whoever opens it:"), every), self.hide]
         self.link = pn.widgets.TextInput(label="link", disabled=True, stylesheets=_CODE, **look.WIDE)
         self.script = pn.widgets.TextAreaInput(
             label="script", disabled=True, max_length=10**7, stylesheets=_CODE, **look.WIDE
@@ -81,6 +102,7 @@ class Sharing:
             self.link,
             self.link_note,
             self.caution,
+            *(hiding if location is not None else []),
             look.line(look.Text("Python script", "heading"), self._copy_script, margin=(10, 0, 0, 0)),
             self.script,
             self.script_note,
@@ -112,10 +134,25 @@ class Sharing:
                 "the file. A saved result does carry it."
             )
 
+    def follow_keys(self, keys: Mapping[str, str], hidden: Sequence[str]) -> None:
+        """The other keys of the address. A link passes on the lesson, but not the theme or the presentation."""
+        if self._location is not None:
+            self.keys.value, self._lesson = json.dumps(keys), keys.get("lesson", "")
+        if tuple(hidden) != self._hidden:
+            self._hidden, self.hide.value = tuple(hidden), list(hidden)
+
+    def _hide_all(self) -> None:
+        self.hide.value = [] if len(self.hide.value) == len(display.PARTS) else list(display.PARTS)
+
+    def _show_link(self) -> None:
+        value, keys = self.address.value, {"lesson": self._lesson, "hide": display.written(self.hide.value)}
+        whole = link.address(self._location.href, value, theme="", present="", **keys) if value else ""
+        self.link.param.update(value=whole, visible=bool(value))
+        self._copy_link.param.update(tags=[whole], disabled=not value)
+
     def show(self, session: Session) -> None:
         value = self.address.value
-        self.link.param.update(value=link.address(self._location.href, value) if value else "", visible=bool(value))
-        self._copy_link.param.update(tags=[self.link.value], disabled=not value)
+        self._show_link()
         self.caution.say(self._about)
         if self._location is None:
             self.link_note.say("Links belong to the served page. From a notebook, save the study or the result.")

@@ -65,12 +65,14 @@ def _are_equal(ours: Columns, theirs: Columns) -> bool:
 
 
 def _size(chart: Chart, index: int, count: int, tall: bool) -> dict[str, str]:
-    if tall and not chart.over_time:
-        return {"flex": "1 1 280px", "max-width": "620px", "height": "clamp(220px, 30vh, 360px)"}
+    """In a presentation, the variables are set."""
     if not chart.over_time:
-        return {"flex": "1 1 200px", "height": "clamp(160px, 20vh, 260px)"}
-    height = f"clamp(240px, {48 if count == 1 else 36}vh, 520px)" if index == 0 else "clamp(150px, 20vh, 280px)"
-    return {"flex": "1 1 100%", "height": height}
+        usual = "clamp(220px, 30vh, 360px)" if tall else "clamp(160px, 20vh, 260px)"
+        width = {"max-width": look.sized("620px")} if tall else {}
+        basis = look.sized("280px" if tall else "200px")
+        return {"flex": f"1 1 {basis}", "height": f"var(--driftscope-other-plot, {usual})", **width}
+    usual = f"clamp(240px, {48 if count == 1 else 36}vh, 520px)" if index == 0 else "clamp(150px, 20vh, 280px)"
+    return {"flex": "1 1 100%", "height": f"var(--driftscope-{'other' if index else 'lead'}-plot, {usual})"}
 
 
 class Stream:

@@ -11,7 +11,7 @@ import numpy as np
 from bokeh.models.annotations.labels import Label
 from jaxtyping import Float, Shaped
 
-from explorer.plots.styles import DATA, STYLES
+from explorer.plots.styles import DATA, LEGEND, STYLES, THEMED
 
 Columns = Sequence[Shaped[np.ndarray, " n"]]
 Limits = tuple[Any, Any]
@@ -97,6 +97,7 @@ class Chart:
     def _finish(self, plot: Any, element: Any) -> None:
         figure = plot.state
         figure.y_range = figure.y_range.clone(tags=[])  # Linking goes by tags, and no two y axes are the same.
+        follow_theme(plot, element)
         figure.toolbar.update(logo=None, autohide=True, active_scroll=None)
         figure.update(outline_line_color="#d5d9de", output_backend="canvas")  # A page gets few WebGL contexts.
         for axis in figure.axis:
@@ -111,10 +112,16 @@ class Chart:
         figure.xaxis.visible, figure.yaxis.visible = bool(self.x_label), bool(self.y_label)
         for legend in figure.legend:
             legend.update(orientation="horizontal", location="left", border_line_color=None, click_policy="hide")
-            legend.update(margin=0, padding=2, spacing=14, label_text_color=DATA)
+            legend.update(margin=0, padding=2, spacing=14, label_text_color=DATA, stylesheets=[LEGEND])
         note = Label(x=8, y=8, x_units="screen", y_units="screen", text=plain(self.note), name="note")
         note.update(text_font_size="13px", text_color=DATA, background_fill_color="white", background_fill_alpha=0.8)
         figure.add_layout(note)
+
+
+def follow_theme(plot: Any, element: Any) -> None:
+    """A hook for HoloViews. Outside a page it changes nothing."""
+    if THEMED not in plot.state.stylesheets:
+        plot.state.stylesheets = [*plot.state.stylesheets, THEMED]
 
 
 def plain(text: str) -> str:

@@ -8,7 +8,7 @@ import xarray as xr
 from jaxtyping import Float, Shaped
 
 from engines.model.clock import describe
-from explorer.plots.chart import Chart, Columns, limits, plain, uprights
+from explorer.plots.chart import Chart, Columns, follow_theme, limits, plain, uprights
 from explorer.plots.paths import of_series
 from explorer.plots.styles import SERIES_STYLES
 
@@ -92,5 +92,6 @@ def heat_image(
         axiswise=True,
         fontsize={"labels": "14px", "ticks": "13px"},
         toolbar=None,
+        hooks=[follow_theme],
         backend="bokeh",
     )

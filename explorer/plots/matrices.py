@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from explorer.plots.chart import plain
+from explorer.plots.chart import follow_theme, plain
 
 _MOST_NUMBERED = 8
 
@@ -31,6 +31,7 @@ def matrix_map(
         xrotation=0 if len(words) <= _MOST_NUMBERED else 90,
         shared_axes=False,
         toolbar=None,
+        hooks=[follow_theme],
         fontsize={"title": "14px", "labels": "14px", "ticks": "13px"},
         backend="bokeh",
     )

@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 POSTERIOR, TRUTH, GATE, LOSS = "#0072b2", "#d55e00", "#009e73", "#e69f00"
 DATA, PRIOR, FORECAST = "#1c2430", "#8b939e", "#6a51a3"
 
+# CSS for a figure and for its legend. A dark page, or one with large type, sets the variables.
+THEMED = ":host { filter: var(--driftscope-plots, none); }"
+LEGEND = ".bk-label { font-size: calc(13px * var(--driftscope-type, 1)) !important; }"
+
 
 class Style(NamedTuple):
     """`shape` is a key of `chart.SHAPES`. A style with a `legend` is listed there under those words."""
