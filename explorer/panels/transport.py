@@ -10,18 +10,17 @@ from engines.errors import InputError
 from explorer.exports.standing import STANDINGS, evidence, standing, warnings
 from explorer.panels import look
 from explorer.panels.session import Session
+from explorer.runner import Worker
 
 # Panel holds back a widget's new value for 50 ms, but not a click: an edit made just before must arrive first.
 _EDIT_SECONDS = 0.08
-WAITING = "waiting for a turn: the server is busy"
+WAITING = "Waiting for a turn on a busy server"
 
 
 def status(session: Session) -> str:
-    is_waiting = session.runner.is_waiting or session.inspector.is_waiting or session.probe.is_waiting
-    return " · ".join(filter(None, [_standing(session), WAITING * is_waiting]))
-
-
-def _standing(session: Session) -> str:
+    if any(isinstance(each, Worker) and each.is_waiting for each in vars(session).values()):
+        snapshot = session.runner.latest.snapshot if session.is_fitting else None
+        return f"{WAITING}, at iteration {snapshot.iteration}…" if snapshot else f"{WAITING}…"
     progress, start = session.runner.latest, session.inspector.latest.start
     if session.opened is not None:
         return f"{standing(session.opened)} (reopened)"
