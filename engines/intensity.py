@@ -1,6 +1,7 @@
 """The intensity of a Hawkes process over time, on an axis of its own that follows each jump and its decay."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,11 +11,14 @@ from jaxtyping import Array, Float, Int
 from scipy.special import ndtri
 
 from engines.method import LEVELS, Bands, Intensity, Summary
+from engines.model import linear_excitation as linear
 from engines.model.dynamics import step_lengths
 from engines.model.excitation import Kernel, Process
 from engines.model.formula import Scope
 from engines.model.gridded import Gridded, Series, scope_at
+from engines.numerics.mapping import over_series
 
+_BATCH = 1024
 _POINTS = 2**16  # In all the series, unless that leaves a step with fewer than two.
 _MOST_PARTS = 24
 _INSTANT = 1e-9  # A share of the window: how long after an event its jump is recorded.
@@ -38,6 +42,11 @@ class Axis:
     def _joined(self, first: Array, steps: Float[Array, "nodes parts ..."]) -> Float[Array, "points ..."]:
         every = jnp.concatenate([first[None], steps.reshape(-1, *steps.shape[2:])])
         return every[jnp.minimum(jnp.arange(len(every)), self._last)]
+
+    def places(self) -> tuple[Int[Array, " points"], Float[Array, " points"]]:
+        """Each point as a lag after a node. The first comes before any event, as if long after."""
+        nodes = jnp.broadcast_to(self._nodes[:, None], self.lags.shape)
+        return self._joined(self._nodes[0], nodes), self._joined(jnp.full((), jnp.inf), self.lags)
 
     def along(self, baseline: Baseline) -> Any:
         first = jax.tree.map(lambda each: each[0], baseline(self._nodes[0], jnp.zeros(1)))
@@ -82,6 +91,9 @@ def at_parameters(gridded: Gridded, point: Float[Array, " p"], factor: Float[Arr
     process = gridded.model.process
     assert process
 
+    if factor.size and linear.is_linear(gridded):
+        return _linear(gridded, point, factor)
+
     def of_series(series: Series) -> Intensity:
         assert series.events
         counts, axis = series.events.counts, Axis(gridded, series, process.kernel(gridded.parameters(point)))
@@ -98,6 +110,29 @@ def at_parameters(gridded: Gridded, point: Float[Array, " p"], factor: Float[Arr
         return Intensity(axis.time, positive_bands(mean, jnp.sqrt(variance)), baseline, integrals)
 
     return jax.lax.map(of_series, gridded.series)
+
+
+def _linear(gridded: Gridded, point: Float[Array, " p"], factor: Float[Array, "p k"]) -> Intensity:
+    """The same in one pass, since each variance is a quadratic form in the features."""
+    kernel, (weights, moved) = linear.fixed_kernel(gridded), jax.linearize(partial(linear.weights, gridded), point)
+    moves = jax.vmap(moved, 1, 2)(factor)
+    forms = jnp.einsum("ijk,ilk->jil", moves, moves).reshape(weights.shape[1], -1)
+
+    def of_series(series: Series) -> Intensity:
+        assert series.events
+        axis = Axis(gridded, series, kernel)
+        after = kernel.traces(series.time, series.events.counts) + series.events.counts[..., None]
+
+        def at(place: tuple[Array, Array]) -> tuple[Array, Array]:
+            own = linear.features(kernel, (after[place[0]] * jnp.exp(-place[1] * kernel.decay))[None])[0]
+            return weights @ own, jnp.sum((own @ forms).reshape(weights.shape) * own, axis=1)
+
+        mean, variance = jax.lax.map(at, axis.places(), batch_size=_BATCH)
+        integrals = linear.step_features(kernel, series, after) @ weights.T
+        baseline = jnp.broadcast_to(weights[:, 0], mean.shape)
+        return Intensity(axis.time, positive_bands(mean, jnp.sqrt(jnp.maximum(variance, 0))), baseline, integrals)
+
+    return over_series(of_series, gridded.series)
 
 
 def over_baseline(

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from engines.devices import DEVICES
 from engines.errors import Where
 from engines.limits import MOST_ITERATIONS, LimitError, check_count, check_memory
 from engines.model.gridded import Gridded, numbers_at_node
@@ -136,6 +137,10 @@ class Method(Settings):
 
     per_series: bool = setting(
         "boolean", "Learn the parameters for each series alone, and not pooled.", False, expert=True, compiled=False
+    )
+
+    device: str = setting(
+        "text", "Where it computes. auto: a GPU if JAX has one.", "auto", choices=DEVICES, expert=True
     )
 
     trained: Any = field(

@@ -71,6 +71,9 @@ class Refiner:
         """Finer meshes, given a converged answer on these; None if they are fine enough."""
         if self.plan.accuracy is None or all(len(mesh.time) == 1 for mesh in meshes):
             return None
+        has_room = max(len(mesh.time) - 1 for mesh in meshes) * len(meshes) <= _DRAWING_NODES
+        if self._factor == 1 and not has_room:
+            return None
         moments = np.stack([summary.path.mean, summary.path.sd], axis=2)
         answers = [
             _Answer(mesh.time, moments[series, np.searchsorted(gridded.series.time[series], mesh.time)])
@@ -88,7 +91,7 @@ class Refiner:
             self._factor = max(min(wanted, _LARGEST_FACTOR, MAX_NUMBERS // numbers), 1)
             self.warning = self._too_coarse() if wanted > 1 and self._factor == 1 else ""
         parts: list[Any] = [1] * len(meshes)
-        if self._drawing_rounds < _DRAWING_ROUNDS:
+        if has_room and self._drawing_rounds < _DRAWING_ROUNDS:
             needed = [each.parts_to_interpolate(mesh.anchors) for each, mesh in zip(answers, meshes, strict=True)]
             if max(each.sum() for each in needed) * len(meshes) <= _DRAWING_NODES:
                 parts = needed

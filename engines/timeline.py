@@ -1,11 +1,11 @@
 """From the nodes of each series to one shared axis in the user's time."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from engines.model.problem import Problem
 
@@ -20,6 +20,14 @@ def series_coordinates(problem: Problem) -> dict[str, Any]:
     groups = {label: group for table in problem.tables for label, group in table.groups.items()}
     grouping = {"group": ("series", np.array([groups.get(label, "") for label in labels], str))} if groups else {}
     return {"series": np.array(labels, str), **grouping}
+
+
+class _Place(NamedTuple):
+    """Of the axis among one series' nodes: the last node up to each time, and how far past it those `between` lie."""
+
+    before: Int[np.ndarray, " times"]
+    between: Int[np.ndarray, " between"]
+    share: Float[np.ndarray, " between"]
 
 
 class Timeline:
@@ -41,7 +49,8 @@ class Timeline:
         places = np.minimum(np.searchsorted(elapsed, observed), len(elapsed) - 1)
         stamps[places[elapsed[places] == observed]] = written[elapsed[places] == observed]
         self.stamps, first = np.unique(stamps, return_index=True)
-        self._elapsed, self._nodes, self._series = elapsed[first], nodes, series_coordinates(problem)
+        self._elapsed, self._series = elapsed[first], series_coordinates(problem)
+        self._places = [self._place(each) for each in nodes]
         self._time_label = labels.get("time", "time")
 
     def coordinates(self) -> dict[str, Any]:
@@ -49,20 +58,22 @@ class Timeline:
 
     def variable(self, values: Any, *dimensions: str) -> xr.Variable:
         """`values`, over series, nodes and then `dimensions`, interpolated to the shared axis."""
-        every = np.stack([self._interpolate(nodes, each) for nodes, each in zip(self._nodes, values, strict=True)])
-        return self.by_series(every, "time", *dimensions)
+        every = [self._interpolate(place, np.asarray(each)) for place, each in zip(self._places, values, strict=True)]
+        return self.by_series(np.stack(every) if self._series else every, "time", *dimensions)
 
     def by_series(self, values: Any, *dimensions: str) -> xr.Variable:
         """`values`, over series and then `dimensions`. A lone series gets no dimension."""
         return xr.Variable(("series", *dimensions), values) if self._series else xr.Variable(dimensions, values[0])
 
-    def _interpolate(self, nodes: Float[np.ndarray, " nodes"], values: Float[np.ndarray, "nodes ..."]) -> np.ndarray:
+    def _place(self, nodes: Float[np.ndarray, " nodes"]) -> _Place:
         before = np.searchsorted(nodes, self._elapsed, "right") - 1
-        found = values[before]
         between = np.flatnonzero(nodes[before] < self._elapsed)
         left = before[between]
-        share = (self._elapsed[between] - nodes[left]) / (nodes[left + 1] - nodes[left])
-        share = share.reshape(len(share), *[1] * (values.ndim - 1))
+        return _Place(before, between, (self._elapsed[between] - nodes[left]) / (nodes[left + 1] - nodes[left]))
+
+    def _interpolate(self, place: _Place, values: Float[np.ndarray, "nodes ..."]) -> np.ndarray:
+        found, left = values.take(place.before, axis=0), place.before[place.between]
+        share = place.share.reshape(len(left), *[1] * (values.ndim - 1))
         with np.errstate(invalid="ignore"):
-            found[between] = (1 - share) * values[left] + share * values[left + 1]
+            found[place.between] = (1 - share) * values[left] + share * values[left + 1]
         return found

@@ -1,6 +1,7 @@
 """Maximum likelihood for a Hawkes process with no hidden state."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from engines.method import Method, Report, Review, Status, Summary, first_status
 from engines.model.excitation import Process
 from engines.model.formula import Scope
 from engines.model.gridded import Gridded, Series
+from engines.model.linear_excitation import Design, fixed_kernel, has_fixed_decays, is_linear, weights
 from engines.model.mesh import MeshPlan
 from engines.model.problem import Problem
 from engines.normal_approximation import Spread, cautions, estimates
@@ -25,6 +27,7 @@ class State(NamedTuple):
     search: newton.Search
     slope: Float[Array, " p"]
     spread: Spread
+    design: Design | None
 
 
 def shares(
@@ -79,30 +82,20 @@ class MaximumLikelihood(Method):
 
     def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:
         search = newton.begin(gridded.start(), jnp.asarray(gridded.model.space.bounded))
-        return State(search, search.move, Spread.of(search.curvature, gridded.learned))
+        design = Design.of(gridded) if gridded.learns and is_linear(gridded) else None
+        return State(search, search.move, Spread.of(search.curvature, gridded.learned), design)
 
     def resume(self, gridded: Gridded, fresh: State, old: State, nodes: Any) -> State:
         return fresh._replace(search=fresh.search._replace(scale=old.search.scale))
 
     def step(self, gridded: Gridded, state: State, key: PRNGKeyArray) -> tuple[State, Report]:
-        process, space, traces = gridded.model.process, gridded.model.space, None
-        assert process and gridded.series.events
-        if not {space.names[index] for index in gridded.free} & {
-            name for each in process.decays for name in each.names
-        }:
-            kernel = process.kernel(gridded.named(gridded.values))
-            traces = jax.vmap(kernel.traces)(gridded.series.time, gridded.series.events.counts)
-
-        def objective(point: Array) -> Array:
-            each = jax.vmap(lambda *own: shares(process, gridded.parameters(point), *own))(gridded.series, traces)
-            return each.sum() + gridded.log_prior(point)
-
-        if gridded.learns:
-            evaluate, bounded = lambda point, _: jax.value_and_grad(objective)(point), jnp.asarray(space.bounded)
-            search, slope = newton.iterate(*state[:2], evaluate, gridded.learned, bounded, lambda _, slope: slope)
-            state = State(search, slope, Spread.of(search.curvature, gridded.learned))
+        if not gridded.learns:
+            state = state._replace(search=state.search._replace(value=_objective(gridded)(state.search.point)))
         else:
-            state = state._replace(search=state.search._replace(value=objective(state.search.point)))
+            search, slope = (
+                _climb(gridded, state) if state.design is None else _climb_linear(gridded, state, state.design)
+            )
+            state = State(search, slope, Spread.of(search.curvature, gridded.learned), state.design)
         status = first_status(
             (~jnp.isfinite(state.search.value), Status.FAILED),
             (state.search.has_converged | ~jnp.any(gridded.learned), Status.CONVERGED),
@@ -123,6 +116,47 @@ class MaximumLikelihood(Method):
         if status == Status.FAILED:
             return Review(failure=failure(problem, gridded))
         return Review(cautions(gridded, state.spread))
+
+
+def _objective(gridded: Gridded) -> Callable[[Float[Array, " p"]], Float[Array, ""]]:
+    process, traces = gridded.model.process, None
+    assert process and gridded.series.events
+    if has_fixed_decays(gridded):
+        traces = jax.vmap(fixed_kernel(gridded).traces)(gridded.series.time, gridded.series.events.counts)
+
+    def objective(point: Array) -> Array:
+        each = jax.vmap(lambda *own: shares(process, gridded.parameters(point), *own))(gridded.series, traces)
+        return each.sum() + gridded.log_prior(point)
+
+    return objective
+
+
+def _climb(gridded: Gridded, state: State) -> tuple[newton.Search, Float[Array, " p"]]:
+    """With the curvature from differences of the slope."""
+    with_slope, bounded = jax.value_and_grad(_objective(gridded)), jnp.asarray(gridded.model.space.bounded)
+    return newton.iterate(*state[:2], lambda at, _: with_slope(at), gridded.learned, bounded, lambda _, slope: slope)
+
+
+def _climb_linear(gridded: Gridded, state: State, design: Design) -> tuple[newton.Search, Float[Array, " p"]]:
+    def evaluate(point: Array, _: Array) -> tuple[Array, Array]:
+        rates = design.rates(own := weights(gridded, point))
+        return design.log_likelihood(own, rates) + gridded.log_prior(point), rates
+
+    def derivatives(point: Array, rates: Array) -> tuple[Array, Array]:
+        """Those of the likelihood's expansion in the weights, which is cheap."""
+        (slope, bend), centre = design.derivatives(rates), weights(gridded, point)
+
+        def expansion(at: Array) -> Array:
+            away = weights(gridded, at) - centre
+            return jnp.sum(away * (slope - jnp.einsum("ijk,ik->ij", bend, away) / 2)) + gridded.log_prior(at)
+
+        hessian, gradient = jax.jacfwd(lambda at: (jax.grad(expansion)(at),) * 2, has_aux=True)(point)
+        return gradient, -(hessian + hessian.T) / 2
+
+    bounded = jnp.asarray(gridded.model.space.bounded)
+    return newton.iterate(state.search, design.counts, evaluate, gridded.learned, bounded, None, derivatives)[
+        0
+    ], state.slope
 
 
 def failure(problem: Problem, gridded: Gridded) -> str:

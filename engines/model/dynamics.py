@@ -1,5 +1,7 @@
 """The prior from one node to the next: exactly where it is linear, and by Euler steps otherwise."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -8,9 +10,12 @@ from engines.model.diffusion import Diffusion
 from engines.model.formula import Scope
 from engines.model.gridded import Series, scope_at
 from engines.model.steps import SCHEMES, Start, gaussian_step, natural, working
+from engines.numerics.mapping import by_platform
 from engines.numerics.matrices import apply, factorise, product
 from engines.numerics.smoother import Moments
 from engines.numerics.transitions import Coefficients, Transition, constant_transition, varying_transition
+
+_ROUND_OFF = 5e-16  # Of a time, as a share of the window.
 
 
 def step_lengths(series: Series) -> Float[Array, " nodes"]:
@@ -44,15 +49,35 @@ def linear_chain(diffusion: Diffusion, series: Series, parameters: Scope) -> tup
     steps = step_lengths(series)
     # A step of no length reads its coefficients in mid-window, since at an end they may be infinite.
     nodes = jnp.where(steps > 0, jnp.arange(len(steps)), jnp.argmax(series.time > series.time[-1] / 3))
-    transitions = jax.vmap(
-        lambda node, step: linear_transition(diffusion, scope_at(series.data, node, parameters), step)
-    )
-    return Moments(mean, jnp.diag(sd**2)), transitions(nodes, steps)
+
+    def transition(node: Array, step: Array) -> Transition:
+        return linear_transition(diffusion, scope_at(series.data, node, parameters), step)
+
+    def in_turn() -> Transition:
+        """A step that differs from the last only by the round-off in the times has its transition too."""
+
+        def visit(last: tuple[Array, Transition], place: tuple[Array, Array]) -> tuple[Any, Transition]:
+            is_same = _is_steady(diffusion, series) & (jnp.abs(place[1] - last[0]) < reach * (place[1] * last[0] > 0))
+            last = jax.lax.cond(
+                is_same | (place[1] + last[0] == 0), lambda: last, lambda: (place[1], transition(*place))
+            )
+            return last, last[1]
+
+        reach, size = _ROUND_OFF * series.time[-1], diffusion.dimension
+        still = Transition(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)))
+        return jax.lax.scan(visit, (jnp.zeros(()), still), (nodes, steps))[1]
+
+    transitions = by_platform(len(steps), diffusion.dimension, in_turn, lambda: jax.vmap(transition)(nodes, steps))
+    return Moments(mean, jnp.diag(sd**2)), transitions
+
+
+def _is_steady(diffusion: Diffusion, series: Series) -> bool:
+    return not any(name in series.data for each in diffusion.dynamics() for name in each.names)
 
 
 def factors_of(diffusion: Diffusion, series: Series, covariance: Float[Array, "nodes d d"]) -> Array:
     """The Cholesky factors of a chain's noise. In discrete time one usually serves every step."""
-    if not diffusion.is_discrete or any(name in series.data for each in diffusion.dynamics() for name in each.names):
+    if not diffusion.is_discrete or not _is_steady(diffusion, series):
         return jax.vmap(factorise)(covariance)[0]
     moves = step_lengths(series) > 0
     return moves[:, None, None] * factorise(covariance[moves.argmax()])[0]

@@ -6,19 +6,42 @@ excitation_ib by branching_ijb * decay_b, which then fades at the rate decay_b (
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from engines.model.formula import Formula, Scope, stacked
 
 EXCITATION, SERIES, NODE = "`excitation", "`series", "`node"
+_BLOCK_ROWS = 512
 
 Excitation = Float[Array, "*batch types decays"]
 Rates = Float[Array, "*batch types"]
+
+
+class Blocks(NamedTuple):
+    """The events sorted by type, in blocks that each hold one type. Padding has a count of zero."""
+
+    nodes: Int[Array, "blocks rows"]
+    counts: Float[Array, "blocks rows"]
+    types: Int[Array, " blocks"]
+
+    @classmethod
+    def of(cls, counts: Float[np.ndarray, "nodes types"], most: int) -> "Blocks":
+        """With room for `most` events."""
+        rows = min(max(most // 16, 16), _BLOCK_ROWS)
+        size = -(-most // rows) + counts.shape[1]
+        made: Any = np.zeros((size, rows), int), np.zeros((size, rows)), np.zeros(size, int)
+        first = 0
+        for kind, column in enumerate(counts.T):
+            found = np.flatnonzero(column)
+            places = slice(first * rows, first * rows + len(found))
+            made[0].ravel()[places], made[1].ravel()[places], made[2][first:] = found, column[found], kind
+            first += -(-len(found) // rows)
+        return cls(*made)
 
 
 class Events(NamedTuple):
@@ -27,6 +50,7 @@ class Events(NamedTuple):
     counts: Float[Array, "nodes types"]
     watched: Float[Array, " nodes"]  # The length of the step from each node, or zero if nothing was recorded then.
     is_real: Bool[Array, " nodes"]  # Not padding.
+    blocks: Blocks | None = None  # Where there is no hidden state.
 
 
 class Kernel(NamedTuple):

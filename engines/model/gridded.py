@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from engines.limits import check_count, check_memory
 from engines.model.bins import Binned, lay_out_bins
 from engines.model.dataset import Held
-from engines.model.excitation import EXCITATION, NODE, SERIES, Events
+from engines.model.excitation import EXCITATION, NODE, SERIES, Blocks, Events
 from engines.model.formula import Scope
 from engines.model.likelihood import Points
 from engines.model.mesh import Mesh
@@ -157,8 +157,8 @@ def _pad(values: np.ndarray, size: int) -> Any:
 def _node_times(problem: Problem, series: int, mesh: Mesh) -> Float[np.ndarray, " nodes"]:
     copies = np.ones(len(mesh.time), int)
     for points in problem.points:
-        tied = np.bincount(np.searchsorted(mesh.time, points.time[points.series == series]), minlength=len(copies))
-        copies = np.maximum(copies, tied)
+        if not (np.diff(when := points.time[points.series == series]) > 0).all():
+            copies = np.maximum(copies, np.bincount(np.searchsorted(mesh.time, when), minlength=len(copies)))
     for column in (column for found in problem.loss_covariates for column in found.values()):
         jumps = np.searchsorted(mesh.time, column[series].changes())
         copies[jumps] = np.maximum(copies[jumps], 2)
@@ -173,7 +173,8 @@ def _rows(points: Points, series: int, time: Float[np.ndarray, " nodes"], origin
     own = np.flatnonzero(points.series == series)
     own = own[np.argsort(points.time[own], kind="stable")]
     when = points.time[own]
-    node = np.searchsorted(time, when) + np.arange(len(own)) - np.searchsorted(when, when)
+    rank = np.arange(len(own))
+    node = np.searchsorted(time, when) + rank - np.maximum.accumulate(rank * (np.diff(when, prepend=-1) > 0))
     at_node: Any = np.full(len(time), -1)
     at_node[node] = np.arange(len(own))
     source = own if len(own) else np.arange(min(len(points.time), 1))  # Padding copies a real row, of any series.
@@ -209,13 +210,15 @@ def _with_events(problem: Problem, laid: Series, series: int, real: int) -> Seri
     watched: Any = np.diff(time, append=time[-1]) * ((time >= start) & (time < end))
     is_real: Any = np.arange(len(time)) < real
 
+    most = padded_size(int(np.bincount(which, minlength=1).max()))
+
     def placed(data: Mapping[str, Any], nodes: Any) -> dict[str, Any]:
         return {**data, NODE: nodes.astype(float), SERIES: np.full(len(nodes), float(series))}
 
     return laid._replace(
         points=tuple(rows._replace(data=placed(rows.data, rows.node)) for rows in laid.points),
         losses=tuple(each._replace(data=placed(each.data, np.arange(len(time)))) for each in laid.losses),
-        events=Events(counts, watched, is_real),
+        events=Events(counts, watched, is_real, None if problem.diffusion.states else Blocks.of(counts, most)),
     )
 
 

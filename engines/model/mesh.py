@@ -43,6 +43,8 @@ class Mesh(NamedTuple):
     def split(self, parts: Int[np.ndarray, " steps"] | int, is_graded: bool = False) -> "Mesh":
         """Each step divided into parts: equal ones, or ever shorter ones."""
         parts = np.broadcast_to(parts, len(self.time) - 1).astype(int)
+        if (parts == 1).all():
+            return self
         step = np.repeat(np.arange(len(parts)), parts)
         fraction = (np.arange(len(step)) - np.repeat(np.cumsum(parts) - parts, parts)) / parts[step]
         fraction = fraction * (2 - fraction) if is_graded else fraction

@@ -24,22 +24,31 @@ class Conditioned(NamedTuple):
     shares: Float[Array, " nodes"]  # Of the log normaliser.
 
 
-def condition(initial: Moments, transitions: Transition, potentials: Potential) -> Conditioned:
-    identity = jnp.eye(len(initial.mean))
+def pull_back(transition: Transition, later: Potential) -> tuple[Transition, Potential, Float[Array, ""]]:
+    """A step given a potential on its end; what that says of its start; and a share of the log normaliser."""
+    (matrix, offset, covariance), identity = transition, jnp.eye(len(later.shift))
+    inverse, _ = solve(identity + product(covariance, later.precision), identity)
+    pulled = product(inverse, matrix)
+    noise, share = absorb(Moments(offset, covariance), later)
+    precision = symmetric(product(matrix.T, product(later.precision, pulled)))
+    future = Potential(precision, apply(pulled.T, later.shift - apply(later.precision, offset)))
+    return Transition(pulled, *noise), future, share
 
-    def visit(later: Potential, node: tuple[Transition, Potential]) -> tuple[Potential, tuple]:
-        (matrix, offset, covariance), own = node
-        inverse, _ = solve(identity + product(covariance, later.precision), identity)
-        pulled = product(inverse, matrix)
-        noise, share = absorb(Moments(offset, covariance), later)
-        precision = symmetric(product(matrix.T, product(later.precision, pulled)))
-        future = Potential(precision, apply(pulled.T, later.shift - apply(later.precision, offset)))
-        return jax.tree.map(jnp.add, future, own), (Transition(pulled, *noise), future, share)
 
-    nothing = Potential(0 * identity, jnp.zeros(len(identity)))
-    whole, (conditioned, future, shares) = jax.lax.scan(visit, nothing, (transitions, potentials), reverse=True)
+def started(initial: Moments, whole: Potential, steps: Transition, future: Potential, shares: Array) -> Conditioned:
+    """`whole` is what all the nodes say of the first."""
     start, share = absorb(initial, whole)
-    return Conditioned(start, conditioned, future, shares.at[0].add(share))
+    return Conditioned(start, steps, future, shares.at[0].add(share))
+
+
+def condition(initial: Moments, transitions: Transition, potentials: Potential) -> Conditioned:
+    def visit(later: Potential, node: tuple[Transition, Potential]) -> tuple[Potential, tuple]:
+        step, future, share = pull_back(node[0], later)
+        return jax.tree.map(jnp.add, future, node[1]), (step, future, share)
+
+    nothing = Potential(jnp.zeros(initial.covariance.shape), jnp.zeros(initial.mean.shape))
+    whole, steps = jax.lax.scan(visit, nothing, (transitions, potentials), reverse=True)
+    return started(initial, whole, *steps)
 
 
 def covariances_with(marginals: Moments, transitions: Transition, node: Int[Array, ""]) -> Float[Array, "nodes d d"]:

@@ -64,15 +64,16 @@ def iterate(
     free: Bool[Array, " p"],
     bounded: Bool[Array, " p"],
     slope: Callable[[Array, Any], Array] | None = None,
+    derivatives: Callable[[Array, Any], tuple[Array, Array]] | None = None,
 ) -> tuple[Search, Any]:
     """Backtrack along the last move to a better point, and probe around it.
 
     One loop does both, so that `evaluate` is compiled once. `free` picks the parameters at run time. `slope` reads
-    the gradient at a point from the inner state there.
+    the gradient at a point from the inner state there. `derivatives` adds the curvature, so nothing is probed.
     """
     size, sides, reach = len(free), 1 if slope else 2, _SLOPE_PROBE if slope else _PROBE
     pairs = jnp.asarray(np.transpose(np.diag_indices(size) if slope else np.tril_indices(size)))
-    is_probed = free[pairs].all(axis=1)
+    is_probed = free[pairs].all(axis=1) & (derivatives is None)
     pairs = pairs[jnp.argsort(~is_probed, stable=True)]
     at_limit = search.gain < _ROUND_OFF_GAIN
     backtracks = jnp.where(jnp.isfinite(search.value), jnp.where(at_limit, 3, _BACKTRACKS), 1)
@@ -100,7 +101,9 @@ def iterate(
     stopped = search._replace(has_converged=at_limit, is_stuck=~at_limit)
     is_finite = jnp.isfinite(end.rises)
     overshot = ~(is_finite.all(axis=(0, 1)) & is_finite.all(axis=(0, 2)))
-    if slope:
+    if derivatives:
+        gradient, curvature = derivatives(end.point, end.inner)
+    elif slope:
         gradient = slope(end.point, end.inner)
         changes = jnp.where(overshot[:, None], 0.0, (gradient - end.slopes) / (reach * search.scale[:, None]))
         curvature = (changes + changes.T) / 2

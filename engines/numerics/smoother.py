@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from engines.numerics.mapping import over_nodes
 from engines.numerics.matrices import apply, factorise, inner, product, sandwich, solve, symmetric
 from engines.numerics.transitions import Transition
 
@@ -60,7 +61,7 @@ def absorb(moments: Moments, potential: Potential) -> tuple[Moments, Float[Array
     return Moments(mean + move, updated), jnp.where(is_proper, log_normaliser, jnp.nan)
 
 
-def _read(moments: Moments, reading: Readings) -> tuple[Moments, Float[Array, ""]]:
+def read(moments: Moments, reading: Readings) -> tuple[Moments, Float[Array, ""]]:
     mean, covariance = moments
     row, target, precision = reading
     reach = apply(covariance, row)
@@ -71,21 +72,28 @@ def _read(moments: Moments, reading: Readings) -> tuple[Moments, Float[Array, ""
     return Moments(mean + gain * error, updated), -(jnp.log(inflation) + error**2 * precision / inflation) / 2
 
 
+def update(
+    moments: Moments, readings: Readings | None, potential: Potential | None
+) -> tuple[Moments, Float[Array, ""]]:
+    """By all the factors at one node, with their share of the log normaliser."""
+    share = jnp.zeros(())
+    if readings is not None:
+        moments, shares = jax.lax.scan(read, moments, readings, unroll=len(readings.target) <= 4)
+        share += shares.sum()
+    if potential is not None:
+        moments, log_normaliser = absorb(moments, potential)
+        share += log_normaliser
+    return moments, share
+
+
 def kalman_filter(
     initial: Moments, transitions: Transition, readings: Readings | None, potentials: Potential | None
 ) -> tuple[Moments, Float[Array, " nodes"]]:
     """The filtered moments and each node's share of the log normaliser. `transitions[k]` leads from node k."""
 
     def visit(moments: Moments, node: tuple[Transition, Readings | None, Potential | None]) -> tuple[Moments, tuple]:
-        transition, reading, potential = node
-        share = jnp.zeros(())
-        if reading is not None:
-            moments, shares = jax.lax.scan(_read, moments, reading, unroll=len(reading.target) <= 4)
-            share += shares.sum()
-        if potential is not None:
-            moments, log_normaliser = absorb(moments, potential)
-            share += log_normaliser
-        return Moments(*transition.push(*moments)), (moments, share)
+        moments, share = update(moments, *node[1:])
+        return Moments(*node[0].push(*moments)), (moments, share)
 
     return jax.lax.scan(visit, initial, (transitions, readings, potentials))[1]
 
@@ -105,8 +113,8 @@ def backward_kernels(filtered: Moments, transitions: Transition) -> Transition:
         residual = sandwich(keep, moments.covariance) + sandwich(gain, transition.covariance)
         return Transition(gain, moments.mean - apply(gain, mean), residual)
 
-    nodes = len(filtered.mean)
-    return jax.vmap(kernel)(filtered, transitions, jnp.arange(nodes) == nodes - 1)
+    nodes, size = filtered.mean.shape
+    return over_nodes(kernel, size, filtered, transitions, jnp.arange(nodes) == nodes - 1)
 
 
 def smooth(kernels: Transition) -> Moments:

@@ -11,10 +11,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from engines.methods.gaussian.sweep import Sites, Sweep, approximated, approximated_terms, exact_part, flat, sweep
+from engines.methods.gaussian.sweep import (
+    SEQUENTIAL,
+    Passes,
+    Sites,
+    Sweep,
+    approximated,
+    approximated_terms,
+    exact_part,
+    flat,
+    sweep,
+)
 from engines.model.formula import Scope
 from engines.model.gridded import Gridded, Series
 from engines.model.terms import RunningLoss
+from engines.numerics.mapping import over_series
 from engines.numerics.matrices import apply, inner, product
 from engines.numerics.newton import choose
 from engines.numerics.smoother import Moments, Potential
@@ -90,11 +101,13 @@ def _movement(old: Moments, new: Moments) -> tuple[Float[Array, ""], Float[Array
     return moved.max(), jnp.max(before / after)
 
 
-def settle(gridded: Gridded, parameters: Scope, fit: Fit, steps: Int[Array, ""], tolerance: float) -> Fit:
+def settle(
+    gridded: Gridded, parameters: Scope, fit: Fit, steps: Int[Array, ""], tolerance: float, passes: Passes = SEQUENTIAL
+) -> Fit:
     """Up to `steps` accepted steps. A fresh fit's first step only brings its sweep up to date."""
     model = gridded.model
-    exact = jax.vmap(partial(exact_part, model, parameters))(gridded.series)
-    sweep_all = partial(jax.vmap(partial(sweep, model, parameters)), gridded.series, exact)
+    exact = over_series(partial(exact_part, model, parameters), gridded.series)
+    sweep_all = partial(over_series, partial(sweep, passes, model, parameters), gridded.series, exact)
     if not fit.sites:
         found = sweep_all(())
         is_sound = jnp.all(found.faults < 0)

@@ -9,19 +9,21 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from engines.bands import gaussian_bands
+from engines.devices import find_device
 from engines.limits import MOST_ITERATIONS
 from engines.method import Curves, Method, Report, Review, Status, Summary, first_status
 from engines.methods.gaussian import fixed_point, posterior
 from engines.methods.gaussian.fixed_point import Fit
 from engines.methods.gaussian.maximisation import maximise
 from engines.methods.gaussian.sites import LARGEST_LOSS
-from engines.methods.gaussian.sweep import Sites, approximated_terms
+from engines.methods.gaussian.sweep import PARALLEL, SEQUENTIAL, Passes, Sites, approximated_terms
 from engines.model.gridded import Gridded, Series
 from engines.model.mesh import MeshPlan
 from engines.model.problem import Problem
 from engines.model.terms import RunningLoss
 from engines.normal_approximation import Spread, cautions, estimates
 from engines.numerics import newton
+from engines.numerics.mapping import over_series
 from engines.settings import setting
 
 _TOLERANCE = 1e-6
@@ -66,6 +68,19 @@ class GaussianMethod(Method):
         expert=True,
     )
 
+    sweep: str = setting(
+        "text",
+        "Through time node by node, or by an associative scan. auto: the scan on an accelerator.",
+        "auto",
+        choices=("auto", "sequential", "parallel"),
+        expert=True,
+    )
+
+    @property
+    def passes(self) -> Passes:
+        is_parallel = self.sweep == "parallel" or (self.sweep == "auto" and find_device(self.device).platform != "cpu")
+        return PARALLEL if is_parallel else SEQUENTIAL
+
     @property
     def first_share(self) -> float:
         return 1.0
@@ -91,7 +106,7 @@ class GaussianMethod(Method):
         def evaluate(point: Array, fit: Fit) -> tuple[Array, Fit]:
             fit = fit._replace(is_fresh=fit.is_fresh | is_learning)
             steps = jnp.where(is_learning, _SETTLING_STEPS, 1)
-            fit = fixed_point.settle(gridded, gridded.parameters(point), fit, steps, _TOLERANCE)
+            fit = fixed_point.settle(gridded, gridded.parameters(point), fit, steps, _TOLERANCE, self.passes)
             value = jnp.where(_is_settled(fit), _objective(gridded, point, fit), jnp.nan)
             return jnp.where(is_learning, value, 0.0), fit
 
@@ -126,7 +141,7 @@ class GaussianMethod(Method):
             paths = posterior.sample_paths(chain, jax.random.fold_in(key, series.number), self.paths)
             return paths, (posterior.coefficients(model, parameters, series, chain), chain.initial)
 
-        samples, extras = jax.vmap(sde)(gridded.series, state.fit.sites) if self.paths else (None, None)
+        samples, extras = over_series(sde, gridded.series, state.fit.sites) if self.paths else (None, None)
         return summary._replace(samples=samples, extras=extras)
 
     def curves(self, problem: Problem, summary: Summary) -> dict[str, Curves]:

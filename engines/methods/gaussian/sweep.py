@@ -14,7 +14,9 @@ from engines.model.formula import Scope
 from engines.model.gridded import Gridded, Series
 from engines.model.problem import Model
 from engines.model.terms import VALUE, PointTerm, RunningLoss
+from engines.numerics import parallel
 from engines.numerics.information import Conditioned, condition
+from engines.numerics.mapping import over_series
 from engines.numerics.smoother import Moments, Potential, Readings, backward_kernels, kalman_filter, smooth
 from engines.numerics.transitions import Transition
 
@@ -22,6 +24,18 @@ _SHARPEST = 1e9
 
 Sites = tuple[Potential, ...]
 """One for each of `approximated`, over its rows. A loss's site is for one unit of time."""
+
+
+class Passes(NamedTuple):
+    """The loops over time."""
+
+    filter: Callable[..., tuple[Moments, Array]]
+    smooth: Callable[[Transition], Moments]
+    condition: Callable[..., Conditioned]
+
+
+SEQUENTIAL = Passes(kalman_filter, smooth, condition)
+PARALLEL = Passes(parallel.kalman_filter, parallel.smooth, parallel.condition)
 
 
 class Factor(NamedTuple):
@@ -140,8 +154,10 @@ def all_potentials(model: Model, series: Series, exact: Exact, sites: Sites) -> 
     return potentials
 
 
-def filtered(model: Model, series: Series, exact: Exact, sites: Sites) -> tuple[Moments, Float[Array, " nodes"]]:
-    moments, shares = kalman_filter(*exact[:3], all_potentials(model, series, exact, sites))
+def filtered(
+    model: Model, series: Series, exact: Exact, sites: Sites, passes: Passes = SEQUENTIAL
+) -> tuple[Moments, Float[Array, " nodes"]]:
+    moments, shares = passes.filter(*exact[:3], all_potentials(model, series, exact, sites))
     return moments, shares + exact.constants
 
 
@@ -151,7 +167,7 @@ def exact_log_evidences(gridded: Gridded, parameters: Scope) -> Float[Array, " s
     def of_series(series: Series) -> Array:
         return filtered(gridded.model, series, exact_part(gridded.model, parameters, series), ())[1].sum()
 
-    return jax.vmap(of_series)(gridded.series)
+    return over_series(of_series, gridded.series)
 
 
 def information_form(model: Model, series: Series, exact: Exact, sites: Sites) -> tuple[Potential, Array]:
@@ -172,23 +188,25 @@ def information_form(model: Model, series: Series, exact: Exact, sites: Sites) -
     return potentials, constants
 
 
-def conditioned(model: Model, series: Series, exact: Exact, sites: Sites) -> Conditioned:
+def conditioned(model: Model, series: Series, exact: Exact, sites: Sites, passes: Passes = SEQUENTIAL) -> Conditioned:
     """The Gaussian model by a backward pass."""
     potentials, constants = information_form(model, series, exact, sites)
-    chain = condition(exact.initial, exact.transitions, potentials)
+    chain = passes.condition(exact.initial, exact.transitions, potentials)
     return chain._replace(shares=chain.shares + constants)
 
 
-def _smoothed(model: Model, series: Series, exact: Exact, sites: Sites) -> tuple[Moments, Array, Array]:
+def _smoothed(
+    model: Model, series: Series, exact: Exact, sites: Sites, passes: Passes = SEQUENTIAL
+) -> tuple[Moments, Array, Array]:
     """The marginals, the nodes' shares of the evidence, and a number for each that is finite if all is well.
 
     The forward filter is the more precise, but a term that grows without bound can leave it improper.
     """
     if all(term.is_bounded for term in model.points):
-        forward, shares = filtered(model, series, exact, sites)
-        return smooth(backward_kernels(forward, exact.transitions)), shares, shares + _total(forward)
-    chain = conditioned(model, series, exact, sites)
-    marginals, _ = kalman_filter(chain.initial, chain.transitions, None, None)
+        forward, shares = filtered(model, series, exact, sites, passes)
+        return passes.smooth(backward_kernels(forward, exact.transitions)), shares, shares + _total(forward)
+    chain = conditioned(model, series, exact, sites, passes)
+    marginals, _ = passes.filter(chain.initial, chain.transitions, None, None)
     return marginals, chain.shares, chain.shares + _total(marginals)
 
 
@@ -206,12 +224,12 @@ class Sweep(NamedTuple):
     faults: Int[Array, " parts"]
 
 
-def sweep(model: Model, parameters: Scope, series: Series, exact: Exact, sites: Sites) -> Sweep:
+def sweep(passes: Passes, model: Model, parameters: Scope, series: Series, exact: Exact, sites: Sites) -> Sweep:
     """The evidence is the Gaussian model's, plus what each term adds beyond its site.
 
     At the fixed point it is stationary in the sites, so their error enters it only at second order.
     """
-    marginals, shares, check = _smoothed(model, series, exact, sites)
+    marginals, shares, check = _smoothed(model, series, exact, sites, passes)
     checks, targets, log_evidence = [check], [], shares.sum()
     for factor, site in zip(approximated(model, series), sites, strict=True):
         target, excess = factor.update(parameters, marginals, site)

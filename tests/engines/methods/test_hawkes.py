@@ -141,6 +141,22 @@ def test_the_fit_is_the_maximum_of_the_double_sum():
     )
 
 
+def test_the_closed_form_for_fixed_decays_has_the_fit_and_the_band_of_the_general_one():
+    """A baseline that names `t` takes the general path. There are ties, two series, and a prior."""
+    generator, results = np.random.default_rng(3), []
+    time = np.repeat(generator.uniform(0, 19, 40), 3) + generator.exponential(0.1, 120)
+    columns = {"time": time.round(2), "type": generator.choice(["a", "b"], 120), "day": np.repeat([1, 2], 60)}
+    for baseline in ("mu[]", "mu[] + 0*t"):
+        document = make_study(STUDY.format(start=0, end=20)).to_dict()
+        document["data"]["series"] = "day"
+        document["likelihood"][0] |= {"types": ["a", "b"], "baseline": baseline, "decay": [8]}
+        document["parameters"] = {"mu": {"start": 1, "prior": "Gamma(2, 1)"}, "alpha": {"start": 0.1, "range": [0, 1]}}
+        results.append(run(make_study(Study.from_dict(document).to_toml(), events=columns)))
+    for name, tolerance in {"parameters/estimate": 1e-3, "parameters/sd": 0.01, "path/quantiles": 0.01}.items():
+        np.testing.assert_allclose(results[0][name], results[1][name], rtol=tolerance)
+    np.testing.assert_allclose(results[0]["rescaling/uniform"], results[1]["rescaling/uniform"], atol=1e-4)
+
+
 def test_a_full_rank_law_has_the_spread_and_the_correlation_of_the_likelihood():
     exact, ours = run(simulated()), run(with_method(simulated(), kind="vsmc", family="full-rank", particles=1))
     np.testing.assert_allclose(ours["parameters"]["sd"], exact["parameters"]["sd"], rtol=0.2)

@@ -1,0 +1,21 @@
+"""The device that a run computes on."""
+
+from typing import Any
+
+import jax
+
+from engines.errors import InputError
+
+DEVICES = ("auto", "cpu", "gpu")
+
+
+def find_device(choice: str) -> Any:
+    try:
+        return jax.devices(None if choice == "auto" else choice)[0]
+    except RuntimeError:
+        remedy = 'On Linux with an NVIDIA card, install "driftscope[cuda]". ' * (choice == "gpu")
+        raise InputError(f"JAX finds no {choice.upper()} here. {remedy}Or choose auto.", ("method", "device")) from None
+
+
+def device_name(device: Any) -> str:
+    return "CPU" if device.platform == "cpu" else str(device.device_kind)

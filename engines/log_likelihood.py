@@ -1,0 +1,99 @@
+"""A study's log likelihood as a plain function of its parameters, for a sampler or an optimiser of the user's own."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from engines.devices import find_device
+from engines.errors import InputError, suggest
+from engines.method import Method
+from engines.methods.auto import Auto
+from engines.methods.gaussian.sweep import exact_log_evidences
+from engines.methods.kalman import Kalman
+from engines.methods.particle.method import Particle
+from engines.methods.particle.scores import differentiate
+from engines.methods.particle.settings import LEADERS
+from engines.model.gridded import Gridded, lay_out
+from engines.model.mesh import MeshPlan, initial_meshes
+from engines.model.problem import Problem
+from engines.runtime import Program, on_device
+
+
+def _estimate(method: Method, gridded: Gridded, values: Float[Array, " p"], seed: Int[Array, ""]) -> Float[Array, ""]:
+    if not isinstance(method, Particle):
+        return exact_log_evidences(gridded, gridded.named(values)).sum()
+    counted = replace(method, score_particles=method.count(gridded.model))
+    return counted.log_evidence(gridded, gridded.named(values), jax.random.key(seed), method.estimator)
+
+
+_value = Program(_estimate)
+
+
+@Program
+def _with_score(method: Method, gridded: Gridded, values: Float[Array, " p"], seed: Int[Array, ""]) -> Array:
+    free = np.array(gridded.free)
+    found = differentiate(lambda at: _estimate(method, gridded, values.at[free].set(at), seed), values[free], False)
+    return jax.numpy.append(found.value, found.score)
+
+
+class LogLikelihood:
+    """Exact by `kalman`, or one run of `particle`, whose exponential is unbiased. It leaves out the parameters' priors.
+
+    A parameter that `values` does not name keeps the study's value. Other values compile nothing.
+    """
+
+    def __init__(self, problem: Problem, method: Method) -> None:
+        if isinstance(method, Auto):
+            method = (Particle if Kalman().refusal(problem) else Kalman)(device=method.device)
+        if not isinstance(method, Kalman | Particle) or getattr(method, "proposal", "") in LEADERS:
+            raise InputError("The log likelihood comes from kalman, or from particle with no leader.", ("method",))
+        if refusal := method.refusal(problem):
+            raise InputError(f"{method.kind} cannot take this model: {refusal}.", ("method", "kind"))
+        plan = MeshPlan() if problem.diffusion.is_discrete else method.plan(problem)
+        gridded = lay_out(problem, initial_meshes(problem, plan))
+        self._problem, self._method, self._device = problem, method, find_device(method.device)
+        self._domains = {domain.name: (place, domain) for place, domain in enumerate(problem.model.space.domains)}
+        with jax.default_device(self._device):
+            self._start, self._gridded = np.asarray(gridded.values), on_device(gridded)
+        self._compiled: dict[Program, Any] = {}
+
+    def __call__(self, values: Mapping[str, float] | None = None, *, seed: int = 0) -> float:
+        """Minus infinity where no particle can explain the data."""
+        return float(self._run(_value, values or {}, seed))
+
+    def with_score(self, values: Mapping[str, float] | None = None, *, seed: int = 0) -> tuple[float, dict[str, float]]:
+        """With its slope in each learned parameter, on the natural scale."""
+        if not self._problem.learned:
+            raise InputError("The score is in the learned parameters, and there are none.", ("parameters",))
+        value, *score = self._run(_with_score, values or {}, seed).tolist()
+        return value, dict(zip(self._problem.learned, score, strict=True))
+
+    def _run(self, program: Program, values: Mapping[str, float], seed: int) -> np.ndarray:
+        if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
+            raise InputError(f"The seed must be a whole number, 0 or more, and is {seed!r}.")
+        arguments = self._gridded, self._vector(values), np.int64(seed)
+        with jax.enable_x64(True), jax.default_device(self._device):
+            if program not in self._compiled:
+                self._compiled[program] = program.prepare(self._method, *arguments)
+            found = np.asarray(self._compiled[program](*arguments))
+        if np.isnan(found.flat[0]):
+            raise InputError("The likelihood is undefined at these values: a formula is, or the path overflows.")
+        return found
+
+    def _vector(self, values: Mapping[str, float]) -> Float[np.ndarray, " p"]:
+        vector = self._start.copy()
+        for name, value in values.items():
+            if name not in self._domains:
+                raise InputError(f"There is no parameter {name!r}.{suggest(name, self._domains)}")
+            place, domain = self._domains[name]
+            if name not in self._problem.learned and value != vector[place]:  # It may have set a time, or the mesh.
+                raise InputError(f"{name} is fixed in the study. Have it learned, to give it other values.")
+            if not isinstance(value, Real) or not (np.isfinite(float(value)) and domain.low <= value <= domain.high):
+                raise InputError(f"{name} must be a number from {domain.low:g} to {domain.high:g}, and is {value!r}.")
+            vector[place] = value
+        return vector

@@ -1,0 +1,105 @@
+"""A Hawkes process whose intensities are linear in fixed features of the past: a constant, and the faded counts.
+
+The features are then worked out once, and the likelihood has its curvature in closed form.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from engines.model.excitation import Kernel
+from engines.model.formula import stacked
+from engines.model.gridded import Gridded, Series
+
+Weights = Float[Array, "types features"]
+
+
+def has_fixed_decays(gridded: Gridded) -> bool:
+    assert gridded.model.process
+    learned = {gridded.model.space.names[index] for index in gridded.free}
+    return not any(name in learned for each in gridded.model.process.decays for name in each.names)
+
+
+def is_linear(gridded: Gridded) -> bool:
+    """With no state, no link, steady baselines and decays that are not learned."""
+    process = gridded.model.process
+    assert process
+    is_steady = all(name in gridded.model.space.names for each in process.baselines for name in each.names)
+    return not (gridded.model.diffusion.states or process.softplus) and is_steady and has_fixed_decays(gridded)
+
+
+def fixed_kernel(gridded: Gridded) -> Kernel:
+    """For its decays alone."""
+    assert gridded.model.process
+    return gridded.model.process.kernel(gridded.model.space.named(gridded.values))
+
+
+def weights(gridded: Gridded, point: Float[Array, " p"]) -> Weights:
+    """NaN outside the process's domain."""
+    process, parameters = gridded.model.process, gridded.model.space.named(gridded.natural(point))
+    assert process
+    kernel, baselines = process.kernel(parameters), stacked(jnp.zeros(0), parameters, process.baselines)
+    is_valid = jnp.all(baselines >= 0) & jnp.all(kernel.decay > 0)
+    return jnp.where(is_valid, jnp.column_stack([baselines, kernel.branching.reshape(len(baselines), -1)]), jnp.nan)
+
+
+def features(kernel: Kernel, traces: Float[Array, "n sources decays"]) -> Float[Array, "n features"]:
+    return jnp.concatenate([jnp.ones((len(traces), 1)), (traces * kernel.decay).reshape(len(traces), -1)], axis=1)
+
+
+def step_features(kernel: Kernel, series: Series, after: Float[Array, "nodes sources decays"]) -> Array:
+    """Their integrals over the step from each node."""
+    assert series.events
+    watched = series.events.watched[:, None]
+    return jnp.concatenate([watched, (-after * jnp.expm1(-watched * kernel.decay)[:, None]).reshape(len(after), -1)], 1)
+
+
+class Design(NamedTuple):
+    """The features at the events of all the series, in blocks that are each of one type; and their integrals."""
+
+    features: Float[Array, "blocks features rows"]
+    counts: Float[Array, "blocks rows"]
+    types: Float[Array, "blocks types"]  # One for the block's type, and else zero.
+    totals: Float[Array, " features"]
+
+    @classmethod
+    def of(cls, gridded: Gridded) -> "Design":
+        kernel = fixed_kernel(gridded)
+
+        def of_series(series: Series) -> Design:
+            assert series.events and series.events.blocks
+            counts, (nodes, taken, types) = series.events.counts, series.events.blocks
+            traces = kernel.traces(series.time, counts)
+            own = features(kernel, traces[nodes.ravel()]).reshape(*nodes.shape, -1).swapaxes(1, 2)
+            totals = step_features(kernel, series, traces + counts[..., None]).sum(axis=0)
+            return cls(own, taken, jax.nn.one_hot(types, counts.shape[1]), totals)
+
+        *blocks, totals = jax.lax.map(of_series, gridded.series)
+        own, counts, types = (each.reshape(-1, *each.shape[2:]) for each in blocks)
+        return cls(own, counts, types, totals.sum(axis=0))
+
+    def rates(self, weights: Weights) -> Float[Array, "blocks rows"]:
+        """At the events; 1 in the padding."""
+        own = self.types @ weights
+        terms = (self.features[:, index] * own[:, index, None] for index in range(own.shape[1]))
+        return jnp.where(
+            self.counts > 0, sum(terms) if own.shape[1] <= 32 else jnp.einsum("bfr,bf->br", self.features, own), 1.0
+        )
+
+    def log_likelihood(self, weights: Weights, rates: Float[Array, "blocks rows"]) -> Float[Array, ""]:
+        return jnp.sum(self.counts * jnp.log(rates)) - jnp.sum(weights * self.totals)
+
+    def derivatives(
+        self, rates: Float[Array, "blocks rows"]
+    ) -> tuple[Weights, Float[Array, "types features features"]]:
+        """The slope in the weights, and minus the curvature, which joins no two types."""
+
+        def of_block(block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            own, counts, rates = block
+            shares = own * (counts / rates)
+            return shares.sum(axis=1), (shares / rates) @ own.T
+
+        slopes, bends = jax.lax.map(of_block, (self.features, self.counts, rates), batch_size=16)
+        return self.types.T @ slopes - self.totals, jnp.tensordot(self.types.T, bends, 1)
