@@ -15,7 +15,7 @@ def at_scores(
 ) -> Float[np.ndarray, "count rows"]:
     """The quantiles of each row at some normal scores: linear in the score between the known ones, and beyond them.
 
-    That is exact for a normal law. A quantity that `is_positive` is taken in logarithms, which is exact for a lognormal.
+    That is exact for a normal law. A quantity that `is_positive` is taken in logarithms: exact for a lognormal.
     """
     known, rows = ndtri(levels), np.arange(len(quantiles))
     is_logged = is_positive & (quantiles[:, 0] > 0)

@@ -50,6 +50,8 @@ class Study(param.Parameterized):
     marginals = param.ClassSelector(class_=Builder, default=None)
     variations = param.ClassSelector(class_=Builder, default=None)
     verdict = param.ClassSelector(class_=Builder, default=None)
+    predictive = param.ClassSelector(class_=Builder, default=None)
+    calibration = param.ClassSelector(class_=Builder, default=None)
     comparison = param.ClassSelector(class_=Builder, default=None)
     revision = param.Integer(0)
 

@@ -17,7 +17,7 @@ from explorer.plots.comparison import HEADS, comparison_charts, table_rows
 
 _RUN_ALL = "Run every method"
 _HINT = "Each finished run is kept here. Change the method or the model and run again, to set the answers side by side."
-_SHARES = (19, 21, 29, 8, 23)  # Of the table's width, by column.
+_SHARES = (16, 19, 30, 9, 26)  # Of the table's width, by column.
 
 
 def _cell(column: int, words: str = "", tone: str = "plain") -> look.Text:

@@ -19,6 +19,7 @@ from explorer.plots.marginal import heat_maps, marginal_charts
 from explorer.plots.matrices import correlation_maps
 from explorer.plots.neural import count_charts, distance_charts, exact_maps, training_charts
 from explorer.plots.paths import band_charts
+from explorer.plots.predictive import calibration_charts, predictive_charts
 from explorer.plots.variational import contour_charts, held_out_charts
 from explorer.plots.verdict import check_charts
 
@@ -26,6 +27,7 @@ __all__ = [
     "bands",
     "beside_exact",
     "by_series",
+    "calibration",
     "closure_check",
     "comparison",
     "contours",
@@ -40,6 +42,7 @@ __all__ = [
     "marginals",
     "objective",
     "predictions",
+    "predictive",
     "projections",
     "rescaling",
     "scores",
@@ -171,6 +174,16 @@ def counts(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.L
 def verdict(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
     """For a study with a `[verdict]` table: the fit's band beside the reference's, with any faults marked."""
     return _layout(check_charts(_tree(result), series), "check against a reference", columns=1, width=800, height=280)
+
+
+def predictive(result: xr.DataTree | Snapshot, *, series: str | None = None) -> hv.Layout:
+    """For a study with a `[predictive]` table: the observed data and one replicate, in the range of them all."""
+    return _layout(predictive_charts(_tree(result), series), "replicated data", columns=1, width=800, height=260)
+
+
+def calibration(result: xr.DataTree | Snapshot) -> hv.Layout:
+    """For a study with a `[calibration]` table, or a batch of one: the coverage against the nominal level."""
+    return _layout(calibration_charts(_tree(result)), "calibration study", columns=2, width=420, height=380)
 
 
 def comparison(compared: xr.Dataset | xr.DataTree | Snapshot) -> hv.Layout:

@@ -1,7 +1,7 @@
 """Paths of one series for the host to look into, and the counts that they would give (figures 1 to 3)."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,11 +15,10 @@ from engines.methods.neural.training import Network, smooth
 from engines.model.gridded import Gridded
 from engines.model.problem import Problem
 from engines.model.steps import natural
-from engines.model.terms import Signal
+from engines.predictive.counts import observed_counts, poisson
 from engines.runtime import Program, on_device
 
 _EVENT_BINS = 20
-_LARGEST_MEAN = 1e15
 
 
 @Program
@@ -44,38 +43,6 @@ class Sampler:
         return jax.device_get(_draws(self._static, self._gridded, network, self._point, np.int64(series)))
 
 
-class _Counts(NamedTuple):
-    """Of one signal in one series. Where `start` is `end`, the rate is taken at that time."""
-
-    start: Float[np.ndarray, " rows"]
-    end: Float[np.ndarray, " rows"]
-    observed: Float[np.ndarray, " rows"]
-    exposure: Any
-
-
-def _observed(problem: Problem, signal: Signal, series: int) -> _Counts:
-    table = next(table for table in problem.tables if table.name == signal.table)
-    time, own = problem.dataset.rows(table)
-    if signal.role == "intensity":
-        is_own = (own == series) & (table.marks.astype(str) == signal.mark if signal.mark else True)  # type: ignore[union-attr]
-        edges = np.interp(np.linspace(0, 1, _EVENT_BINS + 1), [0, 1], problem.dataset.spans[series])
-        return _Counts(edges[:-1], edges[1:], np.histogram(time[is_own], edges)[0], 1.0)
-    for bins in problem.bins:
-        if bins.term.rate == signal.formula:
-            return _Counts(*(each[bins.series == series] for each in (bins.start, bins.end, bins.count, bins.exposure)))
-    rows = (own == series) & ~np.isnan(table.column(signal.column))
-    assert signal.exposure is not None
-    return _Counts(time[rows], time[rows], table.column(signal.column)[rows], signal.exposure[rows])
-
-
-def _means(counts: _Counts, time: Any, rates: Float[np.ndarray, "paths nodes"]) -> Float[np.ndarray, "paths rows"]:
-    if np.array_equal(counts.start, counts.end):
-        return rates[:, np.searchsorted(time, counts.start)] * counts.exposure
-    totals = np.cumsum(np.diff(time, prepend=0.0) * (rates + np.roll(rates, 1, axis=1)) / 2, axis=1)
-    found = [np.interp(counts.end, time, each) - np.interp(counts.start, time, each) for each in totals]
-    return np.array(found) * counts.exposure
-
-
 def simulated_counts(
     problem: Problem, gridded: Gridded, network: Network, sampler: Sampler, is_held_out: Any
 ) -> dict[str, xr.Dataset]:
@@ -87,11 +54,11 @@ def simulated_counts(
         for series, time in enumerate(np.asarray(gridded.series.time)):
             signals = sampler(network, series)[1]
             for index, signal in counted:
-                counts = _observed(problem, signal, series)
-                means = np.clip(np.nan_to_num(_means(counts, time, signals[..., index])), 0, _LARGEST_MEAN)
-                quantiles = np.quantile(generator.poisson(means), LEVELS, axis=0, method="inverted_cdf").T
+                counts = observed_counts(problem, signal, series, _EVENT_BINS)
+                drawn = poisson(generator, counts.means(time, signals[..., index]))
+                quantiles = np.quantile(drawn, LEVELS, axis=0, method="inverted_cdf").T
                 about = (np.full(len(quantiles), each) for each in (labels[series], signal.name, is_held_out[series]))
-                yield (counts.start + counts.end) / 2, counts.observed * 1.0, quantiles * 1.0, *about
+                yield counts.middle, counts.observed * 1.0, quantiles, *about
 
     if not counted:
         return {}

@@ -12,6 +12,7 @@ from explorer.panels.views import (
     matrices,
     neural,
     predictions,
+    predictive,
     projections,
     variational,
     verdict,
@@ -40,5 +41,7 @@ VIEWS: list[View] = [
     checks.RESCALING,
     comparison.VIEW,
     verdict.VIEW,
+    predictive.REPLICATES,
+    predictive.CALIBRATION,
     about.VIEW,
 ]

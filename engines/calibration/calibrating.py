@@ -1,0 +1,77 @@
+"""The table `[calibration]`: simulate many data sets from the model, and fit each as the data were fitted."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from engines.calibration.coverage import coverage
+from engines.calibration.trial import Trials
+from engines.driver import Run
+from engines.errors import InputError
+from engines.method import Method
+from engines.model.problem import Problem
+from engines.rehearsal import with_values
+from engines.sequel import PROGRESS, Sequel, under_way
+from engines.settings import setting
+from engines.simulation import Simulation
+from engines.snapshot import Snapshot
+
+_REDRAW_SECONDS = 0.3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration(Sequel):
+    """Simulate data sets like this one, fit each, and count how often the bands and intervals hold the truth."""
+
+    section = "calibration"
+    title = "Calibration study"
+
+    sets: int = setting("integer", "How many data sets to simulate and fit.", 100, low=20, high=100_000)
+    parameters: dict[str, Any] = setting(
+        "numbers", "True values, in place of the fit's estimates. The fits still hold a fixed one at its own.", {}
+    )
+    from_priors: bool = setting("boolean", "Draw the true value of each learned parameter from its prior.", False)
+
+    def check(self, run: Run) -> None:
+        problem = run.problem
+        try:
+            with_values(problem, Simulation(parameters=self.parameters).truth(problem.parameters).values())
+        except InputError as error:
+            raise InputError(error.message, ("parameters",)) from None
+        if self.from_priors and not any(problem.parameters[name].prior for name in problem.learned):
+            raise InputError("No learned parameter has a prior to be drawn from.", ("from_priors",))
+
+    def trials(self, problem: Problem, method: Method, result: xr.DataTree, seed: int) -> Trials:
+        """`result` is the fit of the real data. Of estimates for each series, the median is taken."""
+        parameters = dict(problem.parameters)
+        for name in problem.learned:
+            estimate = result["parameters"].dataset["estimate"].sel(parameter=name).values
+            parameters[name] = replace(parameters[name], start=float(np.median(estimate)))
+        truth = Simulation(parameters=self.parameters).truth(parameters)
+        drawn = [name for name in problem.learned if parameters[name].prior and name not in self.parameters]
+        return Trials(replace(problem, landmarks=()), method, truth, tuple(drawn) * self.from_priors, seed)
+
+    def group(self, trials: Trials, outcomes: Sequence[xr.Dataset]) -> xr.Dataset:
+        is_plugged_in = bool(trials.problem.learned) and trials.method.evidence_parameters != "integrated"
+        return coverage(outcomes, is_plugged_in)
+
+    def parts(self, fit: Snapshot, seed: int) -> Iterator[xr.Dataset]:
+        trials, outcomes = self.trials(fit.problem, fit.method, fit.result, seed), list[xr.Dataset]()
+        if not trials.quantities:
+            words = "There is no hidden state and nothing is learned, so there is no interval to test."
+            yield xr.Dataset(attrs={"outcome": "unknown", "headline": "There is nothing to calibrate", "words": words})
+            return
+        so_far, due = under_way(""), 0.0
+        for number in range(self.sets):
+            doing = so_far.assign_attrs({PROGRESS: f"Fitting data set {number + 1} of {self.sets}…"})
+            yield doing
+            for outcome in trials.run(number):
+                outcomes += [] if outcome is None else [outcome]
+                yield doing
+            if time.monotonic() >= due:  # With no verdict, which would flicker.
+                so_far, due = self.group(trials, outcomes).drop_attrs(), time.monotonic() + _REDRAW_SECONDS
+        yield self.group(trials, outcomes)
