@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from engines.errors import InputError
     from explorer import plots
+    from explorer.batches.running import batch
     from explorer.builders.study import Study
     from explorer.comparing import compare
     from explorer.exports.formats import export
@@ -19,6 +20,7 @@ __all__ = [
     "FitWarning",
     "InputError",
     "Study",
+    "batch",
     "compare",
     "examples",
     "export",
@@ -34,6 +36,7 @@ _HOMES = {
     "FitWarning": "explorer.fitting",
     "InputError": "engines.errors",
     "Study": "explorer.builders.study",
+    "batch": "explorer.batches.running",
     "compare": "explorer.comparing",
     "examples": "explorer.samples",
     "export": "explorer.exports.formats",

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, NoReturn
 from tqdm import tqdm
 
 from explorer import disk_cache, samples
+from explorer.batches.command import add_command as add_batch
 
 if TYPE_CHECKING:
     from engines.driver import Run
@@ -59,6 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     serve.add_argument("--workers", type=_count, metavar="N", help="the places in a pool; by default, by the cores")
     serve.add_argument("--no-show", action="store_true", help="do not open a browser")
     serve.set_defaults(command=_serve)
+    add_batch(commands)
     commands.add_parser("examples", help="list the gallery").set_defaults(command=_examples)
     return parser
 

@@ -1,14 +1,13 @@
 """The table `[calibration]`: simulate many data sets from the model, and fit each as the data were fitted."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from engines.calibration.coverage import coverage
 from engines.calibration.trial import Trials
 from engines.driver import Run
 from engines.errors import InputError
@@ -45,22 +44,17 @@ class Calibration(Sequel):
         if self.from_priors and not any(problem.parameters[name].prior for name in problem.learned):
             raise InputError("No learned parameter has a prior to be drawn from.", ("from_priors",))
 
-    def trials(self, problem: Problem, method: Method, result: xr.DataTree, seed: int) -> Trials:
-        """`result` is the fit of the real data. Of estimates for each series, the median is taken."""
-        parameters = dict(problem.parameters)
-        for name in problem.learned:
-            estimate = result["parameters"].dataset["estimate"].sel(parameter=name).values
-            parameters[name] = replace(parameters[name], start=float(np.median(estimate)))
+    def trials(self, problem: Problem, method: Method, estimates: Mapping[str, float], seed: int) -> Trials:
+        """`estimates` are from the real data."""
+        parameters = {
+            name: replace(each, start=estimates.get(name, each.start)) for name, each in problem.parameters.items()
+        }
         truth = Simulation(parameters=self.parameters).truth(parameters)
         drawn = [name for name in problem.learned if parameters[name].prior and name not in self.parameters]
         return Trials(replace(problem, landmarks=()), method, truth, tuple(drawn) * self.from_priors, seed)
 
-    def group(self, trials: Trials, outcomes: Sequence[xr.Dataset]) -> xr.Dataset:
-        is_plugged_in = bool(trials.problem.learned) and trials.method.evidence_parameters != "integrated"
-        return coverage(outcomes, is_plugged_in)
-
     def parts(self, fit: Snapshot, seed: int) -> Iterator[xr.Dataset]:
-        trials, outcomes = self.trials(fit.problem, fit.method, fit.result, seed), list[xr.Dataset]()
+        trials, outcomes = self.trials(fit.problem, fit.method, medians(fit.result), seed), list[xr.Dataset]()
         if not trials.quantities:
             words = "There is no hidden state and nothing is learned, so there is no interval to test."
             yield xr.Dataset(attrs={"outcome": "unknown", "headline": "There is nothing to calibrate", "words": words})
@@ -73,5 +67,13 @@ class Calibration(Sequel):
                 outcomes += [] if outcome is None else [outcome]
                 yield doing
             if time.monotonic() >= due:  # With no verdict, which would flicker.
-                so_far, due = self.group(trials, outcomes).drop_attrs(), time.monotonic() + _REDRAW_SECONDS
-        yield self.group(trials, outcomes)
+                so_far, due = trials.group(outcomes).drop_attrs(), time.monotonic() + _REDRAW_SECONDS
+        yield trials.group(outcomes)
+
+
+def medians(result: xr.DataTree) -> dict[str, float]:
+    """The estimate of each learned parameter; of estimates for each series, the median."""
+    if "parameters" not in result.children:
+        return {}
+    estimates = result["parameters"].dataset["estimate"]
+    return {str(name): float(np.median(estimates.sel(parameter=name))) for name in estimates["parameter"].values}

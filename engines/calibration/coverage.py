@@ -7,9 +7,9 @@ import scipy.stats
 import xarray as xr
 from jaxtyping import Float
 
-from engines.calibration.trial import NOMINAL
 from engines.errors import some
 
+NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _HEADLINES = {
     "good": "The intervals hold the truth as often as they claim",
     "poor": "The intervals are not calibrated",

@@ -1,6 +1,6 @@
 """One simulated data set and its fit. A trial depends on its number alone, so trials can run in any order, anywhere."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import jax
@@ -9,6 +9,7 @@ import xarray as xr
 from jaxtyping import Array, Bool, Float
 from scipy.special import ndtri
 
+from engines.calibration.coverage import NOMINAL, coverage
 from engines.driver import Run
 from engines.errors import InputError
 from engines.method import LEVELS, Method
@@ -21,7 +22,6 @@ from engines.runtime import Program
 from engines.simulation import Simulation, simulate
 from engines.snapshot import Snapshot
 
-NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _ENDS = 0.5 + np.outer([-0.5, 0.5], NOMINAL)
 _TIMES, _PRIOR_DRAWS = 100, 1000
 
@@ -64,6 +64,9 @@ class Trials:
         coordinates = {"quantity": list(self.quantities), "level": list(NOMINAL)}
         variables = {"held": (("quantity", "level"), held), "status": ((), status), "failure": ((), failure)}
         yield xr.Dataset(variables, {**coordinates, "sort": ("quantity", list(self.quantities.values()))})
+
+    def group(self, outcomes: Sequence[xr.Dataset]) -> xr.Dataset:
+        return coverage(outcomes, bool(self.problem.learned) and self.method.evidence_parameters != "integrated")
 
     def _simulated(self, generator: np.random.Generator) -> Problem:
         truth = dict(self.truth)

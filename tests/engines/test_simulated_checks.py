@@ -7,8 +7,7 @@ import scipy.stats
 import xarray as xr
 
 from engines import stepping
-from engines.calibration.coverage import coverage
-from engines.calibration.trial import NOMINAL
+from engines.calibration.coverage import NOMINAL, coverage
 from engines.method import LEVELS
 from engines.numerics.quantiles import at_scores
 from explorer import InputError, Study, export, fit, load, plots, save

@@ -1,0 +1,1 @@
+"""Many fits of one study, here or on a Dask cluster, written to a folder as they finish."""

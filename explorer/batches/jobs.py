@@ -1,0 +1,87 @@
+"""The work of a batch. A job depends on its study and on itself alone, so it gives the same wherever it runs."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from engines.calibration.trial import Trials
+from engines.driver import Run
+from engines.errors import InputError
+from engines.rehearsal import with_series
+from explorer.batches.sweeps import varied
+from explorer.builders.study import Study
+from explorer.builders.study_file import holds_function, parse_toml
+from explorer.exports.carried import carrying, own_files
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A study with its files, so that a worker needs no folder in common with the caller."""
+
+    text: str
+    version: str
+    digests: tuple[tuple[str, str], ...]
+    files: Mapping[str, bytes] = field(compare=False, repr=False)
+
+    @classmethod
+    def of(cls, study: Study) -> "Parcel":
+        if holds_function(study.to_dict()):
+            raise InputError("A batch is recorded as a study's text, which cannot hold a Python function.")
+        files = own_files(study)
+        digests = tuple((name, hashlib.sha256(content).hexdigest()) for name, content in files.items())
+        return cls(study.to_toml(), version("driftscope"), digests, files)
+
+    def study(self, point: Mapping[str, Any] | None = None) -> Study:
+        study = Study.from_dict(varied(parse_toml(self.text), point or {}))
+        study.files.uploads |= self.files
+        return study
+
+
+class Job(NamedTuple):
+    """`sort` is "fit", "point" of a sweep, "series" or "set". `name` is its file's, without the ending."""
+
+    name: str
+    sort: str
+    number: int = 0
+    detail: Any = None  # A point's values, a series' label, or for a set the estimates from the real data.
+
+
+@lru_cache(maxsize=2)
+def unstarted(parcel: Parcel) -> Run:
+    """It has the problem and the method, and is never iterated over."""
+    return parcel.study().run()
+
+
+def trials_of(parcel: Parcel, estimates: Mapping[str, float]) -> Trials:
+    run = unstarted(parcel)
+    return parcel.study().calibration.build().trials(run.problem, run.method, estimates, run.seed)
+
+
+def work(parcel: Parcel, job: Job) -> xr.DataTree:
+    """A fit that fails is an outcome like any other."""
+    if version("driftscope") != parcel.version:
+        raise InputError(f"A worker has Driftscope {version('driftscope')}, and this batch is of {parcel.version}.")
+    if job.sort == "set":
+        *_, outcome = trials_of(parcel, job.detail).run(job.number)
+        return xr.DataTree(outcome)
+    try:
+        if job.sort == "point":
+            return carrying(parcel.study(job.detail).run().finish().result, parcel.files)
+        whole = unstarted(parcel)
+        problem, method, heading = whole.problem, whole.method, whole.latest.heading
+        if job.sort == "fit":
+            return carrying(Run(problem, method, whole.seed, heading=heading).finish().result, parcel.files)
+        alone = Run(with_series(problem, [job.number]), replace(method, per_series=False), whole.seed, heading=heading)
+        result = alone.finish().result
+        for node in result["observed_data"].subtree:
+            if "series" in node.coords:
+                node.coords["series"] = ("row", [job.detail] * node.sizes["row"])
+        result.attrs["series"] = job.detail
+        return result
+    except InputError as error:
+        return xr.DataTree(xr.Dataset(attrs={"status": "failed", "failure": str(error)}))
