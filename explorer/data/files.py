@@ -120,8 +120,8 @@ class Files:
             raw = self.raw(source)
             return source.observations(raw), raw.notes
 
-        table, found = self._tables.get((repr(source), content), read)
-        return table, [*notes, *found]
+        table, found = self._tables.get((repr(source.unchanged), content), read)
+        return source.changed(table), [*notes, *found]
 
     def network(self, name: str) -> xr.Dataset:
         """The trained network in a result file. It holds arrays alone, so reading it runs nothing."""

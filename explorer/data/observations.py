@@ -1,7 +1,7 @@
 """A study's `[data]` table: which file, how to read it, and what its columns mean."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from engines.errors import InputError, within
 from engines.model.clock import NANOSECONDS, Clock, describe, is_dated, stamps
 from engines.model.table import KINDS, Table
 from engines.settings import Settings, setting
+from explorer.data import changes
 from explorer.data.filters import kept_rows
 from explorer.data.formats import read_file
 from explorer.data.split_time import ROW, joined_times
@@ -63,6 +64,16 @@ class Source(Settings):
     )
     header: int | None = setting("integer", "The line of the header, or 0 for none.", None, low=0, expert=True)
     missing: list[str] = setting("names", "Further markers of a missing value.", [], expert=True)
+    added: list[changes.Observation] = setting(changes.FORM, "Observations beside the file's.", [], expert=True)
+    removed: list[changes.Observation] = setting(changes.FORM, "Observations to leave out.", [], expert=True)
+
+    @property
+    def unchanged(self) -> "Source":
+        """With nothing added or removed."""
+        return replace(self, added=[], removed=[]) if self.added or self.removed else self
+
+    def changed(self, table: Table, series: Sequence[str] = ()) -> Table:
+        return changes.changed(table, self.added, self.removed, [*series, *self.recorded])
 
     def read(self, content: bytes) -> RawTable:
         try:

@@ -10,6 +10,7 @@ import panel as pn
 from panel.viewable import Viewable
 
 from engines.settings import Spec, function_label
+from explorer.data import changes
 from explorer.panels import cells, formulas, look
 
 _NONE = "(none)"
@@ -38,6 +39,8 @@ class Slot:
 def editor(slot: Slot) -> Viewable:
     if any(map(callable, formulas.sources(slot.value))):
         return look.line(_caption(slot), look.Text(f"{_described(slot.value)}\nEdit it in Python.", "muted"))
+    if slot.spec.form == changes.FORM:
+        return look.line(_caption(slot), look.Text(f"{len(slot.value) or 'None'}. Click in the plot to edit.", "muted"))
     if slot.spec.form in cells.GRIDS:
         return _Grid(slot).view
     if slot.spec.form == "boolean":

@@ -6,6 +6,7 @@ than a redraw and leaves the user's zoom alone.
 
 import weakref
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import holoviews as hv
@@ -19,7 +20,7 @@ from explorer.plots.styles import STYLES
 
 
 class _Live:
-    def __init__(self, chart: Chart, size: dict[str, str], clicked: Callable[[Any], None] | None) -> None:
+    def __init__(self, chart: Chart, size: dict[str, str], clicked: Callable[[Any, float], None] | None) -> None:
         self.chart = chart
         self._figures: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
         # HoloViews keeps hooks in a global store for as long as the plot lives, so a strong one would keep the page.
@@ -27,7 +28,7 @@ class _Live:
         plot = chart.plot(lambda *arguments: (method := adopt()) and method(*arguments))
         if clicked:
             self._tap = hv.streams.Tap(source=plot.get(len(plot) - 1), transient=True)
-            self._tap.add_subscriber(lambda x, y: None if x is None else clicked(x))
+            self._tap.add_subscriber(lambda x, y: None if x is None else clicked(x, y))
         pane = pn.pane.HoloViews(plot, sizing_mode="stretch_both", margin=0)
         # The height in pixels, which the style overrides, keeps Panel from stretching the layouts around this one.
         self.view = pn.Column(pane, height=150, styles=size, **look.WIDE)
@@ -78,8 +79,8 @@ def _size(chart: Chart, index: int, count: int, tall: bool) -> dict[str, str]:
 class Stream:
     """Charts over time one above another, the first tallest, and others side by side."""
 
-    def __init__(self, clicked: Callable[[Any], None] | None = None, tall: bool = False) -> None:
-        """`clicked` is given the x of a click in any of the charts."""
+    def __init__(self, clicked: Callable[[int, Any, float], None] | None = None, tall: bool = False) -> None:
+        """`clicked` is given the index of a chart, and the x and the y of a click in it."""
         self._clicked, self._tall = clicked, tall
         self.charts: list[Chart] = []
         self._live: dict[Any, _Live] = {}
@@ -94,7 +95,7 @@ class Stream:
         for index, chart in enumerate(charts):
             key = (chart.structure, index, len(charts) if chart.over_time else None)
             self._live[key] = standing.get(key) or _Live(
-                chart, _size(chart, index, len(charts), self._tall), self._clicked
+                chart, _size(chart, index, len(charts), self._tall), self._clicked and partial(self._clicked, index)
             )
             self._live[key].show(chart)
         look.fill(self.view, [live.view for live in self._live.values()])

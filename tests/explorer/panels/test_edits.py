@@ -100,7 +100,8 @@ def test_nested_values_survive_their_boxes(form, value):
 
 
 def test_every_form_has_an_editor():
-    assert set(FORMS) == {*cells.GRIDS, *cells.LINES, "boolean", "span", "range", "text", "column", "table", "network"}
+    others = {"boolean", "span", "range", "text", "column", "table", "network", "observations"}
+    assert set(FORMS) == {*cells.GRIDS, *cells.LINES, *others}
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,64 @@
+"""What a click in a band does, and the same by keyboard."""
+
+from collections.abc import Callable
+from typing import Any
+
+import panel as pn
+
+from explorer.panels import look
+from explorer.panels.editors import box
+
+DENSITY, ADD, REMOVE = "shows the density", "adds data", "removes data"
+_VERBS = {DENSITY: "Show the density", ADD: "Add", REMOVE: "Remove the nearest"}
+
+
+class Pointer:
+    """`typed` is given the label of a plot, and the text of a time and of a value."""
+
+    def __init__(
+        self, typed: Callable[[str, str, str], None], undo: Callable[[], None], restore: Callable[[], None]
+    ) -> None:
+        self._typed = typed
+        self.mode = pn.widgets.RadioBoxGroup(
+            label="A click", options=list(_VERBS), inline=True, stylesheets=look.TICKED, margin=0
+        )
+        look.on_value(self.mode, lambda mode: self._show_mode())
+        self.undo, self.restore = (
+            look.link("Undo", undo, visible=False),
+            look.link("Restore all", restore, visible=False),
+        )
+        self._counts = look.Text(tone="value", sizing_mode=None)
+        self.said, self.refusal = look.Text(tone="muted"), look.Text(tone="error")
+        self.plot = pn.widgets.Select(label="in the plot", stylesheets=look.UNLABELLED, width=200, margin=0)
+        self.time = box("at time", "", bool, placeholder="time", width=150)
+        self.value = box("with value", "", bool, placeholder="value", width=110)
+        self.apply = look.button(_VERBS[DENSITY], self._apply, height=32)
+        self.fold = look.Fold("type it", [look.line(self.plot, self.time, self.value, self.apply)])
+        self._caption = look.Text("A click", sizing_mode=None, styles={"font-size": "14px"})
+        parts = [self._caption, self.mode, self.fold.switch, self._counts, self.undo, self.restore]
+        self.view = look.stack(look.line(*parts, gap=10, styles={"flex-wrap": "wrap"}), self.fold.body, gap=2)
+        self.notes = look.stack(self.said, self.refusal)
+        self._show_mode()
+
+    def _show_mode(self) -> None:
+        self.apply.label, self.value.visible = _VERBS[self.mode.value], self.mode.value != DENSITY
+        self.say("")
+
+    def _apply(self) -> None:
+        # A box's text arrives with each key, but its value only some time after it is left.
+        time, value = (each.value_input or "" for each in (self.time, self.value))
+        self._typed(self.plot.value, time, value)
+
+    def say(self, words: str, refusal: str = "") -> None:
+        self.said.say(words)
+        self.refusal.say(refusal)
+        self.notes.visible = bool(words or refusal)
+
+    def show(self, plots: list[str], counts: tuple[int, int], can_undo: bool, may_edit: bool) -> None:
+        if plots != self.plot.options:
+            self.plot.param.update(options=plots, value=next(iter(plots), None), visible=len(plots) > 1)
+        modes: Any = list(_VERBS) if may_edit else [DENSITY]
+        if modes != self.mode.options:
+            self.mode.param.update(options=modes, value=DENSITY)
+        self._counts.say(", ".join(f"{n} {word}" for n, word in zip(counts, ("added", "removed"), strict=True) if n))
+        self.undo.visible, self.restore.visible = can_undo and may_edit, any(counts) and may_edit
