@@ -7,8 +7,12 @@ import numpy as np
 import panel as pn
 import xarray as xr
 
-from engines.model.clock import describe, is_dated
-from explorer.panels import look
+from engines.errors import InputError
+from engines.model.clock import describe, is_dated, stamps
+from engines.settings import FORMS
+from explorer.panels import cells, look
+from explorer.panels.point_edits import Band, PointEdits, rounded
+from explorer.panels.pointer import ADD, DENSITY, Pointer
 from explorer.panels.session import Session
 from explorer.panels.stream import Stream
 from explorer.panels.tabs import Command, Tabs
@@ -31,21 +35,66 @@ class Board:
         picked: Callable[[Any], None] = lambda time: None,
         touched: Callable[[], None] = lambda: None,
         command: Command = lambda action: None,
+        edited: Callable[[], None] = lambda: None,
     ) -> None:
-        """`picked` is given the time of a click on a band."""
-        self._picked = picked
-        self.bands, self.learning = Stream(self._click), Stream()
+        """`picked` is given the time of a click on a band. `edited` is called once a click has changed the data."""
+        self._picked, self._edited = picked, edited
+        self.bands, self.learning = Stream(self._clicked), Stream()
+        self.pointer = Pointer(self._typed, lambda: self._edit(PointEdits.undo), lambda: self._edit(PointEdits.restore))
+        self.edits: PointEdits | None = None
+        self.may_edit, self._shown = True, list[Band]()
         self.samples = look.Tick("Sample paths", action=lambda _: touched())
         self.series = pn.widgets.Select(label="series", stylesheets=look.LABELLED, width=240, margin=0, visible=False)
         self.part = pn.widgets.Select(label="plots", stylesheets=look.LABELLED, width=420, margin=0, visible=False)
         self.tabs = Tabs(command)
+        self.tabs.view.css_classes = [*self.tabs.view.css_classes, "views"]
         self.tabs.view.stylesheets = [*self.tabs.view.stylesheets, _TABS]
         self._prior: xr.DataTree | None = None
         self._result: xr.DataTree | None = None
         self._method: str | None = None
-        self.view = look.stack(
-            self.series, self.part, self.bands.view, self.samples, self.learning.view, self.tabs.view, gap=6
-        )
+        above = [self.series, self.part, self.pointer.view]
+        below = [self.pointer.notes, self.samples, self.learning.view, self.tabs.view]
+        self.view = look.stack(*above, self.bands.view, *below, gap=6)
+
+    def _clicked(self, index: int, x: Any, y: float) -> None:
+        band = self._shown[index]
+        time = np.asarray(x).astype(band.window[0].dtype)[()]
+        if self.pointer.mode.value == DENSITY:
+            self._click(time)
+        else:
+            is_inside = band.window[0] <= time <= band.window[1]
+            time = np.clip(rounded(time, band.window), *band.window) if is_inside else time
+            self._change(band, time, rounded(y, band.heights))
+
+    def _typed(self, label: str, time: str, value: str) -> None:
+        try:
+            if not time.strip() or not self._shown:
+                raise InputError("Give the time.")
+            band = self._shown[self.pointer.plot.options.index(label)]
+            stamp = stamps([FORMS["time"](cells.read(time))])[0]
+            if is_dated(stamp) != is_dated(band.window[0]):
+                raise InputError(f"Give a time such as {describe(band.window[0])}.")
+            if self.pointer.mode.value != DENSITY:
+                self._change(band, stamp, FORMS["number"](cells.read(value)) if value.strip() else None)
+            elif self._result is None:
+                raise InputError("Press Run first.")
+            else:
+                self.pointer.say("")
+                self._click(stamp)
+        except InputError as error:
+            self.pointer.say("", error.message)
+
+    def _change(self, band: Band, time: Any, height: float | None) -> None:
+        change = PointEdits.add if self.pointer.mode.value == ADD else PointEdits.remove
+        self._edit(lambda edits: change(edits, band, self.series.value, time, height))
+
+    def _edit(self, edit: Callable[[PointEdits], str]) -> None:
+        try:
+            self.pointer.say(edit(self.edits) if self.edits else "")
+        except InputError as error:
+            self.pointer.say("", error.message)
+        else:
+            self._edited()
 
     def _click(self, time: Any) -> None:
         if self._result is not None and "path" in self._result.children:
@@ -70,10 +119,26 @@ class Board:
             "only": self._shown_bands(main),
         }
         self.bands.show([] if main is None else band_charts(main, prior, self.series.value, **options))
+        self._show_pointer(main, options["only"])
         self.learning.show(
             [] if result is None else objective_charts(result) + density_charts(result, self.series.value)
         )
         self._show_views(session)
+
+    def _show_pointer(self, main: xr.DataTree | None, only: slice) -> None:
+        self._shown, charts = [], self.bands.charts
+        if main is not None and charts:
+            for (key, name, _), chart in zip(band_places(main)[only], charts, strict=True):
+                group, dimension = main[key].dataset, "state" if key == "path" else "signal"
+                index = list(group[dimension].values).index(name)
+                role, table, mark = (
+                    str(group[each].values[index]) if each in group.coords else "" for each in ("role", "table", "mark")
+                )
+                window = tuple(group["time"].values[[0, -1]])
+                self._shown.append(Band(dimension, name, table * (role == "intensity"), mark, window, chart.y_limits))
+        if self.edits is not None:
+            labels = [f"{number}. {chart.y_label}" for number, chart in enumerate(charts, 1)]
+            self.pointer.show(labels, self.edits.counts, self.edits.can_undo, self.may_edit)
 
     def _shown_bands(self, result: xr.DataTree | None) -> slice:
         """Of many plots, a few at a time."""

@@ -11,6 +11,9 @@ from explorer.panels.form import Message, Place
 from explorer.panels.sections import LikelihoodSection, MethodSection, PriorSection
 from explorer.panels.session import Session
 
+_CARDS = (["data"], ["prior", "parameters"], ["likelihoods"], ["method"])
+_LESSON_CARDS = (["parameters"], ["method"], ["data"], ["prior"], ["likelihoods"])
+
 
 class Controls:
     """`touched` is called after an edit that may not have reached the study."""
@@ -22,23 +25,23 @@ class Controls:
         self._sections = (self.data, self.prior, self.likelihoods, self.method)
         self.sync()
         self.view = look.stack(gap=0)
-        self._hidden: Collection[str] | None = None
-        self.hide(())
+        self._arranged: tuple[Collection[str], bool] | None = None
+        self.arrange()
 
-    def hide(self, hidden: Collection[str]) -> None:
-        """Lay out the other sections. The parameters share the prior's card."""
-        if hidden == self._hidden:
+    def arrange(self, hidden: Collection[str] = (), for_lesson: bool = False) -> None:
+        """A lesson has first what its steps change. Otherwise the parameters share the prior's card."""
+        if self._arranged == (hidden, for_lesson):
             return
-        self._hidden, cards = hidden, list[Any]()
+        self._arranged, is_numbered = (hidden, for_lesson), not hidden and not for_lesson
+        parts: dict[str, list[Any]] = {
+            section.title.lower(): [look.Text(f"{number}  " * is_numbered + section.title, "heading"), section.view]
+            for number, section in enumerate(self._sections, 1)
+        }
+        parts["parameters"] = [self.prior.parameters.view]
+        order = _LESSON_CARDS if for_lesson else _CARDS
+        cards = ([part for name in names if name not in hidden for part in parts[name]] for names in order)
         ruled = {"padding": "10px 14px 14px", "border-bottom": f"1px solid {look.RULE}"}
-        for number, section in enumerate(self._sections, 1):
-            parts: list[Any] = []
-            if section.title.lower() not in hidden:
-                parts = [look.Text(f"{number}  " * (not hidden) + section.title, "heading"), section.view]
-            if section is self.prior and "parameters" not in hidden:
-                parts.append(self.prior.parameters.view)
-            cards += [look.stack(*parts, gap=8, styles=ruled)] if parts else []
-        self.view.objects = cards
+        self.view.objects = [look.stack(*card, gap=8, styles=ruled) for card in cards if card]
 
     def sync(self) -> None:
         for section in self._sections:

@@ -1,5 +1,6 @@
 """The page: its parts joined, and the loop that keeps them up to date."""
 
+import time
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -11,16 +12,20 @@ from bokeh.models.ui.ui_element import UIElement
 from panel.io.notebook import patch_inline_stylesheets
 from panel.viewable import Viewable, Viewer
 
+from engines.errors import InputError
 from explorer.builders.study import Study
 from explorer.exports import link
 from explorer.exports.carried import own_files
+from explorer.lessons import Lesson
 from explorer.panels import look, themes
 from explorer.panels.board import Board
 from explorer.panels.controls import Controls
 from explorer.panels.display import SECTIONS, Display, parts
 from explorer.panels.header import Header
+from explorer.panels.lesson_card import LessonCard, restate
 from explorer.panels.opening import Opening, StudyLike, from_link, from_upload, opening
-from explorer.panels.session import Session
+from explorer.panels.point_edits import PointEdits
+from explorer.panels.session import Session, are_alike
 from explorer.panels.transport import Transport
 from explorer.runner import as_input_error
 from explorer.samples import OPENING_EXAMPLE
@@ -28,6 +33,7 @@ from explorer.samples import OPENING_EXAMPLE
 _FRAME_MILLISECONDS = 50
 _PREVIEW_SECONDS = 0.5  # Every visitor waits while a page is built, so a slower preview follows it.
 _NOTEBOOK_HEIGHT = "820px"
+_QUIET_SECONDS = 0.5  # A fit that follows a click and is shorter than this shows only its end.
 
 
 class Explorer(Viewer):
@@ -37,13 +43,15 @@ class Explorer(Viewer):
     `close` ends any work in the background.
 
     `theme` is "system", "light" or "dark". `present` gives large type, and the room to the plots. `hide` is "all", or
-    any of "data", "prior", "parameters", "likelihoods", "method", "gallery" and "edits".
+    any of "data", "prior", "parameters", "likelihoods", "method", "gallery" and "edits". A `lesson`, by a name that
+    `explorer.lessons.titles()` lists, brings its own study unless one is given.
     """
 
     def __init__(
         self,
         study: StudyLike | None = None,
         *,
+        lesson: str | None = None,
         theme: str = "system",
         present: bool = False,
         hide: str | Iterable[str] = (),
@@ -63,10 +71,11 @@ class Explorer(Viewer):
             lambda: self._board.series.value,
             lambda name: setattr(self, "study", Study.example(name)),
             self._receive,
+            lambda name: setattr(self, "lesson", name),
             self._restyle,
             pn.state.location if is_served else None,
         )
-        self._transport, self._board = Transport(self._command), Board(self._pick, self._touch, self._act)
+        self._transport, self._board = Transport(self._command), Board(self._pick, self._touch, self._act, self._rerun)
         self._board.series.param.watch(self._touch, "value")
         self._board.part.param.watch(self._touch, "value")
         self._board.tabs.view.param.watch(self._touch, "active")
@@ -74,8 +83,18 @@ class Explorer(Viewer):
         self._transport.run.css_classes = [*self._transport.run.css_classes, "first-button"]
         side = {"flex": f"0 0 {look.sized('372px')}", "--driftscope-type": "var(--driftscope-side-type, 1)"}
         self._side = pn.Column(width=372, margin=0, styles=_scrolling(background=look.PAPER, **side))
-        first = opening(OPENING_EXAMPLE if study is None else study)
+        self._card: LessonCard | None = None  # Made only for a visitor who opens a lesson.
+        self._card_place, self._wanted_tab = look.stack(), ""
+        taught = Lesson.named(lesson) if lesson else None
+        first = opening(study if study is not None else taught.study() if taught else OPENING_EXAMPLE)
         self._provided = own_files(first.study) if is_served else {}
+        if query.get("lesson"):
+            try:
+                taught = Lesson.named(query["lesson"])
+                first = Opening(taught.study())
+            except InputError as error:
+                complaints.append(str(error))
+        self._teach(taught)
         if linked := query.get(link.KEY):
             first = from_link(linked, first, self._provided)
         self._attach(first.session(preview_now=True))
@@ -100,6 +119,19 @@ class Explorer(Viewer):
     def result(self) -> xr.DataTree | None:
         """The result of the latest snapshot, or a reopened one; None before there is any."""
         return self._session.result
+
+    @property
+    def lesson(self) -> str | None:
+        """The name of the open lesson. Assigning one opens its study too; None closes it, and keeps the study."""
+        return self._card.lesson.name if self._card and self._card.lesson else None
+
+    @lesson.setter
+    def lesson(self, name: str | None) -> None:
+        lesson = Lesson.named(name) if name else None
+        if lesson:
+            self._open(Opening(lesson.study()))
+        self._teach(lesson)
+        self._touch()
 
     @property
     def theme(self) -> str:
@@ -135,15 +167,40 @@ class Explorer(Viewer):
         return self._view
 
     def _lay_out(self, height: str) -> Viewable:
-        plots = pn.Column(
-            self._header.description, self._board.view, **look.WIDE, styles=_scrolling(gap="4px", padding="0 14px 14px")
-        )
+        plots = pn.Column(self._header.description, self._board.view, **look.WIDE, css_classes=["plots"])
+        plots.styles = _scrolling(gap="4px", padding="0 14px 14px")
         self._transport.view.margin = (6, 14)
-        main = pn.Column(self._transport.view, plots, **look.WIDE, styles={"height": "100%", "min-width": "0"})
+        styles = {"height": "100%", "min-width": "0"}
+        main = pn.Column(self._transport.view, self._card_place, plots, **look.WIDE, styles=styles)
         body = pn.Row(self._side, main, **look.WIDE, styles={"flex": "1 1 0", "min-height": "0"})
         styles = {"height": height, "background": look.GROUND, "color": look.INK, "overflow": "clip"}
         header = self._header
         return pn.Column(header.keyboard, header.view, body, **look.WIDE, styles=styles, stylesheets=[themes.ROOT])
+
+    def _teach(self, lesson: Lesson | None) -> None:
+        if lesson is None:
+            self._card = None
+        else:
+            self._card = self._card or LessonCard(self._carry_out, lambda: setattr(self, "lesson", None))
+            self._card.open(lesson)
+
+    def _carry_out(self, lesson: Lesson, number: int) -> None:
+        """Whatever the visitor has changed, this gives the study that the step's words are about."""
+        session, step = self._session, lesson.steps[number - 1]
+        restate(self.study, lesson.study(number))
+        session.follow_study()
+        last = session.runner.latest.snapshot
+        if session.is_stale or session.is_fitting or last is None or last.status != "converged":
+            session.run(self._transport.paced.checked and number == 1)
+        session.picked, self._wanted_tab = [] if step.time is None else [step.time], step.tab
+        self._header.keyboard.returns += 1
+        self._touch()
+
+    def _reveal_tab(self) -> None:
+        """A step's tab, once the fit has ended and the tab is there."""
+        if self._wanted_tab and not self._session.is_fitting:
+            self._board.tabs.wanted, self._wanted_tab = self._wanted_tab, ""
+            self._header.keyboard.reveals += 1
 
     def _restyle(self, **changes: Any) -> None:
         if (display := replace(self._display, **changes)) != self._display:
@@ -153,10 +210,13 @@ class Explorer(Viewer):
     def _show_display(self) -> None:
         """Controls that are not shown are not sent to the browser."""
         display, header = self._display, self._header
-        self._view.css_classes = [f"theme-{display.theme}", *["presenting"] * display.present]
-        header.show_display(display)
-        header.sharing.follow_keys(display.query(self._usual), display.hide)
-        self._controls.hide(display.hide)
+        modes = {"presenting": display.present, "teaching": self._card is not None}
+        self._view.css_classes = [f"theme-{display.theme}", *(name for name, is_on in modes.items() if is_on)]
+        header.show_display(display, self.lesson or "")
+        header.sharing.follow_keys(display.query(self._usual) | {"lesson": self.lesson or ""}, display.hide)
+        look.fill(self._card_place, [self._card.view] if self._card else [])
+        self._controls.arrange(display.hide, for_lesson=self._card is not None)
+        self._board.may_edit = "edits" not in display.hide
         is_shown = not set(SECTIONS) <= set(display.hide) and (header.controls.checked or not display.present)
         self._side.visible = is_shown
         look.fill(self._side, [self._controls.view] * is_shown)
@@ -165,6 +225,7 @@ class Explorer(Viewer):
         opened.adopt(self.study.files.uploads)
         self._detach()
         self._attach(opened.session())
+        self._card, self._wanted_tab = None, ""
         self._touch()
 
     def _receive(self, name: str, content: bytes) -> None:
@@ -173,7 +234,10 @@ class Explorer(Viewer):
 
     def _attach(self, session: Session) -> None:
         self._session, self._is_touched = session, True
-        self._controls = Controls(session, self._touch)
+        self._controls, self._board.edits = Controls(session, self._touch), PointEdits(session.study)
+        self._board.pointer.say("")
+        self._shown: xr.DataTree | None = None
+        self._rerun_at: float | None = None
         self._watcher: Any = session.study.param.watch(self._touch, "revision")
 
     def _detach(self) -> None:
@@ -196,8 +260,25 @@ class Explorer(Viewer):
         action(self._session)
         self._touch()
 
-    def _pick(self, time: Any) -> None:
-        self._session.picked = [time]
+    def _rerun(self) -> None:
+        self._session.run(paced=False)
+        self._rerun_at = time.monotonic()
+        self._touch()
+
+    def _steady(self, prior: xr.DataTree | None, result: xr.DataTree | None) -> xr.DataTree | None:
+        """After a click, the last posterior stands under the new data until the next is worth drawing."""
+        session, last = self._session, self._shown
+        if self._rerun_at is not None and session.is_fitting and not session.is_stale:
+            is_early = result is None or time.monotonic() < self._rerun_at + _QUIET_SECONDS
+            if is_early and last is not None and prior is not None and are_alike(prior, last, compare_data=False):
+                last = last.copy()
+                last["observed_data"] = prior["observed_data"].copy()
+                return last
+        self._shown, self._rerun_at = result, None
+        return result
+
+    def _pick(self, stamp: Any) -> None:
+        self._session.picked = [stamp]
         self._touch()
 
     def _touch(self, *events: Any) -> None:
@@ -233,12 +314,14 @@ class Explorer(Viewer):
                 self._header.sharing.follow(session, self._provided)
                 self._show_display()
             prior, result = session.shown()
+            result = self._steady(prior, result)
             error, start = self._controls.unread or session.error, inspection.start
             self._controls.show_error(session.error)
             self._controls.method.show_reasons(inspection.refusals, start.reason if start else "")
             self._controls.prior.parameters.show_estimates(None if session.is_stale else result)
             self._header.show(is_valid=error is None or bool(session.missing), is_described=not self.present)
             self._transport.show(session, error, has_result=result is not None)
+            self._reveal_tab()
             try:
                 self._board.show(prior, result, start.method.kind if start else None, session)
             except Exception as failure:

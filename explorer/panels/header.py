@@ -1,4 +1,4 @@
-"""The bar along the top: the gallery, the theme, the presentation, and the menus Open, Save and Share."""
+"""The bar along the top: the gallery, the lessons, the theme, the presentation, and the menus Open, Save and Share."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,6 +6,7 @@ from typing import Any
 
 import panel as pn
 
+from explorer.lessons import titles
 from explorer.panels import look
 from explorer.panels.display import SECTIONS, THEMES, Display
 from explorer.panels.keyboard import Keyboard
@@ -33,15 +34,24 @@ class Header:
         series: Callable[[], str | None],
         choose: Callable[[str], None],
         receive: Callable[[str, bytes], None],
+        teach: Callable[[str], None],
         restyle: Callable[..., None],
         location: Any = None,
     ) -> None:
-        """`choose` is given the name of an example, `receive` a file to open, and `restyle` fields of a `Display`."""
+        """`choose` is given the name of an example, `teach` that of a lesson, and `receive` a file to open.
+
+        `restyle` is given fields of a `Display`.
+        """
         self._session, self._receive, self._is_syncing = session, receive, False
         self._examples = {title: name for name, title in examples().items()}
         self._opened, self._is_valid = "", True
-        self.gallery = pn.widgets.Select(label="Example", stylesheets=look.UNLABELLED, width=320, margin=0)
+        self.gallery = pn.widgets.Select(label="Example", stylesheets=look.UNLABELLED, width=290, margin=0)
         look.on_value(self.gallery, lambda name: choose(name) if name and not self._is_syncing else None)
+        lessons = {"Lessons": ""} | {f"{n}. {title}": name for n, (name, title) in enumerate(titles().items(), 1)}
+        self.lessons = pn.widgets.Select(
+            label="Lesson", options=lessons, stylesheets=look.UNLABELLED, width=190, margin=0
+        )
+        look.on_value(self.lessons, lambda name: None if self._is_syncing else teach(name))
         self.saving, self.sharing = Saving(session, series), Sharing(location)
         self.refusal, self.description = look.Text(tone="error"), look.Text(tone="muted", styles={"font-size": "14px"})
         themes = {f"{theme.capitalize()} theme": theme for theme in THEMES}
@@ -65,17 +75,20 @@ class Header:
         menus = [each for title in self._buttons for each in (self._buttons[title], self._menus[title])]
         name = look.Text("Driftscope", "title", sizing_mode=None, margin=(0, 12, 0, 0))
         styles = {"padding": "8px 14px", "border-bottom": f"1px solid {look.RULE}", "flex-wrap": "wrap"}
-        parts = [name, self.gallery, pn.layout.HSpacer(), self.controls, self.present, self.theme, *menus]
+        parts = [name, self.gallery, self.lessons, pn.layout.HSpacer(), self.controls, self.present, self.theme, *menus]
         bar = look.line(*parts, gap=8, styles=styles)
         for menu in self._menus.values():
             menu.align = "start"
         styles = {"position": "relative", "--driftscope-type": "1"}
         self.view = look.stack(bar, self.sharing.address, self.sharing.keys, gap=0, styles=styles)
 
-    def show_display(self, display: Display) -> None:
+    def show_display(self, display: Display, lesson: str) -> None:
+        self._is_syncing = True
+        self.lessons.value = lesson
+        self._is_syncing = False
         self.theme.value, self.present.color = display.theme, "primary" if display.present else "default"
         self.controls.visible = display.present and not set(SECTIONS) <= set(display.hide)
-        self.gallery.visible = self._buttons["Open"].visible = "gallery" not in display.hide
+        self.gallery.visible = self.lessons.visible = self._buttons["Open"].visible = "gallery" not in display.hide
         self.keyboard.is_large = display.present
 
     def show(self, is_valid: bool, is_described: bool) -> None:

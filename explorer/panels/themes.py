@@ -43,9 +43,9 @@ ROOT = f"""
 :host(.theme-dark) {{ {_DARK} }}
 @media (prefers-color-scheme: dark) {{ :host(.theme-system) {{ {_DARK} }} }}
 :host(.presenting) {{
-  --driftscope-type: 1.4; --driftscope-side-type: 1.15;
+  --driftscope-type: 1.4; --driftscope-side-type: 1.15; --driftscope-lesson-type: 1.3;
   --bk-axis-label-text-font-size: 20px; --bk-major-label-text-font-size: 18px; --bk-text-font-size: 18px;
-  --driftscope-lead-plot: max(300px, 100vh - 230px); --driftscope-other-plot: max(240px, 36vh);
+  --driftscope-lead-plot: max(300px, 100vh - 240px); --driftscope-other-plot: max(240px, 36vh);
 }}
 :host(.presenting.teaching) {{ --driftscope-lead-plot: max(280px, 100vh - 380px); }}
 """
