@@ -70,6 +70,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if further and options.command is not _serve:
         parser.error(f"unrecognized arguments: {' '.join(further)}")
     options.further = further
+    if arguments is None and options.command is _serve:
+        _restart_with_malloc()
     try:
         return int(options.command(options))
     except KeyboardInterrupt:
@@ -85,6 +87,12 @@ def _examples(options: argparse.Namespace) -> int:
     for name, title in samples.examples().items():
         print(f"{name:24}{title}")
     return 0
+
+
+def _restart_with_malloc() -> None:
+    """Python's own allocator holds a megabyte for any one object left in it, so a server would stay at its peak."""
+    if sys.platform == "linux" and "PYTHONMALLOC" not in os.environ:
+        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {"PYTHONMALLOC": "malloc"})
 
 
 def _serve(options: argparse.Namespace) -> int:

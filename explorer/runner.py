@@ -28,12 +28,14 @@ PACE_SECONDS = 0.1
 _QUIET_SECONDS = 0.4  # A refit shorter than this shows only its end, and gives way to no newer one.
 _FRAME_SECONDS = 0.1
 _PATIENCE_SECONDS = 2.0
+_LAG_SECONDS, _CROWD = 0.5, 6  # With frames this late and this many jobs, a slow start only slows the server.
 _NOTICED_SECONDS = 0.3  # A shorter wait for a turn is not worth a word.
 
 Item = TypeVar("Item")
 
 POOL = Pool(configured_size())
 _workers: "weakref.WeakSet[Worker]" = weakref.WeakSet()
+_registry = threading.Lock()
 
 
 def _detached(value: Any) -> Any:
@@ -57,7 +59,8 @@ class Worker:
         self._thread: threading.Thread | None = None
         self._is_closed, self._ticket = False, Ticket()
         self._study = Study()  # One for all the jobs, since it remembers simulated data.
-        _workers.add(self)
+        with _registry:
+            _workers.add(self)
 
     @property
     def is_busy(self) -> bool:
@@ -152,6 +155,13 @@ class Worker:
                 as_input_error(error)
             finally:
                 POOL.leave(self._ticket)
+
+
+def _jobs() -> int:
+    """How many runs want frames drawn, counting the caller's."""
+    with _registry:
+        runners = [each for each in _workers if isinstance(each, Runner)]
+    return max(sum(each.is_busy and each.latest.activity != "paused" for each in runners), 1)
 
 
 @atexit.register
@@ -275,6 +285,10 @@ class Runner(Worker):
     def _must_leave(self) -> bool:
         return self._must_stop or self._is_superseded()
 
+    def _is_ahead(self) -> bool:
+        """Whether a page is following, and has yet to draw the last frame. Another would be built for nothing."""
+        return self._drawn is not None and self._drawn is not self.latest
+
     def _work(self, study: Study, tag: Any, paced_steps: int, is_refit: bool) -> None:
         def publish(activity: str, snapshot: Snapshot | None, error: InputError | None = None) -> None:
             if snapshot is not None:
@@ -302,9 +316,9 @@ class Runner(Worker):
             for snapshot in self._in_turns(
                 itertools.chain(run.afterwards(), run.project(projections)), self._must_leave
             ):
-                if time.monotonic() >= due:
+                if time.monotonic() >= due and not self._is_ahead():
                     publish("projecting", snapshot)
-                    due = time.monotonic() + _FRAME_SECONDS
+                    due = time.monotonic() + _FRAME_SECONDS * _jobs()
             if not self._is_superseded():
                 publish("", run.latest)
         except Exception as error:
@@ -327,9 +341,14 @@ class Runner(Worker):
             with self._changed:
                 if self._steps_left and snapshot.iteration > before and not self._is_superseded():
                     self._steps_left -= 1
+            is_paced = before < snapshot.iteration <= paced_steps and self._steps_left is None
+            if not is_paced and snapshot.iteration > before and self._is_ahead() and _jobs() >= _CROWD:
+                continue
             if not snapshot.is_finished and (time.monotonic() >= began + quiet or snapshot.status == "compiling"):
                 publish("fitting", snapshot)
-                if before < snapshot.iteration <= paced_steps and self._steps_left is None:
+                if is_paced:
                     self._rest(lambda: self._drawn is self.latest or self._must_leave(), _PATIENCE_SECONDS)
+                    if time.monotonic() > stepped + _LAG_SECONDS and _jobs() >= _CROWD:
+                        paced_steps = 0
                     self._rest(self._must_leave, stepped + PACE_SECONDS - time.monotonic())
         return run.stop()
