@@ -34,7 +34,7 @@ from explorer.panels.transport import WAITING
 from explorer.samples import OPENING_EXAMPLE
 
 PATIENCE = 600
-SETTLING_SECONDS = 12  # For closed tabs to be noticed, and their memory freed.
+SETTLING_SECONDS = 6  # For closed tabs to be noticed.
 
 
 class Task(NamedTuple):
@@ -171,6 +171,16 @@ def serving(*options: str) -> Iterator[tuple[int, psutil.Process]]:
                 print(text[text.index("Traceback") :][:4000], file=sys.stderr)
 
 
+async def settle(server: psutil.Process) -> None:
+    """Wait until the server has done with the closed tabs, and is idle."""
+    await asyncio.sleep(SETTLING_SECONDS)
+    for _ in range(60):
+        used = sum(server.cpu_times()[:2])
+        await asyncio.sleep(2)
+        if sum(server.cpu_times()[:2]) - used < 0.05:
+            return
+
+
 async def measure(port: int, server: psutil.Process, tasks: Sequence[Task], visits: int, early: int) -> dict[str, Any]:
     figures: dict[str, Any] = {"visitors": len(tasks), "told_to_wait": 0}
     made = 0
@@ -185,7 +195,7 @@ async def measure(port: int, server: psutil.Process, tasks: Sequence[Task], visi
         figures["most_megabytes"] = max(figures.get("most_megabytes", 0), server.memory_info().rss / 1e6)
         for count in (early, visits):
             if made < count <= made + len(group):
-                await asyncio.sleep(SETTLING_SECONDS)
+                await settle(server)
                 figures[f"megabytes_after_{count}"] = server.memory_info().rss / 1e6
         made += len(group)
 
