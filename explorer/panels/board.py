@@ -22,6 +22,7 @@ from explorer.plots.paths import band_charts, band_places, series_names
 
 _MOST_BANDS, _SOME_BANDS = 8, 3
 _TABS = f"""
+:host {{ min-height: var(--driftscope-views, 0) !important; }}
 .bk-headers-wrapper {{ flex-wrap: wrap; }}
 .bk-header .bk-tab {{ font-size: {look.sized("15px")}; background: none !important; }}
 .bk-tab:hover {{ color: {look.ACCENT}; }}

@@ -14,7 +14,7 @@ a:not(:focus) {{ clip-path: inset(50%); }}
 """
 _RENDER = """
 const root = view.parent.el
-const part = name => [...view.parent.views.all_views()].find(each => each.el.classList?.contains(name))
+const part = name => [...view.parent.views.all_views()].find(each => each.el?.classList?.contains(name))
 state.part = part
 const has = (event, name) => event.composedPath().some(each => each.classList?.contains(name))
 root.dataset.lmSuppressShortcuts = "true"  // Else JupyterLab takes the keys for its own commands.

@@ -49,6 +49,7 @@ def test_a_lesson_is_taken_by_keyboard_and_its_clicks_travel_in_a_teachers_link(
     wait_for_mean(tab, 1930, "< 900")
 
     tab.page.get_by_role("radio", name="adds data").check()
+    tab.see("Click in a plot to add")
     tab.page.mouse.click(*place(tab, 1930, 1300))
     wait_for_mean(tab, 1930, "> 980")
     tab.page.get_by_role("radio", name="adds data").press("ArrowRight")
