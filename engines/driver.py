@@ -21,7 +21,7 @@ from engines.model.problem import Problem
 from engines.per_series import SeriesStepper
 from engines.projections import Projections, project
 from engines.refinement import Refiner
-from engines.rehearsal import lay_out_with
+from engines.rehearsal import Room, lay_out_with
 from engines.rescaling import rescaled_intervals
 from engines.result import Heading, curves_group
 from engines.runtime import device_name
@@ -57,6 +57,7 @@ class Run:
     ) -> None:
         self.problem, self.seed, self._sequels = problem, seed, sequels
         self.steps_per_snapshot: int | None = None
+        self.room: Room | None = None  # Another problem's padded sizes, so as to share its compiled code.
         self.method, reason = method.resolve(problem)
         if refusal := self.method.mismatch(problem):
             message = f"{self.method.kind} cannot take this model: {refusal}.{alternatives(problem, self.method.kind)}"
@@ -210,7 +211,15 @@ class Run:
         if self._projections:
             yield from self.project(self._projections)
 
+    def first_room(self) -> Room:
+        """Before the run: the padded sizes that it will start with."""
+        return Room.of(self._lay_out(None))
+
     def _lay_out(self, before: Stepper | SeriesStepper | None) -> Gridded:
+        gridded = self._padded(before)
+        return self.room.holding(self._stated, self._meshes, gridded) if self.room else gridded
+
+    def _padded(self, before: Stepper | SeriesStepper | None) -> Gridded:
         if before is not None:
             return lay_out(self._stated, self._meshes, before.gridded.capacity, before.gridded.free)
         if (simulated := self.method.rehearsal(self._stated, self.seed)) is not None:

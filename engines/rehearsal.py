@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from engines.errors import InputError
-from engines.model.gridded import Gridded, lay_out, node_count, padded_size
+from engines.model.gridded import Gridded, Rows, lay_out, node_count, padded_size
 from engines.model.mesh import Mesh, MeshPlan, initial_meshes
 from engines.model.problem import Problem
 from engines.simulation import Simulation, simulate
@@ -65,6 +65,44 @@ def lay_out_with(problem: Problem, meshes: Sequence[Mesh], simulated: Problem, p
     more = lay_out(simulated, others, room)
     gridded = lay_out(problem, meshes, more.capacity)
     return replace(gridded, training=jax.tree.map(_joined, gridded.series, more.series))
+
+
+class Room(NamedTuple):
+    """The padded sizes of a problem, for others like it to share its compiled code.
+
+    One with fewer events is padded up to them. One with more goes up a ladder with few rungs, since a fit on four times
+    the nodes still costs far less than compiling again.
+    """
+
+    nodes: int
+    rows: tuple[int, ...]  # Of each point term.
+
+    @classmethod
+    def of(cls, gridded: Gridded) -> "Room":
+        return cls(gridded.capacity, tuple(rows.live.shape[1] for rows in gridded.series.points))
+
+    def holding(self, problem: Problem, meshes: Sequence[Mesh], gridded: Gridded) -> Gridded:
+        """`gridded` again, padded further."""
+        own = Room.of(gridded)
+        if gridded.training is not None or len(own.rows) != len(self.rows):
+            return gridded
+        if (nodes := self.nodes * _rung(own.nodes / self.nodes, 4)) != own.nodes:
+            gridded = lay_out(problem, meshes, nodes, gridded.free)
+        factor = _rung(max((mine / least for mine, least in zip(own.rows, self.rows, strict=True)), default=1), 8)
+
+        def padded(rows: Rows, size: int) -> Rows:
+            widths = (0, 0), (0, min(size * factor, max(size, gridded.capacity)) - rows.live.shape[1])
+            node, data = jax.tree.map(lambda each: np.pad(each, widths, "edge"), (rows.node, rows.data))
+            live: Any = np.pad(rows.live, widths)
+            return rows._replace(node=node, live=live, data=data)
+
+        points = tuple(map(padded, gridded.series.points, self.rows))
+        return replace(gridded, series=gridded.series._replace(points=points))
+
+
+def _rung(ratio: float, step: int) -> int:
+    """The least power of `step` that is no smaller than `ratio`."""
+    return 1 if ratio <= 1 else step * _rung(ratio / step, step)
 
 
 def _joined(*parts: Any) -> Any:

@@ -11,14 +11,14 @@ from engines.errors import some
 
 NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _HEADLINES = {
-    "good": "The intervals hold the truth as often as they claim",
-    "poor": "The intervals are not calibrated",
+    "good": "The coverage is as claimed, within its error",
+    "poor": "The coverage is not as claimed",
     "unknown": "The calibration cannot tell",
 }
 _JUDGED = (0.9, 0.5)  # Every method gives these bands itself; the other levels are interpolated.
 _FALSE_ALARM = 0.01  # For all the quantities and levels together.
 _TRIFLE = 0.02
-_FEWEST_SETS, _MOST_LOST, _MOST_SENTENCES = 20, 0.1, 3
+_FEWEST_SETS, _MOST_LOST, _MOST_SENTENCES = 15, 0.1, 3
 
 
 def _chance(held: Float[np.ndarray, " sets"], level: float) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ from engines.model.arrays import array_of
 from engines.model.parameters import Law
 from engines.model.problem import Problem
 from engines.numerics.quantiles import at_scores
-from engines.rehearsal import with_values
+from engines.rehearsal import Room, with_values
 from engines.runtime import Program
 from engines.simulation import Simulation, simulate
 from engines.snapshot import Snapshot
@@ -31,7 +32,7 @@ class Trials:
     """Data like `problem`'s are drawn at the `truth`, but for parameters that are `drawn` from their priors.
 
     The times, covariates and method stay as they are, so the trials share compiled code with each other and with the
-    fit. Only the number of events changes, and that is padded to a power of two.
+    fit. Only the number of events changes, and that is padded to the real data's `room`.
     """
 
     problem: Problem
@@ -46,13 +47,20 @@ class Trials:
         states = dict.fromkeys(self.problem.diffusion.states, "state")
         return states | dict.fromkeys(map(array_of, self.problem.learned), "parameter")
 
+    @cached_property
+    def room(self) -> Room | None:
+        has_events = any(table.kind == "events" for table in self.problem.tables)
+        return Run(self.problem, self.method).first_room() if has_events else None
+
     def run(self, number: int) -> Iterator[xr.Dataset | None]:
         """None at each pause; and in the end, for each quantity and level, the share of intervals that `held`."""
         generator = np.random.default_rng([self.seed, 2, number])
         held, status, failure = np.full((len(self.quantities), len(NOMINAL)), np.nan), "failed", ""
         try:
             problem = self._simulated(generator)
-            for fit in Run(problem, self.method, int(generator.integers(2**62))):
+            run = Run(problem, self.method, int(generator.integers(2**62)))
+            run.room = self.room
+            for fit in run:
                 if fit.is_finished:
                     break
                 yield None

@@ -1,5 +1,7 @@
 """Replicated data and calibration studies, both ways: they pass what is right and catch what is wrong."""
 
+from dataclasses import replace
+
 import holoviews as hv
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import xarray as xr
 
 from engines import stepping
 from engines.calibration.coverage import NOMINAL, coverage
+from engines.driver import Run
 from engines.method import LEVELS
 from engines.numerics.quantiles import at_scores
 from explorer import InputError, Study, export, fit, load, plots, save
@@ -88,6 +91,16 @@ def test_kalman_is_calibrated_and_compiles_nothing_more():
     assert group.attrs["outcome"] == "good" and group["error"].max() < 0.02
     assert (np.abs(group["coverage"] - group["level"]) < 4 * group["error"]).all()
     assert hv.render(plots.calibration(running.latest), backend="bokeh").children
+
+
+def test_sets_with_fewer_events_share_the_padded_sizes_of_the_data():
+    running = finished(case("log_cox"))
+    few = replace(running.problem, tables=[running.problem.tables[0].take(np.arange(0, 140, 20))])
+    alone, padded = Run(few, running.method), Run(few, running.method)
+    padded.room = room = case("log_cox").run().first_room()
+    assert alone.first_room() != room == padded.first_room()
+    group = followed(running, "calibration", sets=20)
+    assert (np.abs(group["coverage"] - group["level"]) < 4 * group["error"]).all()
 
 
 @pytest.mark.parametrize(("true", "said"), [(250, "too narrow"), (20, "too wide")])
