@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 .PHONY: serve test lint
 
 serve: $(VENV)/.installed
-	$(BIN)/panel serve apps/ --show --address localhost
+	PYTHONMALLOC=malloc $(BIN)/panel serve apps/ --show --address localhost
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile

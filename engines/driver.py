@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from engines.devices import device_name, find_device
 from engines.errors import InputError, suggest, within
 from engines.forecast.parts import check_forecast, forecast_parts
 from engines.forecast.settings import Forecast
@@ -24,13 +25,13 @@ from engines.refinement import Refiner
 from engines.rehearsal import Room, lay_out_with
 from engines.rescaling import rescaled_intervals
 from engines.result import Heading, curves_group
-from engines.runtime import device_name
 from engines.sequel import Sequel
 from engines.snapshot import Snapshot
 from engines.stepping import Stepper
 from engines.variations import Variations
 
 _SPARE_NUMBERS = 4096  # Small problems get room to refine in, since padding costs less than compiling again.
+_UNWATCHED_SECONDS = 2.0
 _ENDINGS = {Status.CONVERGED: "converged", Status.STALLED: "unconverged", Status.FAILED: "failed"}
 
 
@@ -57,16 +58,15 @@ class Run:
     ) -> None:
         self.problem, self.seed, self._sequels = problem, seed, sequels
         self.steps_per_snapshot: int | None = None
+        self._quiet_seconds = 0.0
         self.room: Room | None = None  # Another problem's padded sizes, so as to share its compiled code.
         self.method, reason = method.resolve(problem)
         if refusal := self.method.mismatch(problem):
             message = f"{self.method.kind} cannot take this model: {refusal}.{alternatives(problem, self.method.kind)}"
             raise InputError(message, ("method", "kind"))
         self.method.check_size(problem)
-        heading = heading or Heading()
-        self.latest = Snapshot(
-            problem, self.method, heading, "running", device_name(), reason=reason, warnings=heading.notes
-        )
+        heading, device = heading or Heading(), device_name(find_device(self.method.device))
+        self.latest = Snapshot(problem, self.method, heading, "running", device, reason=reason, warnings=heading.notes)
         if projections:
             projections.check(list(problem.parameters))
         if forecast:
@@ -93,7 +93,8 @@ class Run:
         return self._snapshots
 
     def finish(self) -> Snapshot:
-        """Run to the end."""
+        """Run to the end. With nobody watching, the bands are worked out less often on the way."""
+        self._quiet_seconds = 0.0 if self._is_split else _UNWATCHED_SECONDS
         for _ in self:
             pass
         return self.latest
@@ -233,15 +234,18 @@ class Run:
         return lay_out(self._stated, self._meshes, wanted)
 
     def _iterate(self, stepper: Stepper | SeriesStepper, status: str) -> Iterator[Snapshot]:
+        summarised, is_behind = time.perf_counter(), False
         while not stepper.is_done:
             began = time.perf_counter()
             reports: Report = stepper.advance(self.steps_per_snapshot)
             spent, count = time.perf_counter() - began, len(reports.objective)
-            summary = stepper.summary() if stepper.status != Status.FAILED else None
-            if summary is not None and _is_sound(summary):
-                self._publish(summary=summary, time=stepper.gridded.series.time)
-            else:
-                stepper.status = Status.FAILED
+            if is_due := stepper.is_done or began + spent >= summarised + self._quiet_seconds:
+                if stepper.status == Status.FAILED or not self._keep(stepper.summary(), stepper):
+                    stepper.status = Status.FAILED
+                    if is_behind and isinstance(stepper, Stepper):
+                        self._keep(stepper.earlier_summary(), stepper)
+                summarised = time.perf_counter()
+            is_behind = not is_due
             self._publish(
                 status=status,
                 iteration=self.latest.iteration + count,
@@ -251,6 +255,11 @@ class Run:
             )
             if not stepper.is_done:
                 yield self.latest
+
+    def _keep(self, summary: Summary, stepper: Stepper | SeriesStepper) -> bool:
+        if is_sound := _is_sound(summary):
+            self._publish(summary=summary, time=stepper.gridded.series.time)
+        return is_sound
 
     def _conclude(self, stepper: Stepper | SeriesStepper, grid_warning: str, ending: str = "") -> Snapshot:
         review = stepper.review(self._stated)

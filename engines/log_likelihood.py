@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from engines.devices import find_device
 from engines.errors import InputError, suggest
 from engines.method import Method
 from engines.methods.auto import Auto
@@ -56,10 +55,9 @@ class LogLikelihood:
             raise InputError(f"{method.kind} cannot take this model: {refusal}.", ("method", "kind"))
         plan = MeshPlan() if problem.diffusion.is_discrete else method.plan(problem)
         gridded = lay_out(problem, initial_meshes(problem, plan))
-        self._problem, self._method, self._device = problem, method, find_device(method.device)
+        self._problem, self._method = problem, method
         self._domains = {domain.name: (place, domain) for place, domain in enumerate(problem.model.space.domains)}
-        with jax.default_device(self._device):
-            self._start, self._gridded = np.asarray(gridded.values), on_device(gridded)
+        self._start, self._gridded = np.asarray(gridded.values), on_device(gridded, method.device)
         self._compiled: dict[Program, Any] = {}
 
     def __call__(self, values: Mapping[str, float] | None = None, *, seed: int = 0) -> float:
@@ -77,7 +75,7 @@ class LogLikelihood:
         if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
             raise InputError(f"The seed must be a whole number, 0 or more, and is {seed!r}.")
         arguments = self._gridded, self._vector(values), np.int64(seed)
-        with jax.enable_x64(True), jax.default_device(self._device):
+        with jax.enable_x64(True):
             if program not in self._compiled:
                 self._compiled[program] = program.prepare(self._method, *arguments)
             found = np.asarray(self._compiled[program](*arguments))

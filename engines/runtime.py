@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 
+from engines.devices import find_device
 from engines.limits import BYTES_IN_NUMBER, check_memory
 
 _CACHED_PROGRAMS = 48
@@ -28,14 +29,10 @@ _COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info
 IDLING: ContextVar[Callable[[], AbstractContextManager[Any]]] = ContextVar("idling", default=nullcontext)
 
 
-def device_name() -> str:
-    device = jax.devices()[0]
-    return "CPU" if device.platform == "cpu" else str(device.device_kind)
-
-
-def on_device(tree: Any) -> Any:
+def on_device(tree: Any, choice: str = "auto") -> Any:
+    """Compiled code runs where its arguments are."""
     with jax.enable_x64(True):
-        return jax.device_put(tree)
+        return jax.device_put(tree, None if choice == "auto" else find_device(choice))
 
 
 def _within_memory(executable: Any) -> Any:

@@ -9,6 +9,7 @@ import dataclasses
 import datetime
 import inspect
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import MISSING, dataclass
@@ -20,6 +21,7 @@ import numpy as np
 from engines.errors import InputError, suggest, within
 
 FUNCTION_KEY = "Python function"  # In a study's text, a table with this key stands where a function was.
+_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,8 @@ def _refuse(wanted: str, value: Any) -> InputError:
 def as_mapping(value: Any) -> Mapping[str, Any]:
     if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
         raise _refuse("a table of names and values", value)
+    for key in value:
+        _text(key)
     return value
 
 
@@ -143,7 +147,12 @@ def _instance(kind: type, wanted: str) -> Callable[[Any], Any]:
     return check
 
 
-_text = _instance(str, "text")
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise _refuse("text", value)
+    if _SURROGATE.search(value):  # No file could hold it.
+        raise InputError(f"{value[:80]!a} is not valid Unicode.")
+    return value
 
 
 def function_label(function: Callable[..., Any]) -> str:
@@ -166,11 +175,11 @@ def _is_formula(value: Any) -> bool:
 
 
 def _formula(value: Any) -> Any:
-    return value if _is_formula(value) else _number(value)
+    return _text(value) if isinstance(value, str) else value if _is_formula(value) else _number(value)
 
 
 def _time(value: Any) -> Any:
-    return value if isinstance(value, str | datetime.date) else _number(value)
+    return value if isinstance(value, datetime.date) else _text(value) if isinstance(value, str) else _number(value)
 
 
 def _list(item: Callable[[Any], Any], length: int | None = None) -> Callable[[Any], list[Any]]:

@@ -81,9 +81,9 @@ class Stepper:
     taken: int = 0
 
     def __post_init__(self) -> None:
-        self._on_device, self._seed, self._chunk = on_device(self.gridded), np.int64(self.seed), 1
+        self._on_device, self._seed, self._chunk = on_device(self.gridded, self.method.device), np.int64(self.seed), 1
         self._summary: Summary | None = None
-        self._summary_seconds = 0.0
+        self._summary_seconds, self._earlier = 0.0, None
 
     @property
     def is_done(self) -> bool:
@@ -102,11 +102,12 @@ class Stepper:
             self._start_at(np.asarray(reached.estimate), np.asarray(previous.gridded.learned))
         self.state = _init(self.method, self._on_device, self._seed)
         if self.method.trained is not None:
-            self.state = on_device(self.method.adopt(self.gridded, self.host_state()))
+            self.state = on_device(self.method.adopt(self.gridded, self.host_state()), self.method.device)
         if previous is not None:
             pairs = zip(previous.gridded.series.time, self.gridded.series.time, strict=True)
             nodes = np.stack([_matching_nodes(old, new) for old, new in pairs])
-            self.state = on_device(self.method.resume(self.gridded, self.host_state(), previous.host_state(), nodes))
+            resumed = self.method.resume(self.gridded, self.host_state(), previous.host_state(), nodes)
+            self.state = on_device(resumed, self.method.device)
         _advance.prepare(*self._arguments(1))
 
     def _start_at(self, estimate: Float[np.ndarray, " p"], was_learned: Bool[np.ndarray, " p"]) -> None:
@@ -114,7 +115,7 @@ class Stepper:
         is_inside = np.array([domain.low < value < domain.high for domain, value in pairs], bool)
         values = np.where(self.gridded.learned & was_learned & is_inside, estimate, self.gridded.values)
         self.gridded = eqx.tree_at(lambda gridded: gridded.values, self.gridded, values)
-        self._on_device = on_device(self.gridded)
+        self._on_device = on_device(self.gridded, self.method.device)
 
     def _arguments(self, count: int) -> tuple[Any, ...]:
         return self.method, self._on_device, self.state, self._seed, np.int64(self.taken), np.int64(count)
@@ -123,7 +124,7 @@ class Stepper:
         """Step for about `CHUNK_SECONDS`, or longer where a summary is costly. The report has a row for each step."""
         count = min(self._chunk, at_most or self._chunk, self.method.most_iterations - self.taken)
         began = time.perf_counter()
-        self.state, reports, taken = _advance(*self._arguments(count))
+        self._earlier, (self.state, reports, taken) = self.state, _advance(*self._arguments(count))
         reports, taken = jax.device_get((reports, taken))
         pace = (time.perf_counter() - began) / taken
         self.taken += int(taken)
@@ -145,6 +146,10 @@ class Stepper:
             self._summary = jax.device_get(_summarise(*arguments))
             self._summary_seconds = time.perf_counter() - began
         return self._summary
+
+    def earlier_summary(self) -> Summary:
+        """From before the last chunk."""
+        return jax.device_get(_summarise(self.method, self._on_device, self._earlier, self._seed))
 
     def densities(self, series: int, node: int, values: Float[np.ndarray, "d points"]) -> dict[str, np.ndarray]:
         place = np.int64(series), np.int64(node)

@@ -42,6 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--out", required=True, type=Path, metavar="FILE", help="the netCDF file to write")
     run.add_argument("--method", metavar="KIND", help="in place of the study's method")
     run.add_argument("--seed", type=int, metavar="N", help="in place of the study's seed")
+    run.add_argument("--device", choices=("auto", "cpu", "gpu"), help="in place of the study's device")
     run.set_defaults(command=_run)
     export = commands.add_parser("export", help="write a result's bands, plots, report, script or study")
     export.add_argument("result", type=Path, metavar="RESULT", help="a netCDF file that a run wrote")
@@ -133,6 +134,8 @@ def _run(options: argparse.Namespace) -> int:
         study = Study.load(path, options.method)
         if options.seed is not None:
             study.seed = options.seed
+        if options.device is not None:
+            study.method.device = options.device
         inputs = [Path(path), *(Path(path).parent / name for each in study.data if (name := each.values()["file"]))]
         if options.out.is_dir() or options.out.resolve() in [each.resolve() for each in inputs]:
             raise InputError(f"Cannot write {options.out}: it is a folder, or one of the study's own files.")

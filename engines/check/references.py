@@ -28,6 +28,7 @@ def references(fit: Snapshot, problem: Problem, wanted: str, particles: int | No
     if isinstance(fit.method, Grid) and not grid.declines(problem):
         grid = Grid(cells=min(int(_FINER * max(fit.method.side(problem.model), grid.side(problem.model))), 4096))
     methods = [Kalman(paths=0), grid, *_filters(fit, problem, particles)]
+    methods = [replace(each, device=fit.method.device) for each in methods]
     refusals = [(each, each.refusal(problem)) for each in methods if wanted in ("auto", each.kind)]
     reasons = [f"Not {NAMES[each.kind]}: {reason}." for each, reason in refusals if reason]
     return [each for each, reason in refusals if not reason], list(dict.fromkeys(reasons))

@@ -26,7 +26,7 @@ def applicable(run: Run) -> list[Method]:
 
 
 def _like(run: Run, kind: str) -> Method:
-    return replace(METHODS[kind](), per_series=run.method.per_series)
+    return replace(METHODS[kind](), per_series=run.method.per_series, device=run.method.device)
 
 
 def race(run: Run, methods: Sequence[Method]) -> Iterator[str | Run | InputError]:

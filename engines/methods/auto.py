@@ -1,6 +1,7 @@
 """The choice of a method."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from engines.errors import InputError, listing
 from engines.limits import MOST_ITERATIONS
@@ -50,7 +51,8 @@ class Auto(Method):
         passed_over = ""
         for method in _candidates(problem):
             if (reason := method.refusal(problem)) is None:
-                chosen = replace(method, iterations=self.iterations or method.iterations, per_series=self.per_series)
+                shared: dict[str, Any] = {"per_series": self.per_series, "device": self.device}
+                chosen = replace(method, iterations=self.iterations or method.iterations, **shared)
                 return chosen, f"Chose {method.kind}: {method.merit}.{passed_over}"
             is_apt = problem.diffusion.states or not method.needs_state
             passed_over += f" Not {method.kind}: {reason}." * bool(is_apt)

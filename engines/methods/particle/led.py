@@ -171,4 +171,7 @@ def led(method: Particle) -> Led:
         leader = Neural(network=method.network, trained=method.trained, held_out=0, training_steps=steps)
     else:
         leader = ExpectationPropagation(paths=0) if method.proposal == "ep" else Moments(check_paths=0)
-    return Led(**{each.name: getattr(method, each.name) for each in fields(Particle)}, leader=leader)
+    return Led(
+        **{each.name: getattr(method, each.name) for each in fields(Particle)},
+        leader=replace(leader, device=method.device),
+    )

@@ -1,0 +1,64 @@
+"""The path to a GPU, as far as it can be followed without one."""
+
+import re
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+from engines import stepping
+from engines.methods import METHODS
+from engines.methods.gaussian import method as gaussian
+from explorer import InputError, Study, cli
+from tests.support import make_study, run, with_method
+
+MODEL = """
+data = { file = "data.csv", time = "time", window = [0, 4] }
+parameters = { tau = { start = 0.3, prior = "LogNormal(0, 1)" } }
+likelihood = [{ kind = "gaussian", column = "y", mean = "x", sd = "tau" }]
+prior = { kind = "equations", drift = { x = "-x" }, noise = { x = 0.6 }, initial = { x = { mean = 0, sd = 0.5 } } }
+"""
+SETTINGS = {"kalman": {"sweep": "parallel", "steps": 4, "accuracy": 0}, "neural": {"simulated": 0}}
+
+
+def study_for(kind):
+    if kind == "mle":
+        return Study.example("ridgecrest_hawkes")
+    study = make_study(MODEL, data={"time": [1, 2, 3], "y": [0.3, -0.2, 0.5]})
+    return with_method(study, kind=kind, **SETTINGS.get(kind, {}))
+
+
+@pytest.mark.parametrize("kind", [kind for kind in METHODS if kind != "auto"])
+def test_a_chunk_of_steps_lowers_for_cuda_and_never_calls_the_host(kind):
+    running, seed = study_for(kind).run(), np.int64(0)
+    method, gridded = running.method, running._lay_out(None)
+    with jax.enable_x64(True):
+        state = jax.eval_shape(partial(stepping._init._function, method), gridded, seed)
+        leaves, structure = jax.tree.flatten((gridded, state, seed, seed, seed))
+
+        def chunk(*leaves):
+            return jax.tree.leaves(stepping._advance._function(method, *jax.tree.unflatten(structure, leaves)))
+
+        module = jax.export.export(jax.jit(chunk), platforms=["cuda"])(*leaves).mlir_module()
+    assert "stablehlo.while" in module
+    assert not re.findall(r"callback|lapack|stablehlo\.(?:infeed|outfeed|send|recv)|annotate_device_placement", module)
+
+
+def test_an_accelerator_gets_the_parallel_sweep(monkeypatch):
+    assert METHODS["ep"](device="cpu").passes is gaussian.SEQUENTIAL
+    monkeypatch.setattr(gaussian, "find_device", lambda choice: type("Device", (), {"platform": "gpu"}))
+    assert METHODS["ep"]().passes is gaussian.PARALLEL
+    assert METHODS["ep"](sweep="sequential").passes is gaussian.SEQUENTIAL
+
+
+def test_a_chosen_device_is_used_and_a_missing_one_is_refused(tmp_path, capsys):
+    study = with_method(study_for("kalman"), device="cpu")
+    study.parameters["tau"].learn = False
+    assert study.run().method.device == "cpu" and run(study).attrs["device"] == "CPU"
+    if jax.default_backend() == "cpu":
+        with pytest.raises(InputError, match="finds no GPU") as caught:
+            with_method(study, device="gpu").check()
+        assert caught.value.where == ("method", "device")
+        assert cli.main(["run", "nile", "--device", "gpu", "--out", str(tmp_path / "out.nc")]) == 1
+        assert "finds no GPU" in capsys.readouterr().err
