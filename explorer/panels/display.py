@@ -24,16 +24,17 @@ class Display:
     def asked(self, query: Mapping[str, str]) -> tuple["Display", list[str]]:
         """With the keys of an address, and a complaint about each that cannot be used. They cannot reveal controls."""
         display, complaints = self, []
-        for key, text in query.items():
+        hidden = [("hide", name) for name in query.get("hide", "").split(",")[: 2 * len(PARTS)]]
+        for key, text in [*(pair for pair in query.items() if pair[0] != "hide"), *hidden]:
             try:
                 if key == "theme":
                     display = replace(display, theme=text)
                 elif key == "present":
                     display = replace(display, present=text.lower() not in ("0", "false", "no"))
                 elif key == "hide":
-                    display = replace(display, hide=parts([*self.hide, *parts(text)]))
+                    display = replace(display, hide=parts([*display.hide, text]))
             except InputError as error:
-                complaints.append(f"The link's key {key} was ignored. {error}")
+                complaints.append(f"A part of the link was ignored. {error}")
         return display, complaints
 
     def query(self, usual: "Display") -> dict[str, str]:

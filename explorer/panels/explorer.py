@@ -61,6 +61,8 @@ class Explorer(Viewer):
         is_served = pn.state.curdoc is not None and pn.state.curdoc.session_context is not None
         # Inline, a notebook gets its scripts from the installed packages, as a served page does, and not from a CDN.
         pn.extension("katex", "filedropper", inline=pn.config.inline or not is_served)
+        if is_served:
+            pn.config.theme = "default"  # For this session: Panel reads ?theme= too, and would darken plots twice.
         arguments = pn.state.session_args if is_served else {}
         query = {key: values[-1].decode(errors="replace") for key, values in arguments.items() if values}
         self._display, complaints = self._usual.asked(query)
@@ -235,7 +237,7 @@ class Explorer(Viewer):
     def _attach(self, session: Session) -> None:
         self._session, self._is_touched = session, True
         self._controls, self._board.edits = Controls(session, self._touch), PointEdits(session.study)
-        self._board.pointer.say("")
+        self._board.pointer.reset()
         self._shown: xr.DataTree | None = None
         self._rerun_at: float | None = None
         self._watcher: Any = session.study.param.watch(self._touch, "revision")

@@ -59,6 +59,11 @@ class Pointer:
         time, value = (each.value_input or "" for each in (self.time, self.value))
         self._typed(self.plot.value, time, value)
 
+    def reset(self) -> None:
+        """For another study, whose data no click should change unasked."""
+        self.mode.value = DENSITY
+        self.say("")
+
     def say(self, words: str, refusal: str = "") -> None:
         self.said.say(words)
         self.refusal.say(refusal)

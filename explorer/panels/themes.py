@@ -47,6 +47,6 @@ ROOT = f"""
   --bk-axis-label-text-font-size: 20px; --bk-major-label-text-font-size: 18px; --bk-text-font-size: 18px;
   --driftscope-lead-plot: max(300px, 100vh - 240px); --driftscope-other-plot: max(240px, 36vh);
 }}
-:host(.teaching) {{ --driftscope-views: 50vh; }}
+:host(.teaching) {{ --driftscope-views: calc(100vh - 260px); }}
 :host(.presenting.teaching) {{ --driftscope-lead-plot: max(280px, 100vh - 380px); }}
 """

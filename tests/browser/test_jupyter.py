@@ -3,6 +3,7 @@
 import shutil
 
 import pytest
+from playwright.sync_api import expect
 
 from explorer.samples import bundled
 
@@ -33,6 +34,16 @@ def test_the_page_runs_inline_and_hands_over_its_result(visit, notebook):
     run_cell(tab, "explorer.Explorer()")
     tab.see("Ready")
     assert tab.run_and_count_bands("disasters a year") >= 5
+    tab.page.get_by_role("combobox", name="Theme").select_option(label="Dark theme")
+    expect(tab.page.locator(".theme-dark")).to_have_css("background-color", "rgb(26, 26, 26)")
+    tab.button("Save").press("Enter")
+    tab.see("Save study")
+    tab.page.keyboard.press("Escape")
+    expect(tab.button("Picture")).to_be_hidden()
+    tab.page.get_by_role("radio", name="shows the density").press("ArrowRight")
+    tab.see("Click in a plot to add")
+    tab.page.locator(".bk-Figure").first.click()
+    tab.see("Added an event")
     run_cell(tab, "page.result.attrs")
     tab.see("'converged'")
     assert tab.foreign == []

@@ -78,16 +78,19 @@ def test_a_lesson_is_taken_by_keyboard_and_its_clicks_travel_in_a_teachers_link(
     tab.page.get_by_text("Driftscope", exact=True).click()
     expect(tab.button("Picture")).to_be_hidden()
 
-    tab.page.goto(f"{shared}&theme=drak")
-    tab.see("Did you mean 'dark'")
+    tab.page.goto(f"{shared}&theme=dark".replace("hide=method", "hide=method,dat"))
+    tab.see("Did you mean 'data'")
     tab.figure(FLOW, f"{LAYER.format('data')}.x.length == 81")
     expect(tab.page.get_by_role("textbox", name="sigma value")).to_be_visible()
     expect(tab.page.get_by_role("combobox", name="method", exact=True)).to_have_count(0)
 
     margin, axis = (int(place(tab, 1871, 1000)[0]) - 78, int(place(tab, 1871, 1000)[1]) + 60), f"{VIEW}.frame.bbox"
+    assert lightness(tab, *margin) < 40 and lightness(tab, 5, 5) < 40
+    tab.page.get_by_role("combobox", name="Theme").select_option(label="System theme")
+    expect(tab.page.locator(".theme-system")).to_be_attached()
     assert lightness(tab, *margin) > 240
     tab.page.emulate_media(color_scheme="dark")
-    assert lightness(tab, *margin) < 40 and lightness(tab, 5, 5) < 40
+    assert lightness(tab, *margin) < 40
     tab.page.get_by_role("combobox", name="Theme").select_option(label="Light theme")
     tab.button("Present").click()
     expect(tab.page).to_have_url(re.compile("(?=.*theme=light)(?=.*present=1)(?=.*hide=method)(?=.*lesson=priors)"))

@@ -14,7 +14,7 @@ from explorer.panels.lesson_card import restate
 from explorer.panels.views import VIEWS
 from explorer.samples import bundled
 
-SHORT = {"training_steps": 8, "accuracy": 0, "runs": 4, "check_paths": 0, "paths": 16, "compared": 1}
+SHORT = {"training_steps": 8, "accuracy": 0, "runs": 4, "check_paths": 0, "paths": 20, "compared": 1}
 
 
 @pytest.mark.parametrize("name", titles())
