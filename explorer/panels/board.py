@@ -40,7 +40,7 @@ class Board:
     ) -> None:
         """`picked` is given the time of a click on a band. `edited` is called once a click has changed the data."""
         self._picked, self._edited = picked, edited
-        self.bands, self.learning = Stream(self._clicked), Stream()
+        self.bands, self.learning = Stream(pointed=self._clicked), Stream()
         self.pointer = Pointer(self._typed, lambda: self._edit(PointEdits.undo), lambda: self._edit(PointEdits.restore))
         self.edits: PointEdits | None = None
         self.may_edit, self._shown = True, list[Band]()

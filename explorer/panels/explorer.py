@@ -62,7 +62,8 @@ class Explorer(Viewer):
         # Inline, a notebook gets its scripts from the installed packages, as a served page does, and not from a CDN.
         pn.extension("katex", "filedropper", inline=pn.config.inline or not is_served)
         if is_served:
-            pn.config.theme = "default"  # For this session: Panel reads ?theme= too, and would darken plots twice.
+            # For this session only. Panel reads the address's theme too, and would darken the plots twice.
+            pn.config.theme = "default"  # type: ignore[misc]
         arguments = pn.state.session_args if is_served else {}
         query = {key: values[-1].decode(errors="replace") for key, values in arguments.items() if values}
         self._display, complaints = self._usual.asked(query)

@@ -26,7 +26,9 @@ class LessonCard:
         self._title, self._place = look.Text(tone="heading"), look.Text(tone="muted", sizing_mode=None)
         self.idea, self._source = look.Text(styles=_WORDS), look.Text(tone="muted")
         self.change, self.notice = look.Text(styles=_WORDS), look.Text(styles=_WORDS)
-        self.do = look.button("Do it for me", lambda: self.lesson and carry_out(self.lesson, self.number), height=30)
+        self.do = look.button(
+            "Do it for me", lambda: carry_out(self.lesson, self.number) if self.lesson else None, height=30
+        )
         self.back = look.button("Back", lambda: self.turn(self.number - 1), height=30)
         self.next = look.button("Next", lambda: self.turn(self.number + 1), height=30, color="primary")
         head = look.line(self._title, self._place, self.do, self.back, self.next, look.link("close", leave), gap=8)

@@ -79,9 +79,14 @@ def _size(chart: Chart, index: int, count: int, tall: bool) -> dict[str, str]:
 class Stream:
     """Charts over time one above another, the first tallest, and others side by side."""
 
-    def __init__(self, clicked: Callable[[int, Any, float], None] | None = None, tall: bool = False) -> None:
-        """`clicked` is given the index of a chart, and the x and the y of a click in it."""
-        self._clicked, self._tall = clicked, tall
+    def __init__(
+        self,
+        clicked: Callable[[Any], None] | None = None,
+        tall: bool = False,
+        pointed: Callable[[int, Any, float], None] | None = None,
+    ) -> None:
+        """`clicked` is given the x of a click in any of the charts; or else `pointed` the chart's index, x and y."""
+        self._clicked, self._tall = (lambda index, x, y: clicked(x)) if clicked else pointed, tall
         self.charts: list[Chart] = []
         self._live: dict[Any, _Live] = {}
         self.view = pn.Row(styles={"flex-wrap": "wrap", "gap": "4px 12px"}, **look.WIDE)

@@ -10,7 +10,7 @@ from engines.errors import InputError
 from engines.methods import METHODS
 from engines.settings import setting
 from explorer import Explorer, Study, examples
-from explorer.panels import board, look
+from explorer.panels import look, tabs
 from explorer.panels.views import VIEWS, View
 from explorer.samples import study_files
 
@@ -156,7 +156,7 @@ def test_a_new_method_and_a_new_view_need_only_be_registered(monkeypatch):
 
     view = View("Novelty", lambda result: result.attrs["method"] == "novel", lambda result: pn.pane.Str("drawn"))
     monkeypatch.setitem(METHODS, "novel", Novel)
-    monkeypatch.setattr(board, "VIEWS", [view, *VIEWS])
+    monkeypatch.setattr(tabs, "VIEWS", [view, *VIEWS])
     page = Explorer("nile")
     enter(page, "method", "novel")
     press(page, "▸ settings")
