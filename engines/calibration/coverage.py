@@ -49,7 +49,7 @@ def coverage(trials: Sequence[xr.Dataset], is_plugged_in: bool) -> xr.Dataset:
     }
     group = xr.Dataset(variables, trials[0].coords)
     names, sorts = group["quantity"].values, group["sort"].values
-    judged = np.flatnonzero(counts[:, 0] >= _FEWEST_SETS)
+    judged = np.flatnonzero(counts[:, 0] >= _FEWEST_SETS).tolist()
 
     def figure(index: int, level: float) -> str:
         place, noun = (index, NOMINAL.index(level)), "band" if sorts[index] == "state" else "interval"

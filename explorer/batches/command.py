@@ -97,7 +97,7 @@ def _batch(options: argparse.Namespace) -> int:
 
 def _account(summary: "xr.DataTree") -> str:
     if "calibration" in summary.children:
-        return "{headline}. {words}".format(**summary["calibration"].attrs)
+        return ". ".join(summary["calibration"].attrs[key] for key in ("headline", "words"))
     table = summary.to_dataset()
     for status, words in ("failed", "failed"), ("unconverged", "did not converge"):
         if len(jobs := table["job"].values[table["status"].values == status]):
@@ -108,5 +108,5 @@ def _account(summary: "xr.DataTree") -> str:
     frame = table[["status", "log_evidence"]].to_dataframe()
     frame = frame[[*frame.columns[2:], *frame.columns[:2]]]
     if "estimate" in table and table["estimate"].ndim == 2:
-        frame = frame.join(table["estimate"].to_pandas(), rsuffix=" estimate")
+        frame = frame.join(table["estimate"].to_series().unstack(), rsuffix=" estimate")
     return frame.to_string(max_rows=_SHOWN_ROWS, max_cols=10)

@@ -58,8 +58,9 @@ def unstarted(parcel: Parcel) -> Run:
 
 
 def trials_of(parcel: Parcel, estimates: Mapping[str, float]) -> Trials:
-    run = unstarted(parcel)
-    return parcel.study().calibration.build().trials(run.problem, run.method, estimates, run.seed)
+    run, builder = unstarted(parcel), parcel.study().calibration
+    assert builder is not None
+    return builder.build().trials(run.problem, run.method, estimates, run.seed)
 
 
 def work(parcel: Parcel, job: Job) -> xr.DataTree:

@@ -17,12 +17,12 @@ MOST_POINTS = 100_000
 
 def points(sweep: Any) -> list[dict[str, Any]]:
     """The last key varies fastest."""
-    axes = {}
+    axes: dict[str, list[Any]] = {}
     with within("sweep"):
         for key, values in as_mapping(sweep).items():
             if not isinstance(values, list | tuple | range | np.ndarray) or not len(values):
                 raise InputError("Give a list of values.", (key,))
-            if len(values) * math.prod(map(len, axes.values())) > MOST_POINTS:
+            if len(values) * math.prod([len(each) for each in axes.values()]) > MOST_POINTS:
                 raise InputError(f"A sweep has at most {MOST_POINTS:,} points.")
             axes[key] = [value.item() if isinstance(value, np.generic) else value for value in values]
             if not all(isinstance(value, str | int | float) for value in axes[key]):

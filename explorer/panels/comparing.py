@@ -17,7 +17,7 @@ from explorer.plots.comparison import HEADS, comparison_charts, table_rows
 
 _RUN_ALL = "Run every method"
 _HINT = "Each finished run is kept here. Change the method or the model and run again, to set the answers side by side."
-_SHARES = (16, 19, 30, 9, 26)  # Of the table's width, by column.
+_SHARES = (15, 17, 34, 9, 25)  # Of the table's width, by column.
 
 
 def _cell(column: int, words: str = "", tone: str = "plain") -> look.Text:
@@ -68,8 +68,8 @@ class Comparing:
         top = look.line(self._button, self._progress, gap=12)
         self.body = look.stack(top, self._table, self.words, self._notes, self.stream.view, margin=(8, 0, 0, 0))
 
-    def _click(self, time: Any) -> None:
-        if (group := self._drawn[0]) is not None:
+    def _click(self, chart: int, time: Any, value: float) -> None:
+        if (group := self._drawn[0]) is not None and self.stream.charts[chart].over_time:
             window = group["time"].values[[0, -1]]
             time = np.clip(np.asarray(time).astype(window.dtype), *window)
             picked = [describe(time) if is_dated(time) else float(time)]

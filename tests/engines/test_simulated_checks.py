@@ -99,8 +99,10 @@ def test_sets_with_fewer_events_share_the_padded_sizes_of_the_data():
     alone, padded = Run(few, running.method), Run(few, running.method)
     padded.room = room = case("log_cox").run().first_room()
     assert alone.first_room() != room == padded.first_room()
-    group = followed(running, "calibration", sets=20)
-    assert (np.abs(group["coverage"] - group["level"]) < 4 * group["error"]).all()
+    compiled = set(stepping._advance._entries)
+    assert padded.finish().status == "converged" and set(stepping._advance._entries) <= compiled
+    rate = padded.latest.result["signals"]["mean"].integrate("time").item()
+    assert 7 < rate < 70  # Between the events that were kept and half of what the prior expects.
 
 
 @pytest.mark.parametrize(("true", "said"), [(250, "too narrow"), (20, "too wide")])

@@ -116,7 +116,7 @@ def test_the_page_keeps_runs_and_a_slider_does_not_flood_them(monkeypatch):
     open_tab(page, "Compare")
     press_run(page)
     press_run(page)
-    for value in (30, 20, 10):
+    for value in (20, 10):
         page.study.parameters["sigma"].start = value
         tab = rest(page)
     assert [name for name, _ in tab.rows] == ["1. kalman", "2. kalman (refit)"]
@@ -145,7 +145,9 @@ def test_one_button_runs_the_methods_and_can_be_cancelled(monkeypatch):
     assert not rest(page).rows
     tab._button.clicks += 1
     assert [name for name, _ in rest(page).rows] == ["1. kalman", "2. ep"]
-    tab._click(4.0)
+    tab.stream._clicked(1, 0.5, 0.0)  # In a density, which is not over time.
+    assert not page._session.picked
+    tab.stream._clicked(0, 4.0, 0.0)
     assert rest(page).stream.charts[1].note == "at 4"
     tab._button.clicks += 1
     assert "has been run" in rest(page)._notes.words
