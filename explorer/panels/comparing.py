@@ -54,7 +54,7 @@ class Comparing:
     """While no run is kept, it shows the comparison that a reopened result was saved with."""
 
     def __init__(self, command: Command) -> None:
-        self._command, self.stream = command, Stream(self._click, tall=True)
+        self._command, self.stream = command, Stream(tall=True, pointed=self._click)
         self._button = pn.widgets.Button(label=_RUN_ALL, stylesheets=look.BUTTON, margin=0, min_width=90)
         self._button.on_click(lambda event: command(Session.run_all))
         self._progress = look.Text(tone="muted")
