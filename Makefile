@@ -3,13 +3,19 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: serve test lint
+.PHONY: serve test gallery bench lint
 
 serve: $(VENV)/.installed
 	PYTHONMALLOC=malloc $(BIN)/panel serve apps/ --show --address localhost
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+gallery: $(VENV)/.installed-test
+	$(BIN)/python -m pytest --numprocesses 2 -m gallery tests/browser
+
+bench: $(VENV)/.installed-bench
+	$(BIN)/python benchmarks/run.py
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
@@ -30,3 +36,7 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 $(VENV)/.installed-test: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) '.[test]'
 	@touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-bench: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) '.[bench]'
+	@touch $@

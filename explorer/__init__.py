@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from explorer.exports.formats import export
     from explorer.exports.reading import load
     from explorer.fitting import FitWarning, fit, save
+    from explorer.likelihood import log_likelihood
     from explorer.panels.explorer import Explorer
     from explorer.samples import examples
 
@@ -26,6 +27,7 @@ __all__ = [
     "export",
     "fit",
     "load",
+    "log_likelihood",
     "plots",
     "save",
 ]
@@ -42,6 +44,7 @@ _HOMES = {
     "export": "explorer.exports.formats",
     "fit": "explorer.fitting",
     "load": "explorer.exports.reading",
+    "log_likelihood": "explorer.likelihood",
     "save": "explorer.fitting",
 }
 

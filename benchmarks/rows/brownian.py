@@ -20,7 +20,7 @@ def exact(mu, sigma, tau):
 
 def log_likelihood(**method):
     from explorer import Study
-    from explorer.likelihood import log_likelihood as of_study
+    from explorer import log_likelihood as of_study
 
     prior = {"kind": "brownian", "drift": "mu", "sigma": "sigma", "initial": {"x": {"mean": 0, "sd": 0}}}
     document = {"prior": prior, "likelihood": {"kind": "gaussian", "column": "y", "mean": "x", "sd": "tau"}}

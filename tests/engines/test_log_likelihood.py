@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.rows.brownian import VALUES, exact, log_likelihood
 from explorer import InputError, Study
-from explorer.likelihood import log_likelihood as of_study
+from explorer import log_likelihood as of_study
 from explorer.samples import study_files
 
 OTHER = {"mu": 0.0, "sigma": 0.6, "tau": 0.45}
