@@ -55,7 +55,7 @@ class Board:
         self._method: str | None = None
         above = [self.series, self.part, self.pointer.view]
         below = [self.pointer.notes, self.samples, self.learning.view, self.tabs.view]
-        self.view = look.stack(*above, self.bands.view, *below, gap=6)
+        self.view = look.stack(*above, self.bands.view, *below, gap=6, styles={"max-height": "none"})
 
     def _clicked(self, index: int, x: Any, y: float) -> None:
         band = self._shown[index]

@@ -44,7 +44,7 @@ class DataSection(Section):
         marker = self._markers[builder] = look.link("", partial(self._mark_missing, builder), visible=False)
         upload, dropper = upload_fold("upload a file", partial(self._receive, self._edits.upload, builder))
         paste, box = paste_fold(partial(self._receive, self._edits.paste, builder))
-        form.view[1:1] = [look.line(upload, paste), dropper, box]
+        form.view[1:1] = [look.line(upload, paste), look.inverted(dropper), box]
         return look.stack(title, form.view, preview.fold.switch, preview.fold.body, marker)
 
     def _receive(self, edit: Callable[..., None], builder: Builder, *file: str | bytes) -> None:

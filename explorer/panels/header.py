@@ -127,7 +127,7 @@ class Header:
         switch, body = upload_fold("", self.open)
         switch.param.trigger("clicks")
         self.refusal.say("")
-        return [look.Text(_OPENS), body, self.refusal]
+        return [look.Text(_OPENS), look.inverted(body), self.refusal]
 
     def open(self, name: str, content: bytes) -> None:
         try:

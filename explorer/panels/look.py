@@ -149,6 +149,12 @@ def line(*parts: Any, gap: int = 5, **layout: Any) -> pn.Row:
     return pn.Row(*parts, **{**WIDE, **layout, "styles": styles})
 
 
+def inverted(layout: Any) -> Any:
+    """For a widget with light colours of its own: a dark page inverts it, as it does the plots."""
+    layout.styles = {**layout.styles, "filter": "var(--driftscope-plots, none)"}
+    return layout
+
+
 def fill(layout: pn.Column | pn.Row, parts: Sequence[Viewable]) -> None:
     """Set a layout's children, unless it has them already: the browser lays out again at every change."""
     if list(layout.objects) != list(parts):

@@ -156,7 +156,7 @@ class MethodSection(Section):
             return form.view
         switch, body = upload_fold("use a trained network", partial(self._edits.upload_network, builder))
         switch.margin = 0
-        return look.stack(form.view, switch, body)
+        return look.stack(form.view, switch, look.inverted(body))
 
     def sync(self) -> None:
         kind = _kind(self._study.method)
