@@ -1,42 +1,20 @@
-"""Hawkes processes: a large fit beside tick's, and table 2 of Hirt and Dellaportas on an order book.
+"""Table 2 of Hirt and Dellaportas, on an order book.
 
-python benchmarks/hawkes.py tick | book FILE
+python benchmarks/hawkes.py book FILE
 
-`tick` needs the packages tick, numpydoc and six. FILE has the columns time_s and type, over [34200, 57600].
+FILE has the columns time_s and type, over [34200, 57600].
 """
 
 import sys
 from pathlib import Path
 
 import numpy as np
-import scipy.optimize
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from explorer import Study
 
 POSITIVE = {"range": [0, np.inf]}
-
-
-def tick():
-    from tick.hawkes import ModelHawkesSumExpKernLogLik
-
-    types, decays, generator = list("abcd"), [0.2, 2.0, 20.0], np.random.default_rng(0)
-    truth = {"mu": [0.5] * 4, "alpha": generator.uniform(0.02, 0.08, 48).tolist()}
-    likelihood = {"kind": "hawkes", "types": types, "baseline": "mu[]", "branching": "alpha[]", "decay": decays}
-    parameters = {"mu": {"start": 1, **POSITIVE}, "alpha": {"start": 0.02, **POSITIVE}}
-    tables = {"data": {"kind": "events", "window": [0, 38_000]}, "simulate": {"parameters": truth}}
-    end = Study.from_dict(tables | {"parameters": parameters, "likelihood": likelihood}).run().finish()
-    events, ours = end.result["observed_data"], end.result["parameters"]
-    model = ModelHawkesSumExpKernLogLik(np.array(decays))
-    model.fit([events["time"].values[events["mark"].values == each] for each in types], end_times=38_000.0)
-    options = {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 5000}
-    best = scipy.optimize.minimize(
-        model.loss, np.full(52, 0.1), jac=model.grad, method="L-BFGS-B", bounds=[(1e-9, None)] * 52, options=options
-    )
-    gaps = np.abs(ours["estimate"].values - best.x)
-    print(f"{events.sizes['row']:,} events: {end.status} in {end.iteration} iterations, {end.seconds:.0f} s")
-    print(f"largest difference from tick: {gaps.max():.1e}, or {np.max(gaps / ours['sd'].values):.1e} sd")
 
 
 def book(path):
@@ -70,4 +48,4 @@ def book(path):
 
 
 if __name__ == "__main__":
-    {"tick": tick, "book": book}[sys.argv[1]](*sys.argv[2:])
+    {"book": book}[sys.argv[1]](*sys.argv[2:])

@@ -105,7 +105,7 @@ def _judged(fit: Snapshot, method: Method, chosen: list[int], seed: int) -> Gene
     problem, name, faults = fit.problem, NAMES[method.kind], list[str]()
     is_whole = len(chosen) == problem.dataset.series_count
     integrates = bool(problem.learned) and fit.method.evidence_parameters == "integrated"
-    times, runs = np.array([chosen_times(fit.time[series]) for series in chosen]), []
+    times, runs = np.array([chosen_times(fit.time[series]) for series in chosen]), list[Snapshot]()
     for series, when in zip(chosen, times, strict=True):
         doing = f"Running {name}" + f" on series {len(runs) + 1} of {len(chosen)}" * (len(chosen) > 1)
         runs.append((yield from _fitted(_with_nodes(_alone(fit, series), when), method, seed, doing)))
@@ -117,7 +117,7 @@ def _judged(fit: Snapshot, method: Method, chosen: list[int], seed: int) -> Gene
 
     def describe(series: int, time: int, state: int) -> tuple[str, str]:
         band = "band" + f" of {problem.diffusion.states[state]}" * (problem.diffusion.dimension > 1)
-        of_series = f" in series {problem.dataset.labels[chosen[series]]}" if len(fit.time) > 1 else ""
+        of_series = f" in series {problem.dataset.labels[chosen[series]]}" if problem.dataset.series_count > 1 else ""
         return band, f"near {_roughly(problem, times[series, time])}{of_series}"
 
     is_settled = fit.status == "converged" or not problem.learned

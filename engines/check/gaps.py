@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from engines.method import LEVELS, Bands
+from engines.method import LEVELS
 from engines.snapshot import Snapshot
 
 SHOWN_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -47,7 +47,7 @@ def band_at(snapshot: Snapshot, series: int, times: Float[np.ndarray, " times"])
     assert snapshot.summary and snapshot.time is not None
     nodes, first = np.unique(snapshot.time[series], return_index=True)
     nearest = first[np.rint(np.interp(times, nodes, np.arange(len(nodes)))).astype(int)]
-    mean, sd, quantiles = Bands(*(np.asarray(each)[series, nearest] for each in snapshot.summary.path))
+    mean, sd, quantiles = (np.asarray(each)[series, nearest] for each in snapshot.summary.path)
     return Band(mean, sd, quantiles[..., [LEVELS.index(level) for level in SHOWN_LEVELS]])
 
 

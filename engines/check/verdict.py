@@ -48,7 +48,7 @@ def agreement(gaps: Mapping[str, Gap]) -> str:
 
 
 def parameter_faults(fit: Snapshot, reference: Snapshot) -> Iterator[str]:
-    ours, theirs = (each.result["parameters"] for each in (fit, reference))
+    ours, theirs = (each.result["parameters"].dataset for each in (fit, reference))
     with np.errstate(all="ignore"):
         shifts = np.nan_to_num(np.abs(ours["estimate"].values - theirs["estimate"].values) / theirs["sd"].values)
     if shifts.max() > _PARAMETER_SHIFT:

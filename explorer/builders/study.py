@@ -215,7 +215,7 @@ class Study(param.Parameterized):
                 if source.name in [other.name for other in sources[:index]]:
                     raise InputError(f"Two tables are named {source.name!r}; give each a name of its own.", ("name",))
                 if source.file:
-                    table, found = self.files.table(source)
+                    table, found = self.files.table(source.unchanged if self.simulate else source)
                     tables.append(table)
                     notes += found
         return tables, notes
@@ -223,11 +223,17 @@ class Study(param.Parameterized):
     def _simulate(self, simulation: Simulation, sources: list[Source], parts: dict[str, Any]) -> Problem:
         """Simulated again only if the model or the truth changed, so that fitting never moves the data."""
         truth = simulation.truth(parts["parameters"])
-        key = (repr((simulation, truth, sources, parts["prior"], parts["likelihoods"], self.seed)), *parts["tables"])
+        drawn = [source.unchanged for source in sources]
+        key = (repr((simulation, truth, drawn, parts["prior"], parts["likelihoods"], self.seed)), *parts["tables"])
         if self._simulated is None or self._simulated[0] != key:
             blanks = {source.name: source.kind for source in sources if not source.file}
             self._simulated = key, simulate(simulation, self.seed, blanks, **parts)
-        return replace(self._simulated[1], parameters=parts["parameters"])
+        problem = self._simulated[1]
+        tables = {table.name: table for table in problem.tables}
+        for index, source in enumerate(sources):
+            with within(*self._data_place(index)):
+                tables[source.name] = source.changed(tables[source.name], problem.series)
+        return replace(problem, parameters=parts["parameters"], tables=list(tables.values()))
 
     def _data_place(self, index: int) -> Where:
         return ("data", index) if len(self.data) > 1 else ("data",)

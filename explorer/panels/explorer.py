@@ -171,7 +171,7 @@ class Explorer(Viewer):
 
     def _lay_out(self, height: str) -> Viewable:
         plots = pn.Column(self._header.description, self._board.view, **look.WIDE, css_classes=["plots"])
-        plots.styles = _scrolling(gap="4px", padding="0 14px 14px")
+        plots.styles = _scrolling(gap="4px", padding="0 14px 14px", flex="1 1 0", height="auto")
         self._transport.view.margin = (6, 14)
         styles = {"height": "100%", "min-width": "0"}
         main = pn.Column(self._transport.view, self._card_place, plots, **look.WIDE, styles=styles)

@@ -118,8 +118,6 @@ class PointEdits:
 
     def _seen(self, band: Band, series: str | None) -> _Seen:
         """From the study itself, since the plots may be a click behind."""
-        if self._study.simulate:
-            raise InputError("Simulated data cannot be changed by hand.")
         for data in observed_groups(self._study.prepare()[0]).values():
             columns = [each for each in data.data_vars.values() if each.attrs.get(band.dimension) == band.name]
             if columns or (band.table and data.attrs.get("name") == band.table):

@@ -56,7 +56,8 @@ class Controlled(Bootstrap):
             ridge = jnp.diag(jnp.where(jnp.diagonal(covariance) > 0, _RIDGE * jnp.diagonal(covariance), 1.0))
             return solve(covariance + ridge, product(noise, field.shift))[0][:, 0]
 
-        scales = jnp.outer(*[jnp.sqrt(jnp.where(marginal.variance > 0, marginal.variance, 1.0))] * 2)
+        sds = jnp.sqrt(jnp.where(marginal.variance > 0, marginal.variance, 1.0))
+        scales = jnp.outer(sds, sds)
         curvature = jnp.nan_to_num(-symmetric(jax.jacfwd(slope)(marginal.mean)) * scales)
         return Potential(positive_part(curvature) / scales, slope(marginal.mean))
 

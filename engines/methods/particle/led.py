@@ -89,7 +89,7 @@ class Led(Particle):
         held = replace(gridded, free=(), values=values, learned=gridded.learned & False, training=None)
         return _Filter(**settings, make=make), held
 
-    def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:
+    def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:  # type: ignore[override]
         leader, zero = self.leader.init(gridded, key), jnp.zeros((), int)
         plain, held = self._filter(gridded, leader, gridded.values)
         return State(leader, zero, zero, jnp.asarray(gridded.values), plain.init(held, key))
@@ -159,7 +159,7 @@ class Led(Particle):
         )
         warnings = [f"{kind} did not finish learning the parameters."] * bool(is_leaders_fault)
         if gridded.learned.any():
-            warnings += self.leader.review(problem, gridded, state.leader, Status(state.ending)).warnings
+            warnings += self.leader.review(problem, gridded, state.leader, Status(int(state.ending))).warnings
         # The leader's guess at what is to come blurs each observation's share of the evidence, so they are left out.
         return review._replace(warnings=[*warnings, *review.warnings], groups={})
 

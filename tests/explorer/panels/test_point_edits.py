@@ -119,3 +119,18 @@ def test_a_faulty_entry_is_refused_at_its_key(key, entry, cause):
 def test_a_click_is_rounded_to_a_thousandth_of_its_axis():
     assert rounded(1912.3456, (1871, 1970)) == 1912.35
     assert rounded(np.datetime64("2020-01-03T04:05:06", "ns"), DAYS) == np.datetime64("2020-01-03T04:05")
+
+
+@pytest.mark.parametrize("name", ["double_well", "trials"])
+def test_simulated_data_are_changed_after_they_are_drawn(name):
+    study = Study.example(name)
+    before, edits = study.prepare()[0], PointEdits(study)
+    plot, series = (band(), None) if name == "double_well" else (band("intensity", "data"), "3")
+    edits.add(plot, series, np.float64(1.01), 2.5)
+    edits.remove(plot, series, np.float64(3), None)
+    after = Study.from_toml(study.to_toml()).prepare()[0]
+    (old,), (new,) = before.tables, after.tables
+    times = old.time[old.series == series] if series else old.time
+    is_kept = np.isfinite(new.columns["y"]) if new.columns else slice(None)
+    assert set(old.time) ^ set(new.time[is_kept]) == {1.01, times[np.argmin(abs(times - 3))]}
+    assert np.array_equal(before.truth.path, after.truth.path)
