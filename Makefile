@@ -12,7 +12,7 @@ test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 gallery: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2 -m gallery tests/browser
+	$(BIN)/python -m pytest --numprocesses 2 -m gallery
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/run.py

@@ -11,6 +11,8 @@ import scipy.stats
 from explorer import Study
 
 REFERENCE = Path(__file__).parent / "reference"
+# Examples with every kind of mark between them. Each preview is compiled, so the others are left to `make gallery`.
+VARIED = ["bikes", "coal", "counts", "double_well", "nile", "ridgecrest", "ridgecrest_hawkes", "soft_box", "trials"]
 
 
 def make_study(text, **tables):

@@ -152,7 +152,7 @@ class Diffusion:
 
 
 def state_names(names: Sequence[str], key: str) -> tuple[str, ...]:
-    check_count("states", len(names), key)
+    check_count("states", len(names))
     with within(key):
         if not names:
             raise InputError("The prior needs at least one state.")

@@ -69,6 +69,7 @@ class Explorer(Viewer):
         self._display, complaints = self._usual.asked(query)
         self._ticker = pn.io.PeriodicCallback(callback=self._tick, period=_FRAME_MILLISECONDS, log=False)
         self._is_closed, self._drawn = False, list[Any]()
+        self._is_loaded = not is_served  # The controls are most of the page, so they follow the first plot.
         self._header = Header(
             lambda: self._session,
             lambda: self._board.series.value,
@@ -105,6 +106,7 @@ class Explorer(Viewer):
         self._view = self._lay_out("100vh" if is_served else _NOTEBOOK_HEIGHT)
         self._refresh()
         if is_served:
+            pn.state.onload(self._loaded)
             pn.state.on_session_destroyed(self._session_destroyed)
         else:
             self._view._hooks.append(_inline_styles)
@@ -222,7 +224,7 @@ class Explorer(Viewer):
         self._board.may_edit = "edits" not in display.hide
         is_shown = not set(SECTIONS) <= set(display.hide) and (header.controls.checked or not display.present)
         self._side.visible = is_shown
-        look.fill(self._side, [self._controls.view] * is_shown)
+        look.fill(self._side, [self._controls.view] * (is_shown and self._is_loaded))
 
     def _open(self, opened: Opening) -> None:
         opened.adopt(self.study.files.uploads)
@@ -248,6 +250,10 @@ class Explorer(Viewer):
         if self._watcher is not None:
             self.study.param.unwatch(self._watcher)
         self._watcher = None
+
+    def _loaded(self) -> None:
+        self._is_loaded = True
+        self._touch()
 
     def _session_destroyed(self, context: Any) -> None:
         self._is_closed = True  # The document has taken the ticker with it.

@@ -86,7 +86,8 @@ def update_point(
     """Eq. 5: match the moments of the cavity times the term."""
     cavity, log_removed = absorb(marginal, -site)
     target, log_mass = tilted_point(term, cavity, scope)
-    return target, log_mass + log_removed
+    # Under a sharp site the cavity has few digits. Its error cancels if both masses are taken under that same cavity.
+    return target, log_mass - absorb(cavity, site)[1] + 0 * log_removed
 
 
 def log_factor(term: PointTerm | RunningLoss, scope: Scope, state: Float[Array, " d"]) -> Float[Array, ""]:

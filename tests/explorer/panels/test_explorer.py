@@ -13,6 +13,7 @@ from explorer import Explorer, Study, examples
 from explorer.panels import look, tabs
 from explorer.panels.views import VIEWS, View
 from explorer.samples import study_files
+from tests.support import VARIED
 
 
 def settle(page):
@@ -61,8 +62,9 @@ def test_it_opens_on_a_study_a_path_or_a_name(page):
         Explorer("nil")
 
 
-def test_every_example_is_shown_with_no_error_and_no_edit(page):
-    for name in examples():
+@pytest.mark.parametrize("names", [VARIED, pytest.param(examples(), marks=pytest.mark.gallery)], ids=["some", "all"])
+def test_examples_are_shown_with_no_error_and_no_edit(page, names):
+    for name in names:
         enter(page, "Example", name)
         assert page.study.to_toml() == Study.example(name).to_toml()
         assert page._transport.status.words.startswith("Ready") and page._board.bands.charts

@@ -9,6 +9,9 @@ from explorer.plots.chart import SHAPES, plain, thin
 from explorer.plots.learning import density_charts, objective_charts
 from explorer.plots.paths import band_charts
 from explorer.plots.styles import STYLES
+from tests.support import VARIED
+
+GALLERY = pytest.mark.gallery
 
 
 @cache
@@ -23,7 +26,7 @@ def nile():
     return list(run.project())[-1]
 
 
-@pytest.mark.parametrize("name", examples())
+@pytest.mark.parametrize("name", [each if each in VARIED else pytest.param(each, marks=GALLERY) for each in examples()])
 def test_streamed_columns_are_those_that_holoviews_draws(name):
     for chart in band_charts(preview(name)):
         renderers = hv.render(chart.plot(), backend="bokeh").renderers
