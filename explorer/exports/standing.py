@@ -17,7 +17,7 @@ def standing(result: xr.DataTree) -> str:
 def evidence(result: xr.DataTree | None) -> str:
     if result is None or "log_evidence" not in (said := result.attrs):
         return ""
-    error = f" ± {said['evidence_error']:.2g}" if "evidence_error" in said else ""
+    error = f" ± {said['evidence_error']:.2g}" if said.get("evidence_error") else ""
     value = f"{said['log_evidence']:{'.2f' if abs(said['log_evidence']) < 1e9 else '.4g'}}"
     return f"log evidence {value}{error} ({said['evidence_kind']}, parameters {said['evidence_parameters']})"
 

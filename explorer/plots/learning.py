@@ -22,7 +22,16 @@ def objective_charts(result: xr.DataTree) -> list[Chart]:
     layers = {"curve": curve, "dots": curve if len(values) <= _MOST_DOTS else [column[-1:] for column in curve]}
     is_cut = bool((values < shown[0]).any())
     note = "Lowest values cut off." if is_cut else ""
-    return [Chart("iteration", objective.attrs["long_name"], (0, max(len(values), 5) + 1), shown, layers, note)]
+    return [
+        Chart(
+            "iteration",
+            objective.attrs["long_name"].replace(" + ", "\n+ "),
+            (0, max(len(values), 5) + 1),
+            shown,
+            layers,
+            note,
+        )
+    ]
 
 
 def _objective_limits(values: Float[np.ndarray, " n"]) -> Limits:
