@@ -21,7 +21,7 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))
 
 TARGETS = {"kalman": 5, "particle": 2, "score": 15, "hawkes": 2, "cox": 50, "watching": 0.8, "opening": 0.4}
-REPEATS, SECONDS = (5, 300), 4
+REPEATS, SECONDS = (3, 300), 3
 
 
 def row(name):
@@ -38,6 +38,8 @@ def measure(name, side, case):
             seconds.append(answers[-1] if getattr(module, "TIMES_ITSELF", False) else time.perf_counter() - began)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     found = {"seconds": statistics.median(seconds[1:]), "first_seconds": seconds[0], "peak_mb": peak}
+    if getattr(module, "TIMES_ITSELF", False):  # The work is in other processes.
+        del found["peak_mb"]
     return found | {"answers": answers}
 
 

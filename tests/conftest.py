@@ -17,7 +17,8 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 os.environ["DRIFTSCOPE_CACHE"] = "off"  # No test writes to the user's own cache.
 
 # Most of the run goes on tracing and compiling. Lighter machine code, and rarer sweeps for cycles, each save a seventh.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 gc.set_threshold(100_000, 50, 100)
 
 

@@ -21,7 +21,13 @@ from engines.sequel import Sequel, under_way
 from engines.settings import setting
 from engines.snapshot import Snapshot
 
-_HEADLINES = {"good": "This fit can be trusted", "poor": "Do not trust this fit", "unknown": "Check cannot tell"}
+_HEADLINES = {
+    "good": "This fit can be trusted",
+    "fair": "This fit is mostly right",
+    "poor": "Do not trust this fit",
+    "unknown": "Check cannot tell",
+}
+_SLIGHT = 1.5  # As a multiple of what is allowed.
 
 
 class _Unreliable(Exception):
@@ -130,6 +136,8 @@ def _judged(fit: Snapshot, method: Method, chosen: list[int], seed: int) -> Gene
     error = float(np.linalg.norm([run.result.attrs.get("evidence_error", 0) for run in runs]))
     on_evidence, is_wrong = verdict.on_evidence(fit, evidence, error) if is_whole else ("", False)
     outcome = "poor" if faults or is_wrong else "good" if is_settled else "unknown"
+    is_slight = max(gap.excess.max() for gap in found.values()) < _SLIGHT and fit.status == "converged"
+    outcome = "fair" if outcome == "poor" and is_slight and not is_wrong else outcome
     sentences = [*(faults or [verdict.agreement(found)]), on_evidence]
     if integrates and outcome == "poor" and fit.status == "converged":
         outcome = "unknown"

@@ -17,7 +17,7 @@ _TABS = f"""
 .bk-tab {{ font: 15px {look.FONT}; color: {look.MUTED}; border: none !important; padding: 6px 14px; }}
 .bk-tab.bk-active {{ color: {look.ACCENT}; font-weight: 600; box-shadow: inset 0 -3px {look.ACCENT}; }}
 """
-_TONES = {"good": "heading", "poor": "error", "unknown": "warning"}
+_TONES = {"good": "heading", "fair": "warning", "poor": "error", "unknown": "warning"}
 
 
 class _Offer:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from engines.check.gaps import Band, gaps
+from engines.check.references import references
 from explorer import InputError, Study, fit, load, save
-from tests.support import REFERENCE, errors_of, run, with_method
+from tests.support import REFERENCE, errors_of, rms, run, with_method
 
 
 def case(name, **method):
@@ -40,6 +41,18 @@ def test_a_led_filter_is_exact_where_its_leader_is_not(name, leader):
     assert result.attrs["method"] == "particle" and result.attrs["evidence_kind"] == "estimate"
 
 
+def test_a_networks_fit_is_judged_by_the_filter_that_it_leads():
+    folder = REFERENCE.parent / "formats"
+    document = Study.from_toml(load(folder / "neural_network_1.nc").attrs["study"]).to_dict()
+    document["simulate"] |= {"series": 1, "seed": 7}
+    document["method"] |= {"network": "neural_network_1.nc", "training_steps": 0}
+    running = finished(Study.from_dict(document, folder))
+    assert references(running.latest, running.problem, "particle", None)[0][0].proposal == "neural"
+    led, exact = (verdict(running, reference=each) for each in ("particle", "grid"))
+    assert led.attrs["log_evidence"] == pytest.approx(exact.attrs["log_evidence"], abs=0.05)
+    assert rms((led["reference_mean"] - exact["reference_mean"]) / exact["reference_sd"].clip(1e-9)) < 0.06
+
+
 def test_a_leader_that_cannot_take_the_model_says_why():
     with pytest.raises(InputError, match="ep cannot lead it, as the noise depends on the state"):
         case("growth", kind="particle", proposal="ep").check()
@@ -61,6 +74,11 @@ def test_a_good_filter_passes_and_one_with_five_particles_does_not():
     assert verdict(finished(case("log_cox", kind="particle"))).attrs["outcome"] == "good"
     found = verdict(finished(case("log_cox", kind="particle", particles=5)))
     assert found.attrs["outcome"] == "poor" and "log evidence (estimate) is" in found.attrs["words"]
+
+
+def test_a_slight_fault_is_named_without_condemning_the_fit():
+    found = verdict(finished(Study.example("double_well")))
+    assert found.attrs["outcome"] == "fair" and "too narrow near" in found.attrs["words"]
 
 
 def test_a_run_stopped_early_is_caught():
