@@ -81,7 +81,7 @@ def timing():
     """The median of whole warm runs, from the checked problem to the last snapshot."""
     for name, other in (
         ("neural_events", METHODS["grid"]()),
-        ("neural_four_states", METHODS["particle"](proposal="ep")),
+        ("neural_four_states", METHODS["particle"]()),
     ):
         end, study = train(name, compared=0), Study.example(name)
         with tempfile.TemporaryDirectory() as folder:

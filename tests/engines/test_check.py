@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from engines.check.gaps import Band, gaps
 from engines.check.references import references
@@ -43,7 +44,7 @@ def test_a_led_filter_is_exact_where_its_leader_is_not(name, leader):
 
 def test_a_networks_fit_is_judged_by_the_filter_that_it_leads():
     folder = REFERENCE.parent / "formats"
-    document = Study.from_toml(load(folder / "neural_network_1.nc").attrs["study"]).to_dict()
+    document = Study.from_toml(xr.load_datatree(folder / "neural_network_1.nc").attrs["study"]).to_dict()
     document["simulate"] |= {"series": 1, "seed": 7}
     document["method"] |= {"network": "neural_network_1.nc", "training_steps": 0}
     running = finished(Study.from_dict(document, folder))
