@@ -198,6 +198,7 @@ async def measure(port: int, server: psutil.Process, tasks: Sequence[Task], visi
                 await settle(server)
                 figures[f"megabytes_after_{count}"] = server.memory_info().rss / 1e6
         made += len(group)
+        print(f"{made} of {visits} visits", file=sys.stderr)
 
     await admit("first", tasks[:1])
     for each in tasks:
