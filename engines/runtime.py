@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from engines.devices import find_device
 from engines.limits import BYTES_IN_NUMBER, check_memory
@@ -22,8 +23,10 @@ _SMALL_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_thresh
 if jax.__version_info__ < (0, 12) and "xla_backend_extra_options" not in os.environ.get("XLA_FLAGS", ""):
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_SMALL_LOOPS}".strip()
 
-# In JAX 0.10 the older code generator compiles these programs in half the time, and they run as fast.
-_COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+_COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # Where the processor has it.
+if jax.__version_info__[:2] == (0, 10):  # Its older code generator compiles in half the time, to code as fast.
+    _COMPILER_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+_UNDIVIDED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 # What a thread enters while it waits for another's compilation. A pool of workers lends out its place meanwhile.
 IDLING: ContextVar[Callable[[], AbstractContextManager[Any]]] = ContextVar("idling", default=nullcontext)
@@ -33,6 +36,11 @@ def on_device(tree: Any, choice: str = "auto") -> Any:
     """Compiled code runs where its arguments are."""
     with jax.enable_x64(True):
         return jax.device_put(tree, None if choice == "auto" else find_device(choice))
+
+
+def on_host(tree: Any) -> Any:
+    """For many small arrays on a CPU this is quicker than `jax.device_get`."""
+    return jax.tree.map(np.asarray, tree)
 
 
 def _within_memory(executable: Any) -> Any:
@@ -59,8 +67,8 @@ class Program:
         leaves, structure = jax.tree.flatten(arguments)
         signature = (static, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
         with self._lock:
-            entry = self._entries.setdefault(signature, _Entry())
-            self._entries.move_to_end(signature)
+            entry = self._entries.setdefault(signature, _Entry(signature))
+            self._entries.move_to_end(entry.signature)  # The very same objects, which compare at once.
             if len(self._entries) > _CACHED_PROGRAMS:
                 self._entries.popitem(last=False)
         return entry
@@ -83,7 +91,8 @@ class Program:
     def _compile(self, static: Hashable, arguments: tuple[Any, ...]) -> Any:
         with jax.enable_x64(True):
             lowered = jax.jit(partial(self._function, static)).lower(*arguments)
-            return _within_memory(lowered.compile(dict(_COMPILER_OPTIONS)))
+            options = _COMPILER_OPTIONS | ({} if getattr(static, "divides_work", True) else _UNDIVIDED)
+            return _within_memory(lowered.compile(options))
 
     def __call__(self, static: Hashable, *arguments: Any) -> Any:
         executable = self.prepare(static, *arguments)
@@ -92,6 +101,6 @@ class Program:
 
 
 class _Entry:
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
+    def __init__(self, signature: Hashable) -> None:
+        self.signature, self.lock = signature, threading.Lock()
         self.executable: Callable[..., Any] | None = None

@@ -96,14 +96,15 @@ def run_filter(
     """
     everyone = jnp.arange(count, dtype=jnp.int32)
 
-    def resample(key: PRNGKeyArray, points: Points, log_weights: Array, guesses: Array) -> tuple[Points, Array, Array]:
-        guided = log_weights + guesses
-        total = jax.nn.logsumexp(guided)
-        ancestors = RESAMPLERS[resampling](key, stop_gradient(jnp.exp(guided - total)))
+    def resample(
+        key: PRNGKeyArray, points: Points, log_weights: Array, guesses: Array, log_total: Array
+    ) -> tuple[Points, Array, Array]:
+        ancestors = RESAMPLERS[resampling](key, stop_gradient(jnp.exp(log_weights + guesses - log_total)))
         ancestors = ancestors.at[0].set(0) if keeps_first else ancestors
-        fresh = total - math.log(count) - guesses[ancestors]
-        if estimator != "autodiff":  # A particle inherits the derivatives of its ancestor's weight.
-            fresh = stop_gradient(fresh) + _only_derivatives(log_weights)[ancestors]
+        if estimator == "autodiff":
+            fresh = jax.nn.logsumexp(log_weights + guesses) - math.log(count) - guesses[ancestors]
+        else:  # A particle inherits the derivatives of its ancestor's weight.
+            fresh = log_total - guesses[ancestors] + _only_derivatives(log_weights)[ancestors]
         return points[ancestors], fresh, ancestors
 
     def from_every_ancestor(node: Array, points: Points, log_weights: Array, later: Float[Array, " d"]) -> Array:
@@ -121,17 +122,17 @@ def run_filter(
         log_weights, guesses = jnp.where(is_dead, -jnp.inf, log_weights + likelihoods), jnp.where(is_dead, 0.0, guesses)
         guided = stop_gradient(log_weights + guesses)
         weights = jnp.exp(guided - guided.max())
-        ess = weights.sum() ** 2 / jnp.sum(weights**2)
+        ess, log_total = weights.sum() ** 2 / jnp.sum(weights**2), guided.max() + jnp.log(weights.sum() / count)
         is_due = (ess < count / 2) | (flow.is_observed(node) & (resampling == "multinomial"))
         parents, inherited, ancestors = jax.lax.cond(
             is_due & flow.may_resample(node) & (node < flow.last),
             resample,
-            lambda key, points, log_weights, guesses: (points, log_weights, everyone),
-            *(choice_key, points, log_weights, guesses),
+            lambda key, points, log_weights, *_: (points, log_weights, everyone),
+            *(choice_key, points, log_weights, guesses, log_total),
         )
         history = outcome.history
         if history is not None:
-            log_total, best = guided.max() + jnp.log(weights.mean()), jnp.where(is_dead, -jnp.inf, likelihoods).max()
+            best = jnp.where(is_dead, -jnp.inf, likelihoods).max()
             row = History(points, guided, guesses, ancestors, ess, log_total, best)
             history = jax.tree.map(lambda column, entry: column.at[node].set(entry), history, row)
 
@@ -145,7 +146,8 @@ def run_filter(
             return later, moved
 
         later, moved = jax.lax.cond(flow.moves(node), move, lambda: (parents, inherited))
-        return node + 1, later, moved, Outcome(outcome.log_evidence, lost, jnp.where(is_dead.all(), node, -1), history)
+        fault = jnp.where(guided.max() == -jnp.inf, node, -1)
+        return node + 1, later, moved, Outcome(outcome.log_evidence, lost, fault, history)
 
     points, log_weights = flow.start(jax.random.fold_in(key, 0), count)
     blank = History(points, log_weights, log_weights, everyone, *jnp.zeros((3,)))

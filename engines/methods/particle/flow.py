@@ -120,7 +120,12 @@ class Bootstrap:
                 return stop_gradient(later), _held(correction, step.log_density(stop_gradient(later)))
             return later, correction
 
-        return jax.vmap(one)(points, jax.random.normal(key, points.shape, jnp.float32).astype(points.dtype))
+        def noise() -> Array:
+            return jax.random.normal(key, points.shape, jnp.float32)
+
+        # The branch keeps XLA from fusing the noise with the step, which would make it one number at a time.
+        draws = jax.lax.cond(self.moves(node), noise, lambda: jnp.zeros(points.shape, jnp.float32))
+        return jax.vmap(one)(points, draws.astype(points.dtype))
 
     def weigh(self, node: Int[Array, ""], points: Points) -> PerParticle:
         def each() -> PerParticle:

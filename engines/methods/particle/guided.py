@@ -14,7 +14,7 @@ from engines.model.steps import Step
 from engines.numerics.entries import pack, unpack
 from engines.numerics.information import condition
 from engines.numerics.matrices import apply
-from engines.numerics.smoother import Moments, Potential, absorb, backward_kernels, kalman_filter, smooth
+from engines.numerics.smoother import Moments, Potential, absorb, kalman_filter, smooth
 from engines.numerics.transitions import Transition
 
 _PASSES = 4
@@ -113,7 +113,7 @@ def _likely_path(flow: Bootstrap, strength: Any, passes: int) -> Float[Array, "n
 
         start = linearised_start(flow, jnp.where(number == 0, 0.0, flow.initial.noise(path[0])), jnp.zeros(size))[1]
         _, (filtered, transitions) = jax.lax.scan(visit, start, (jnp.arange(flow.capacity), path))
-        smoothed = smooth(backward_kernels(filtered, transitions)).mean
+        smoothed = smooth(filtered, transitions).mean
         return jnp.where(jnp.isfinite(smoothed).all() | (number == 0), smoothed, path)
 
     return jax.lax.fori_loop(0, passes, sweep, jnp.zeros((flow.capacity, size)))

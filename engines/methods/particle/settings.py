@@ -20,6 +20,7 @@ from engines.settings import revised, setting
 
 LEADERS = ("ep", "moments", "neural")
 _STEPS = 400
+_FEW_FOR_A_CORE = 50_000
 _FEW_MARGINAL_PARTICLES, _MOST_MARGINAL_PARTICLES = 200, 5000
 
 
@@ -101,6 +102,10 @@ class ParticleSettings(Method):
     @property
     def loads(self) -> str | None:
         return self.network if self.proposal == "neural" else None
+
+    @property
+    def divides_work(self) -> bool:
+        return max(self.particles or 0, self.score_particles or 0) > _FEW_FOR_A_CORE or self.estimator == "marginal"
 
     def is_guided(self, model: Model) -> bool:
         return self.proposal == "guided" and _has_target(model)
