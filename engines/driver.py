@@ -16,7 +16,7 @@ from engines.kernels import excitation_warnings
 from engines.marginals import marginals
 from engines.method import Method, Report, Status, Summary
 from engines.methods.auto import alternatives
-from engines.model.gridded import Gridded, lay_out, node_count
+from engines.model.gridded import Gridded, lay_out, node_count, padded_size
 from engines.model.mesh import Mesh, MeshPlan, initial_meshes
 from engines.model.problem import Problem
 from engines.per_series import SeriesStepper
@@ -27,7 +27,7 @@ from engines.rescaling import rescaled_intervals
 from engines.result import Heading, curves_group
 from engines.sequel import Sequel
 from engines.snapshot import Snapshot
-from engines.stepping import Stepper
+from engines.stepping import CHUNK_SECONDS, Stepper
 from engines.variations import Variations
 
 _SPARE_NUMBERS = 4096  # Small problems get room to refine in, since padding costs less than compiling again.
@@ -228,7 +228,8 @@ class Run:
         nodes, width = node_count(self._stated, self._meshes), len(self._meshes) * len(self.problem.path_names)
         wanted = self._least_capacity
         if self._plan.accuracy:
-            wanted = max(wanted, min(_SPARE_NUMBERS // width, nodes * (4 if self._plan.is_exact else 16)))
+            spare = min(_SPARE_NUMBERS // width, nodes * (4 if self._plan.is_exact else 16))
+            wanted = max(wanted, padded_size(spare, _SPARE_NUMBERS))
             if not self._plan.is_exact and nodes * width < 16 * _SPARE_NUMBERS:  # It will be halved at least once.
                 wanted = max(wanted, int(2.2 * nodes))
         return lay_out(self._stated, self._meshes, wanted)
@@ -237,7 +238,7 @@ class Run:
         summarised, is_behind = time.perf_counter(), False
         while not stepper.is_done:
             began = time.perf_counter()
-            reports: Report = stepper.advance(self.steps_per_snapshot)
+            reports: Report = stepper.advance(self.steps_per_snapshot, max(CHUNK_SECONDS, self._quiet_seconds / 4))
             spent, count = time.perf_counter() - began, len(reports.objective)
             if is_due := stepper.is_done or began + spent >= summarised + self._quiet_seconds:
                 if stepper.status == Status.FAILED or not self._keep(stepper.summary(), stepper):
@@ -296,5 +297,6 @@ def _signal_warnings(problem: Problem, summary: Summary) -> Iterator[str]:
             yield f"The {signal.name} is undefined or overflows within the band of the state, so its own band has gaps."
         elif signal.role not in ("mean", "baseline") and (summary.signals.quantiles[..., index, 0] < 0).any():
             yield f"The band of the {signal.name} reaches below zero. Use a link such as exp or softplus."
-    if summary.intensity is not None and (summary.intensity.bands.quantiles[..., 0] < 0).any():
+    bands = summary.intensity and summary.intensity.bands
+    if bands and ((bands.mean if bands.quantiles is None else bands.quantiles[..., 0]) < 0).any():
         yield "The band of the intensity reaches below zero. Use a link such as exp in the baseline, or `softplus`."

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.special import ndtri
 
 from engines.method import LEVELS, Bands, Intensity, Summary
 from engines.model import linear_excitation as linear
@@ -16,7 +15,7 @@ from engines.model.dynamics import step_lengths
 from engines.model.excitation import Kernel, Process
 from engines.model.formula import Scope
 from engines.model.gridded import Gridded, Series, scope_at
-from engines.numerics.mapping import over_series
+from engines.numerics.mapping import in_batches, over_series
 
 _BATCH = 1024
 _POINTS = 2**16  # In all the series, unless that leaves a step with fewer than two.
@@ -75,8 +74,8 @@ def step_integrals(
 
 def positive_bands(mean: Float[Array, "*batch types"], sd: Float[Array, "*batch types"]) -> Bands:
     """With the quantiles of a log-normal law."""
-    variance = jnp.log1p((sd / jnp.where(mean > 0, mean, 1.0)) ** 2)[..., None]
-    return Bands(mean, sd, mean[..., None] * jnp.exp(jnp.sqrt(variance) * ndtri(LEVELS) - variance / 2))
+    none: Any = None
+    return Bands(mean, sd, none)
 
 
 def stateless_summary(gridded: Gridded, intensity: Intensity, **rest: Any) -> Summary:
@@ -116,21 +115,23 @@ def _linear(gridded: Gridded, point: Float[Array, " p"], factor: Float[Array, "p
     """The same in one pass, since each variance is a quadratic form in the features."""
     kernel, (weights, moved) = linear.fixed_kernel(gridded), jax.linearize(partial(linear.weights, gridded), point)
     moves = jax.vmap(moved, 1, 2)(factor)
-    forms = jnp.einsum("ijk,ilk->jil", moves, moves).reshape(weights.shape[1], -1)
+    forms = jnp.einsum("ijk,ilk->ijl", moves, moves)
 
     def of_series(series: Series) -> Intensity:
         assert series.events
-        axis = Axis(gridded, series, kernel)
-        after = kernel.traces(series.time, series.events.counts) + series.events.counts[..., None]
+        axis, watched = Axis(gridded, series, kernel), series.events.watched
+        after = kernel.traces(series.time, series.events.counts, with_own=True)
 
-        def at(place: tuple[Array, Array]) -> tuple[Array, Array]:
-            own = linear.features(kernel, (after[place[0]] * jnp.exp(-place[1] * kernel.decay))[None])[0]
-            return weights @ own, jnp.sum((own @ forms).reshape(weights.shape) * own, axis=1)
+        def at(nodes: Array, lags: Array) -> tuple[Array, Array]:
+            own = linear.features(after[nodes], kernel.decay * jnp.exp(-lags[:, None] * kernel.decay), 1.0)
+            variance = jnp.sum((forms @ own) * own, axis=1)
+            return (weights @ own).T, jnp.sqrt(jnp.maximum(variance, 0)).T
 
-        mean, variance = jax.lax.map(at, axis.places(), batch_size=_BATCH)
-        integrals = linear.step_features(kernel, series, after) @ weights.T
-        baseline = jnp.broadcast_to(weights[:, 0], mean.shape)
-        return Intensity(axis.time, positive_bands(mean, jnp.sqrt(jnp.maximum(variance, 0))), baseline, integrals)
+        def over_step(traces: Array, lengths: Array) -> Array:
+            return (weights @ linear.features(traces, -jnp.expm1(-lengths[:, None] * kernel.decay), lengths)).T
+
+        bands = positive_bands(*in_batches(at, _BATCH, *axis.places()))
+        return Intensity(axis.time, bands, weights[None, :, 0], in_batches(over_step, _BATCH, after, watched))
 
     return over_series(of_series, gridded.series)
 

@@ -48,7 +48,10 @@ class Report(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """Marginals at every node, of the states or of the signals. The quantiles are at `LEVELS`."""
+    """Marginals at every node, of the states or of the signals. The quantiles are at `LEVELS`.
+
+    Those of an `Intensity` may be None: they are then a log-normal law's, and are worked out for the result alone.
+    """
 
     mean: Float[Array, "series nodes k"]
     sd: Float[Array, "series nodes k"]
@@ -70,7 +73,7 @@ class Intensity(NamedTuple):
 
     time: Float[Array, "series points"]
     bands: Bands
-    baseline: Float[Array, "series points types"]
+    baseline: Float[Array, "series #points types"]
     integrals: Float[Array, "series nodes types"] | None  # Of a fit's mean, over the step from each node of its grid.
 
 
@@ -111,7 +114,8 @@ class Review(NamedTuple):
 class Method(Settings):
     """A new method subclasses this and is listed in `engines.methods`. Its docstring is shown to the user.
 
-    `init`, `step`, `summarise` and `densities` are compiled, with the method as a constant. The rest runs on the host.
+    `derive`, `init`, `step`, `summarise` and `densities` are compiled, with the method as a constant. The rest runs
+    on the host.
     """
 
     kind: ClassVar[str]
@@ -155,6 +159,11 @@ class Method(Settings):
     @property
     def most_iterations(self) -> int:
         return self.iterations
+
+    @property
+    def divides_work(self) -> bool:
+        """Whether its operations on arrays are long enough to gain by being divided among a CPU's cores."""
+        return True
 
     def preference(self, problem: Problem) -> int:
         """`auto` takes the highest of the methods that accept `problem`, and never one with 0."""
@@ -221,6 +230,13 @@ class Method(Settings):
     def rehearsal(self, problem: Problem, seed: int) -> Problem | None:
         """Simulated series to train on beside the data, which the driver lays out in `Gridded.training`."""
         return None
+
+    def derives(self, gridded: Gridded) -> bool:
+        return False
+
+    def derive(self, gridded: Gridded) -> Any:
+        """If it `derives`: large arrays that no step changes. Compiled code finds them in `Gridded.derived`."""
+        raise NotImplementedError
 
     def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:
         raise NotImplementedError

@@ -11,7 +11,7 @@ from engines.errors import some
 from engines.method import Curves, Method, Report, Review, Status, Summary
 from engines.model.gridded import Gridded
 from engines.model.problem import Problem
-from engines.stepping import CHUNK_SECONDS, Stepper
+from engines.stepping import CHUNK_SECONDS, Stepper, chunk_seconds
 
 
 class SeriesStepper:
@@ -42,9 +42,9 @@ class SeriesStepper:
         for index, member in enumerate(self._members):
             member.start(previous._members[index] if previous else None)
 
-    def advance(self, at_most: int | None = None) -> Report:
+    def advance(self, at_most: int | None = None, seconds: float = CHUNK_SECONDS) -> Report:
         rows: list[Report] = []
-        due = time.perf_counter() + np.clip(3 * self._summary_seconds, CHUNK_SECONDS, 10 * CHUNK_SECONDS)
+        due = time.perf_counter() + chunk_seconds(seconds, self._summary_seconds)
         while not rows or not (self.is_done or len(rows) == at_most or time.perf_counter() > due):
             for index, member in enumerate(self._members):
                 self._latest[index] = self._latest[index] if member.is_done else member.advance(1)

@@ -1,6 +1,7 @@
 """The time-rescaling check of a fit to events (Cseke, Opper and Sanguinetti, figure 3)."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -36,9 +37,14 @@ def rescaled_intervals(
     for signal, table_name, mark, steps in _intensities(problem, nodes, summary):
         table = problem.dataset.table(table_name, events=True)
         time, series = problem.dataset.rows(table)
-        is_of_type = table.marks.astype(str) == mark if mark and table.marks is not None else True
+        is_of_type: Any = True
+        if mark and table.marks is not None:
+            names, places = table.types
+            is_of_type = places == (names.index(mark) if mark in names else -1)
         for number, label in enumerate(problem.dataset.labels or [""]):
-            events = np.append(problem.dataset.spans[number, 0], np.sort(time[(series == number) & is_of_type]))
+            events = np.append(
+                problem.dataset.spans[number, 0], np.sort(time.compress((series == number) & is_of_type), kind="stable")
+            )
             uniform = -np.expm1(-np.diff(np.interp(events, nodes[number], np.append(0, np.cumsum(steps[number])))))
             for name, values in (("uniform", uniform), ("signal", signal), ("series", label)):
                 columns[name].append(np.broadcast_to(values, uniform.shape))

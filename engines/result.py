@@ -14,6 +14,7 @@ from engines.kernels import excitation_group
 from engines.method import LEVELS, Bands, Curves, Estimates, Report, Summary
 from engines.model.problem import Problem
 from engines.model.table import Table
+from engines.numerics.quantiles import log_normal_quantiles
 from engines.timeline import Timeline, series_coordinates
 
 FORMAT_VERSION = 1
@@ -47,7 +48,7 @@ def build_result(
     extra: Mapping[str, xr.Dataset] | None = None,
 ) -> xr.DataTree:
     root = {"format_version": FORMAT_VERSION, "study": heading.study, "title": heading.title, **attributes}
-    groups = {"/": xr.Dataset(attrs=root), **observed_groups(problem)}
+    groups = observed_groups(problem)
     if time is not None and summary is not None:
         groups |= band_groups(problem, heading, time, summary) | excitation_group(problem, summary)
         if summary.parameters is not None:
@@ -60,16 +61,31 @@ def build_result(
         groups["annotations"] = _annotations(problem)
     if problem.truth is not None:
         groups["truth"] = _truth(problem, heading)
-    return xr.DataTree.from_dict({**groups, **(extra or {})})
+    return _tree(root, {**groups, **(extra or {})})
 
 
-def _bands(timeline: Timeline, bands: Bands, dimension: str) -> xr.Dataset:
-    variables = {
-        "mean": timeline.variable(bands.mean, dimension),
-        "sd": timeline.variable(bands.sd, dimension),
-        "quantiles": timeline.variable(bands.quantiles, dimension, "quantile"),
-    }
-    return xr.Dataset(variables, {**timeline.coordinates(), "quantile": list(LEVELS)})
+def _tree(attributes: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    """As `DataTree.from_dict` would make it, which copies each group several times."""
+    tree = xr.DataTree()
+    tree.attrs = dict(attributes)
+    tree.children = {name: xr.DataTree(group) for name, group in groups.items() if "/" not in name}
+    for name in (name for name in groups if "/" in name):
+        tree[name] = xr.DataTree(groups[name])
+    return tree
+
+
+def _bands(
+    timeline: Timeline, bands: Bands, dimension: str, about: Mapping[str, Any], **others: xr.Variable
+) -> xr.Dataset:
+    """`about` has words for each place along `dimension`."""
+    mean, sd = timeline.variable(bands.mean, dimension), timeline.variable(bands.sd, dimension)
+    if bands.quantiles is None:
+        quantiles = xr.Variable((*mean.dims, "quantile"), log_normal_quantiles(mean.data, sd.data, LEVELS))
+    else:
+        quantiles = timeline.variable(bands.quantiles, dimension, "quantile")
+    coordinates = {**timeline.coordinates(), "quantile": np.array(LEVELS)}
+    coordinates |= {key: (dimension, _text(words)) for key, words in about.items()}
+    return xr.Dataset({"mean": mean, "sd": sd, "quantiles": quantiles, **others}, coordinates)
 
 
 def band_groups(
@@ -84,8 +100,6 @@ def band_groups(
             problem.events.process,
         )
         dimension, names = ("signal", process.names) if has_state else ("state", problem.path_names)
-        group = _bands(timeline, summary.intensity.bands, dimension)
-        group["baseline"] = timeline.variable(summary.intensity.baseline, dimension)
         about = {
             dimension: names,
             "label": [heading.labels.get(*pair) for pair in zip(names, heading.label(process.names), strict=True)],
@@ -93,29 +107,22 @@ def band_groups(
             "table": [problem.events.table] * len(names),
             "mark": process.types,
         }
-        groups["intensity" if has_state else "path"] = group.assign_coords(
-            {key: (dimension, _text(words)) for key, words in about.items()}
-        )
+        bands = summary.intensity.bands
+        baseline = timeline.variable(np.broadcast_to(summary.intensity.baseline, bands.mean.shape), dimension)
+        groups["intensity" if has_state else "path"] = _bands(timeline, bands, dimension, about, baseline=baseline)
     return groups
 
 
 def _paths(problem: Problem, heading: Heading, timeline: Timeline, summary: Summary) -> dict[str, xr.Dataset]:
     states = problem.diffusion.states
-    path = _bands(timeline, summary.path, "state")
-    path = path.assign_coords(state=_text(states), label=("state", heading.label(states)))
-    if summary.samples is not None:
-        path["samples"] = timeline.variable(summary.samples, "state", "sample")
+    drawn = {} if summary.samples is None else {"samples": timeline.variable(summary.samples, "state", "sample")}
+    path = _bands(timeline, summary.path, "state", {"state": states, "label": heading.label(states)}, **drawn)
     if not problem.signals:
         return {"path": path}
     names = [signal.name for signal in problem.signals]
-    about: dict[str, Any] = {
-        key: ("signal", _text(getattr(each, key) for each in problem.signals)) for key in ("role", "table", "mark")
-    }
-    signals = _bands(timeline, summary.signals, "signal")
-    return {
-        "path": path,
-        "signals": signals.assign_coords(signal=_text(names), label=("signal", heading.label(names)), **about),
-    }
+    about: dict[str, Any] = {"signal": names, "label": heading.label(names)}
+    about |= {key: [getattr(each, key) for each in problem.signals] for key in ("role", "table", "mark")}
+    return {"path": path, "signals": _bands(timeline, summary.signals, "signal", about)}
 
 
 def curves_group(

@@ -13,6 +13,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import MISSING, dataclass
+from functools import cache
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
@@ -81,11 +82,13 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, spec in self.specs().items():
-            with within(name):
-                object.__setattr__(self, name, spec.clean(getattr(self, name)))
+            if (value := getattr(self, name)) is not None or spec.required or spec.default is not None:
+                with within(name):
+                    object.__setattr__(self, name, spec.clean(value))
 
     @classmethod
-    def specs(cls) -> dict[str, Spec]:
+    @cache
+    def specs(cls) -> Mapping[str, Spec]:
         return {field.name: field.metadata[""] for field in dataclasses.fields(cls) if field.metadata}
 
     @classmethod

@@ -1,7 +1,7 @@
 """One method on one grid, stepped in compiled chunks."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
@@ -14,14 +14,23 @@ from engines.intensity import over_baseline
 from engines.method import Method, Report, Review, State, Status, Summary
 from engines.model.gridded import Gridded
 from engines.model.problem import Problem
-from engines.runtime import Program, on_device
+from engines.runtime import Program, on_device, on_host
 
 CHUNK_SECONDS = 0.1
 _LONGEST_CHUNK = 256
 
 
+def chunk_seconds(wanted: float, summary_seconds: float) -> float:
+    return max(wanted, min(3 * summary_seconds, 10 * CHUNK_SECONDS))
+
+
 def _key(seed: Int[Array, ""], purpose: int) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.key(seed), purpose)
+
+
+@Program
+def _derive(method: Method, gridded: Gridded) -> Any:
+    return method.derive(gridded)
 
 
 @Program
@@ -91,16 +100,31 @@ class Stepper:
 
     @property
     def must_compile(self) -> bool:
-        if not _init.is_ready(self.method, self._on_device, self._seed):
+        if self._must_derive and not _derive.is_ready(self.method, self._on_device):
             return True
-        self.state = self.state or _init(self.method, self._on_device, self._seed)
+        if not _init.is_ready(self.method, self._inputs(), self._seed):
+            return True
+        self._begin()
         return not _advance.is_ready(*self._arguments(1))
+
+    @property
+    def _must_derive(self) -> bool:
+        return self._on_device.derived is None and self.method.derives(self.gridded)
+
+    def _inputs(self) -> Gridded:
+        if self._must_derive:
+            self._on_device = replace(self._on_device, derived=_derive(self.method, self._on_device))
+        return self._on_device
+
+    def _begin(self) -> None:
+        if self.state is None:
+            self.state = _init(self.method, self._inputs(), self._seed)
 
     def start(self, previous: "Stepper | None" = None) -> None:
         """Begin afresh, or from what is still of use in a `previous` fit of the same model."""
         if previous is not None and self.gridded.learned.any() and (reached := previous.summary().parameters):
             self._start_at(np.asarray(reached.estimate), np.asarray(previous.gridded.learned))
-        self.state = _init(self.method, self._on_device, self._seed)
+        self._begin()
         if self.method.trained is not None:
             self.state = on_device(self.method.adopt(self.gridded, self.host_state()), self.method.device)
         if previous is not None:
@@ -115,23 +139,23 @@ class Stepper:
         is_inside = np.array([domain.low < value < domain.high for domain, value in pairs], bool)
         values = np.where(self.gridded.learned & was_learned & is_inside, estimate, self.gridded.values)
         self.gridded = eqx.tree_at(lambda gridded: gridded.values, self.gridded, values)
-        self._on_device = on_device(self.gridded, self.method.device)
+        self._on_device, self.state = on_device(self.gridded, self.method.device), None
 
     def _arguments(self, count: int) -> tuple[Any, ...]:
         return self.method, self._on_device, self.state, self._seed, np.int64(self.taken), np.int64(count)
 
-    def advance(self, at_most: int | None = None) -> Report:
-        """Step for about `CHUNK_SECONDS`, or longer where a summary is costly. The report has a row for each step."""
+    def advance(self, at_most: int | None = None, seconds: float = CHUNK_SECONDS) -> Report:
+        """Step for about so many `seconds`, or longer where a summary is costly. The report has a row for each step."""
         count = min(self._chunk, at_most or self._chunk, self.method.most_iterations - self.taken)
         began = time.perf_counter()
         self._earlier, (self.state, reports, taken) = self.state, _advance(*self._arguments(count))
-        reports, taken = jax.device_get((reports, taken))
+        reports, taken = on_host((reports, taken))
         pace = (time.perf_counter() - began) / taken
         self.taken += int(taken)
         self.status = Status(reports.status[taken - 1])
         self._summary = None
-        seconds = np.clip(3 * self._summary_seconds, CHUNK_SECONDS, 10 * CHUNK_SECONDS)
-        self._chunk = int(np.clip(seconds / pace, 1, min(4 * count, _LONGEST_CHUNK)))
+        growth, seconds = 4 * (seconds / CHUNK_SECONDS) ** 2, chunk_seconds(seconds, self._summary_seconds)
+        self._chunk = int(max(1, min(seconds / pace, growth * count, _LONGEST_CHUNK)))
         if self.status == Status.NEW_PHASE:
             self._chunk = 1
         if not self.is_done and self.taken >= self.method.most_iterations:
@@ -143,17 +167,17 @@ class Stepper:
             arguments = self.method, self._on_device, self.state, self._seed
             _summarise.prepare(*arguments)
             began = time.perf_counter()
-            self._summary = jax.device_get(_summarise(*arguments))
+            self._summary = on_host(_summarise(*arguments))
             self._summary_seconds = time.perf_counter() - began
         return self._summary
 
     def earlier_summary(self) -> Summary:
         """From before the last chunk."""
-        return jax.device_get(_summarise(self.method, self._on_device, self._earlier, self._seed))
+        return on_host(_summarise(self.method, self._on_device, self._earlier, self._seed))
 
     def densities(self, series: int, node: int, values: Float[np.ndarray, "d points"]) -> dict[str, np.ndarray]:
         place = np.int64(series), np.int64(node)
-        return jax.device_get(_densities(self.method, self._on_device, self.state, *place, values))
+        return on_host(_densities(self.method, self._on_device, self.state, *place, values))
 
     def review(self, problem: Problem) -> Review:
         review = self.method.review(problem, self.gridded, self.host_state(), self.status)
@@ -165,7 +189,7 @@ class Stepper:
         )
 
     def host_state(self) -> State:
-        return jax.device_get(self.state)
+        return on_host(self.state)
 
 
 def _matching_nodes(old: Any, new: Any) -> Int[np.ndarray, " nodes"]:

@@ -8,6 +8,7 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from engines.model.problem import Problem
+from engines.numerics.ordered import ends_of_ties, is_increasing, merged
 
 _MOST_POINTS = 400_000  # Times by series.
 
@@ -28,6 +29,7 @@ class _Place(NamedTuple):
     before: Int[np.ndarray, " times"]
     between: Int[np.ndarray, " between"]
     share: Float[np.ndarray, " between"]
+    is_in_step: bool = False  # The axis is the nodes, with no tie before the padding.
 
 
 class Timeline:
@@ -38,19 +40,25 @@ class Timeline:
 
     def __init__(self, problem: Problem, nodes: Float[np.ndarray, "series nodes"], labels: Mapping[str, str]) -> None:
         clock, tables = problem.clock, [table for table in problem.tables if len(table)]
-        written = np.concatenate([[clock.start, clock.end], *(table.time for table in tables)])
-        observed = np.concatenate([[0.0, clock.length], *(problem.dataset.rows(table)[0] for table in tables)])
-        elapsed = np.unique(nodes)
+        written = np.concatenate([[clock.start], *(table.time for table in tables), [clock.end]])
+        observed = np.concatenate([[0.0], *(problem.dataset.rows(table)[0] for table in tables), [clock.length]])
+        lasts = [ends_of_ties(each) for each in nodes]
+        distinct = [each[last] for each, last in zip(nodes, lasts, strict=True)]
+        elapsed = merged(*distinct) if len(nodes) > 1 else distinct[0]
         if len(elapsed) > (room := max(_MOST_POINTS // len(nodes), nodes.shape[1])):
             kept = np.intersect1d(observed, elapsed)
             kept = kept if len(kept) <= room // 2 else kept[[0, -1]]
-            elapsed = np.union1d(kept, elapsed[np.linspace(0, len(elapsed) - 1, room - len(kept)).astype(int)])
-        stamps = np.minimum(clock.stamps(elapsed), clock.end)
-        places = np.minimum(np.searchsorted(elapsed, observed), len(elapsed) - 1)
-        stamps[places[elapsed[places] == observed]] = written[elapsed[places] == observed]
-        self.stamps, first = np.unique(stamps, return_index=True)
-        self._elapsed, self._series = elapsed[first], series_coordinates(problem)
-        self._places = [self._place(each) for each in nodes]
+            elapsed = merged(kept, elapsed[np.linspace(0, len(elapsed) - 1, room - len(kept)).astype(int)])
+        self.stamps = np.minimum(clock.stamps(elapsed), clock.end)
+        inexact = np.flatnonzero(np.minimum(clock.stamps(observed), clock.end) != written)
+        places = np.minimum(np.searchsorted(elapsed, observed[inexact]), len(elapsed) - 1)
+        is_there = elapsed[places] == observed[inexact]
+        self.stamps[places[is_there]] = written[inexact[is_there]]
+        if not is_increasing(self.stamps):
+            self.stamps, first = np.unique(self.stamps, return_index=True)
+            elapsed = elapsed[first]
+        self._elapsed, self._series = elapsed, series_coordinates(problem)
+        self._places = [self._place(*each) for each in zip(nodes, lasts, distinct, strict=True)]
         self._time_label = labels.get("time", "time")
 
     def coordinates(self) -> dict[str, Any]:
@@ -65,13 +73,19 @@ class Timeline:
         """`values`, over series and then `dimensions`. A lone series gets no dimension."""
         return xr.Variable(("series", *dimensions), values) if self._series else xr.Variable(dimensions, values[0])
 
-    def _place(self, nodes: Float[np.ndarray, " nodes"]) -> _Place:
+    def _place(
+        self, nodes: Float[np.ndarray, " nodes"], last: Int[np.ndarray, " k"], distinct: Float[np.ndarray, " k"]
+    ) -> _Place:
+        if np.array_equal(distinct, self._elapsed):
+            return _Place(last, np.zeros(0, int), np.zeros(0), len(last) < 2 or last[-2] == len(last) - 2)
         before = np.searchsorted(nodes, self._elapsed, "right") - 1
         between = np.flatnonzero(nodes[before] < self._elapsed)
         left = before[between]
         return _Place(before, between, (self._elapsed[between] - nodes[left]) / (nodes[left + 1] - nodes[left]))
 
     def _interpolate(self, place: _Place, values: Float[np.ndarray, "nodes ..."]) -> np.ndarray:
+        if place.is_in_step:
+            return np.concatenate([values[: len(place.before) - 1], values[place.before[-1:]]])
         found, left = values.take(place.before, axis=0), place.before[place.between]
         share = place.share.reshape(len(left), *[1] * (values.ndim - 1))
         with np.errstate(invalid="ignore"):

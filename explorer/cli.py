@@ -125,7 +125,7 @@ def _export(options: argparse.Namespace) -> int:
 def _run(options: argparse.Namespace) -> int:
     from engines.errors import InputError
     from explorer.builders.study import Study
-    from explorer.exports.carried import carrying, own_files
+    from explorer.exports.carried import own_files, result_with
     from explorer.fitting import save
 
     disk_cache.enable()
@@ -142,7 +142,7 @@ def _run(options: argparse.Namespace) -> int:
         tempfile.TemporaryFile(dir=options.out.parent).close()  # Better to find out now than after the fit.
         run, files = study.run(), own_files(study)
         snapshot, was_interrupted = _follow(run)
-        result = carrying(snapshot.result, files)
+        result = result_with(snapshot, files)
         if was_interrupted:  # The status alone would not say so, if the fit had ended and its forecast had not.
             result.attrs["interrupted"] = 1
         save(result, options.out)

@@ -10,7 +10,7 @@ from pathlib import Path
 import xarray as xr
 
 from explorer.builders.study import Study
-from explorer.exports.carried import carrying, own_files
+from explorer.exports.carried import own_files, result_with
 
 
 class FitWarning(UserWarning):
@@ -28,7 +28,7 @@ def fit(study: Study | str | os.PathLike[str]) -> xr.DataTree:
     snapshot = run.finish()
     for message in filter(None, (snapshot.failure, *snapshot.warnings)):
         warnings.warn(message, FitWarning, stacklevel=2)
-    return carrying(snapshot.result, files)
+    return result_with(snapshot, files)
 
 
 def save(result: xr.DataTree, path: str | os.PathLike[str]) -> None:

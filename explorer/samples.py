@@ -1,6 +1,8 @@
 """The sample data and studies, in a checkout or in an installed wheel."""
 
 import tomllib
+from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 
 OPENING_EXAMPLE = "coal"
@@ -12,7 +14,8 @@ def bundled(folder: str) -> Path:
     return package / folder if (package / folder).is_dir() else package.parent / folder
 
 
-def data_files() -> dict[str, Path]:
+@cache
+def data_files() -> Mapping[str, Path]:
     return {path.name: path for path in sorted(bundled("sample_data").glob("*.csv"))}
 
 

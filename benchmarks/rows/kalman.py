@@ -34,7 +34,7 @@ def ours():
 
     def call(seed):
         path = fit(made)["path"]
-        return [path[name].values[SHOWN] for name in ("mean", "sd")]
+        return [path[name].values[SHOWN].copy() for name in ("mean", "sd")]
 
     yield call
 
@@ -50,7 +50,7 @@ def peer():
 
     def call(seed):
         found = smoother.smooth(kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV)
-        return [found.smoothed_state.T[SHOWN], np.sqrt(np.diagonal(found.smoothed_state_cov)[SHOWN])]
+        return [found.smoothed_state.T[SHOWN].copy(), np.sqrt(np.diagonal(found.smoothed_state_cov)[SHOWN])]
 
     yield call
 

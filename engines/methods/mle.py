@@ -20,6 +20,7 @@ from engines.model.mesh import MeshPlan
 from engines.model.problem import Problem
 from engines.normal_approximation import Spread, cautions, estimates
 from engines.numerics import newton
+from engines.numerics.box_step import box_step
 from engines.runtime import Program
 
 
@@ -27,7 +28,6 @@ class State(NamedTuple):
     search: newton.Search
     slope: Float[Array, " p"]
     spread: Spread
-    design: Design | None
 
 
 def shares(
@@ -80,10 +80,15 @@ class MaximumLikelihood(Method):
     def plan(self, problem: Problem) -> MeshPlan:
         return MeshPlan()
 
+    def derives(self, gridded: Gridded) -> bool:
+        return gridded.learns and is_linear(gridded)
+
+    def derive(self, gridded: Gridded) -> Design:
+        return Design.of(gridded)
+
     def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:
         search = newton.begin(gridded.start(), jnp.asarray(gridded.model.space.bounded))
-        design = Design.of(gridded) if gridded.learns and is_linear(gridded) else None
-        return State(search, search.move, Spread.of(search.curvature, gridded.learned), design)
+        return State(search, search.move, Spread.of(search.curvature, gridded.learned))
 
     def resume(self, gridded: Gridded, fresh: State, old: State, nodes: Any) -> State:
         return fresh._replace(search=fresh.search._replace(scale=old.search.scale))
@@ -92,10 +97,8 @@ class MaximumLikelihood(Method):
         if not gridded.learns:
             state = state._replace(search=state.search._replace(value=_objective(gridded)(state.search.point)))
         else:
-            search, slope = (
-                _climb(gridded, state) if state.design is None else _climb_linear(gridded, state, state.design)
-            )
-            state = State(search, slope, Spread.of(search.curvature, gridded.learned), state.design)
+            search, slope = (_climb if gridded.derived is None else _climb_linear)(gridded, state)
+            state = State(search, slope, Spread.of(search.curvature, gridded.learned))
         status = first_status(
             (~jnp.isfinite(state.search.value), Status.FAILED),
             (state.search.has_converged | ~jnp.any(gridded.learned), Status.CONVERGED),
@@ -137,26 +140,33 @@ def _climb(gridded: Gridded, state: State) -> tuple[newton.Search, Float[Array, 
     return newton.iterate(*state[:2], lambda at, _: with_slope(at), gridded.learned, bounded, lambda _, slope: slope)
 
 
-def _climb_linear(gridded: Gridded, state: State, design: Design) -> tuple[newton.Search, Float[Array, " p"]]:
+def _climb_linear(gridded: Gridded, state: State) -> tuple[newton.Search, Float[Array, " p"]]:
+    design: Design = gridded.derived
+    slopes = []
+
     def evaluate(point: Array, _: Array) -> tuple[Array, Array]:
         rates = design.rates(own := weights(gridded, point))
         return design.log_likelihood(own, rates) + gridded.log_prior(point), rates
 
     def derivatives(point: Array, rates: Array) -> tuple[Array, Array]:
         """Those of the likelihood's expansion in the weights, which is cheap."""
-        (slope, bend), centre = design.derivatives(rates), weights(gridded, point)
+        slope, bend = design.derivatives(centre := weights(gridded, point), rates)
 
         def expansion(at: Array) -> Array:
             away = weights(gridded, at) - centre
             return jnp.sum(away * (slope - jnp.einsum("ijk,ik->ij", bend, away) / 2)) + gridded.log_prior(at)
 
         hessian, gradient = jax.jacfwd(lambda at: (jax.grad(expansion)(at),) * 2, has_aux=True)(point)
+        slopes.append(gradient)
         return gradient, -(hessian + hessian.T) / 2
 
-    bounded = jnp.asarray(gridded.model.space.bounded)
-    return newton.iterate(state.search, design.counts, evaluate, gridded.learned, bounded, None, derivatives)[
-        0
-    ], state.slope
+    space, learned, bounded = gridded.model.space, gridded.learned, jnp.asarray(gridded.model.space.bounded)
+    search, _ = newton.iterate(state.search, design.counts, evaluate, learned, bounded, None, derivatives)
+    ends = jnp.array([(domain.low, domain.high) for domain in space.domains]).T
+    target = box_step(search.point, slopes[0], search.curvature, learned, gridded.natural, ends)
+    move = jnp.where(learned, space.unconstrain(target, learned) - search.point, 0.0)
+    climbs = jnp.isfinite(move).all() & (slopes[0] @ move > 0)
+    return search._replace(move=jnp.where(climbs, move, search.move)), slopes[0]
 
 
 def failure(problem: Problem, gridded: Gridded) -> str:

@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -86,7 +87,7 @@ class Clock:
         """The value of `t`, in an expression, at the window's start."""
         return 0.0 if self.dated else float(self.start)
 
-    @property
+    @cached_property
     def length(self) -> float:
         return float(self.elapsed(np.array([self.end]))[0])
 

@@ -14,6 +14,7 @@ from engines.model.arrays import array_of
 from engines.model.clock import Clock, Stamps, stamps
 from engines.model.formula import Formula
 from engines.model.table import Table
+from engines.numerics.ordered import merged
 
 
 class Held(NamedTuple):
@@ -121,7 +122,7 @@ class Dataset:
     def row_times(self, series: int) -> Float[np.ndarray, " times"]:
         """The distinct elapsed times of a series' rows in any table, with the window's ends."""
         own = [time[index == series] for time, index in map(self.rows, self.tables)]
-        return np.unique(np.concatenate([[0.0, self.clock.length], *own]))
+        return merged(np.zeros(1), *own, np.array([self.clock.length]))
 
     def table(self, name: str | None, events: bool = False) -> Table:
         """The table that a likelihood reads: the named one, or else the only one of the right kind."""

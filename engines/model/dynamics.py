@@ -1,6 +1,7 @@
 """The prior from one node to the next: exactly where it is linear, and by Euler steps otherwise."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,32 +44,57 @@ def linear_transition(diffusion: Diffusion, scope: Scope, step: Float[Array, ""]
     return Transition(*(jnp.where(step > 0, *pair) for pair in zip(moving, still, strict=True)))
 
 
+def initial_moments(diffusion: Diffusion, series: Series, parameters: Scope) -> Moments:
+    mean, sd = diffusion.initial(scope_at(series.data, 0, parameters))
+    return Moments(mean, jnp.diag(sd**2))
+
+
+def _transitions(diffusion: Diffusion, series: Series, parameters: Scope) -> Callable[[Array, Array], Transition]:
+    """A step of no length reads its coefficients in mid-window, since at an end they may be infinite."""
+    middle = jnp.argmax(series.time > series.time[-1] / 3)
+    return lambda node, step: linear_transition(
+        diffusion, scope_at(series.data, jnp.where(step > 0, node, middle), parameters), step
+    )
+
+
+class Stride(NamedTuple):
+    length: Float[Array, ""]
+    transition: Transition
+
+
+def strides(
+    diffusion: Diffusion, series: Series, parameters: Scope
+) -> tuple[Stride, Callable[[Stride, Int[Array, ""]], Stride]]:
+    """For a loop over the nodes: a stride to begin with, and a function of the last stride and a node for the next.
+
+    A step that differs from the last only by the round-off in the times has its transition too.
+    """
+    transition, reach = _transitions(diffusion, series, parameters), _ROUND_OFF * series.time[-1]
+
+    def following(last: Stride, node: Int[Array, ""]) -> Stride:
+        step = series.time[jnp.minimum(node + 1, len(series.time) - 1)] - series.time[node]
+        is_same = _is_steady(diffusion, series) & (jnp.abs(step - last.length) < reach * (step * last.length > 0))
+        return jax.lax.cond(
+            is_same | (step + last.length == 0), lambda: last, lambda: Stride(step, transition(node, step))
+        )
+
+    size = diffusion.dimension
+    return Stride(jnp.zeros(()), Transition(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)))), following
+
+
 def linear_chain(diffusion: Diffusion, series: Series, parameters: Scope) -> tuple[Moments, Transition]:
     """The initial law and the transition from each node, for a prior whose paths are Gaussian."""
-    mean, sd = diffusion.initial(scope_at(series.data, 0, parameters))
-    steps = step_lengths(series)
-    # A step of no length reads its coefficients in mid-window, since at an end they may be infinite.
-    nodes = jnp.where(steps > 0, jnp.arange(len(steps)), jnp.argmax(series.time > series.time[-1] / 3))
-
-    def transition(node: Array, step: Array) -> Transition:
-        return linear_transition(diffusion, scope_at(series.data, node, parameters), step)
+    nodes = jnp.arange(len(series.time))
 
     def in_turn() -> Transition:
-        """A step that differs from the last only by the round-off in the times has its transition too."""
+        first, following = strides(diffusion, series, parameters)
+        return jax.lax.scan(lambda last, node: (own := following(last, node), own.transition), first, nodes)[1]
 
-        def visit(last: tuple[Array, Transition], place: tuple[Array, Array]) -> tuple[Any, Transition]:
-            is_same = _is_steady(diffusion, series) & (jnp.abs(place[1] - last[0]) < reach * (place[1] * last[0] > 0))
-            last = jax.lax.cond(
-                is_same | (place[1] + last[0] == 0), lambda: last, lambda: (place[1], transition(*place))
-            )
-            return last, last[1]
+    def at_once() -> Transition:
+        return jax.vmap(_transitions(diffusion, series, parameters))(nodes, step_lengths(series))
 
-        reach, size = _ROUND_OFF * series.time[-1], diffusion.dimension
-        still = Transition(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)))
-        return jax.lax.scan(visit, (jnp.zeros(()), still), (nodes, steps))[1]
-
-    transitions = by_platform(len(steps), diffusion.dimension, in_turn, lambda: jax.vmap(transition)(nodes, steps))
-    return Moments(mean, jnp.diag(sd**2)), transitions
+    transitions = by_platform(len(nodes), diffusion.dimension, in_turn, at_once)
+    return initial_moments(diffusion, series, parameters), transitions
 
 
 def _is_steady(diffusion: Diffusion, series: Series) -> bool:

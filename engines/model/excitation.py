@@ -36,8 +36,8 @@ class Blocks(NamedTuple):
         size = -(-most // rows) + counts.shape[1]
         made: Any = np.zeros((size, rows), int), np.zeros((size, rows)), np.zeros(size, int)
         first = 0
-        for kind, column in enumerate(counts.T):
-            found = np.flatnonzero(column)
+        for kind, (column, is_there) in enumerate(zip(counts.T, (counts > 0).T, strict=True)):
+            found = np.flatnonzero(is_there)
             places = slice(first * rows, first * rows + len(found))
             made[0].ravel()[places], made[1].ravel()[places], made[2][first:] = found, column[found], kind
             first += -(-len(found) // rows)
@@ -74,11 +74,14 @@ class Kernel(NamedTuple):
             is_far, scaled, jnp.log(jax.nn.softplus(jnp.where(is_far, 0, scaled)))
         )
 
-    def traces(self, time: Float[Array, " nodes"], counts: Float[Array, "nodes sources"]) -> Excitation:
-        """The faded count of each source's events strictly before each node, in time linear in the nodes."""
+    def traces(
+        self, time: Float[Array, " nodes"], counts: Float[Array, "nodes sources"], with_own: bool = False
+    ) -> Excitation:
+        """The faded count of each source's events before each node, or `with_own` up to it. Linear in the nodes."""
 
         def visit(before: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
-            return (before + node[1][:, None]) * node[0], before
+            after = before + node[1][:, None]
+            return after * node[0], after if with_own else before
 
         fading = jnp.exp(-jnp.diff(time, append=time[-1])[:, None] * self.decay)
         return jax.lax.scan(visit, jnp.zeros((counts.shape[1], len(self.decay))), (fading, counts))[1]

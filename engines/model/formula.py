@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -31,6 +31,7 @@ _COMPOSED: dict[str, Callable[[ModuleType, Any], Any]] = {
     "softplus": lambda xp, value: xp.logaddexp(0.0, value),
     "step": lambda xp, value: xp.heaviside(value, 1.0),
 }
+_parsed = lru_cache(256)(parse)  # A study is built anew at every edit and run.
 
 
 def _evaluate(tree: Tree, scope: Scope, xp: ModuleType) -> Any:
@@ -64,7 +65,7 @@ class Formula:
         with within(*where):
             if callable(source):
                 return cls(tree_of(source), tuple(states), function_label(source), where)
-            return cls(parse(str(source)), tuple(states), str(source), where)
+            return cls(_parsed(str(source)), tuple(states), str(source), where)
 
     def __call__(self, state: Float[Array, " d"] | Sequence[Any], scope: Scope) -> Float[Array, ""]:
         named = {name: state[index] for index, name in enumerate(self.states)}

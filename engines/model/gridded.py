@@ -5,6 +5,7 @@ loss jumps. So a term has at most one row at a node, and the trapezoid rule neve
 more steps of length zero at the end.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from engines.model.formula import Scope
 from engines.model.likelihood import Points
 from engines.model.mesh import Mesh
 from engines.model.problem import Model, Problem
+from engines.numerics.ordered import ends_of_ties, is_increasing, located
 
 
 class Rows(NamedTuple):
@@ -66,6 +68,7 @@ class Gridded(eqx.Module):
     learned: Bool[Array, " p"]
     series: Series
     training: Series | None = None
+    derived: Any = None  # By the method, on the device.
 
     @property
     def learns(self) -> bool:
@@ -143,21 +146,21 @@ def truncated(series: Series, horizon: Float[Array, ""]) -> Series:
     )
 
 
-def padded_size(size: int) -> int:
-    """One of a few sizes, so that similar problems share compiled code. Long arrays waste a quarter at most."""
+def padded_size(size: int, long: int = 2**10) -> int:
+    """One of a few sizes, so that similar problems share compiled code. Arrays over `long` waste a quarter at most."""
     power = max(int(size - 1).bit_length(), 4)
-    step = 2**power if power <= 12 else 2 ** (power - 3)
+    step = 2**power if size <= long else 2 ** (power - 3)
     return -(-max(size, 1) // step) * step
 
 
 def _pad(values: np.ndarray, size: int) -> Any:
-    return np.pad(values, (0, size - len(values)), mode="edge") if len(values) else np.ones(size, values.dtype)
+    return np.concatenate([values, np.full(size - len(values), values[-1] if len(values) else 1, values.dtype)])
 
 
 def _node_times(problem: Problem, series: int, mesh: Mesh) -> Float[np.ndarray, " nodes"]:
     copies = np.ones(len(mesh.time), int)
     for points in problem.points:
-        if not (np.diff(when := points.time[points.series == series]) > 0).all():
+        if not is_increasing(when := points.time[points.series == series]):
             copies = np.maximum(copies, np.bincount(np.searchsorted(mesh.time, when), minlength=len(copies)))
     for column in (column for found in problem.loss_covariates for column in found.values()):
         jumps = np.searchsorted(mesh.time, column[series].changes())
@@ -165,18 +168,20 @@ def _node_times(problem: Problem, series: int, mesh: Mesh) -> Float[np.ndarray, 
     if problem.events and problem.events.process.softplus and problem.accruals:
         jumps = np.searchsorted(mesh.time, problem.events.time[problem.events.series == series])
         copies[jumps] = np.maximum(copies[jumps], 2)
-    return np.repeat(mesh.time, copies)
+    return np.repeat(mesh.time, copies) if copies.max() > 1 else mesh.time
 
 
 def _rows(points: Points, series: int, time: Float[np.ndarray, " nodes"], origin: float) -> Rows:
     size = padded_size(int(np.bincount(points.series, minlength=1).max()))
     own = np.flatnonzero(points.series == series)
-    own = own[np.argsort(points.time[own], kind="stable")]
-    when = points.time[own]
-    rank = np.arange(len(own))
-    node = np.searchsorted(time, when) + rank - np.maximum.accumulate(rank * (np.diff(when, prepend=-1) > 0))
+    rank, when = np.arange(len(own)), points.time[own]
+    if is_increasing(when):
+        node = located(time, when)
+    else:
+        when = points.time[own := own[np.argsort(when, kind="stable")]]
+        node = np.searchsorted(time, when) + rank - np.maximum.accumulate(rank * (np.diff(when, prepend=-1) > 0))
     at_node: Any = np.full(len(time), -1)
-    at_node[node] = np.arange(len(own))
+    at_node[node] = rank
     source = own if len(own) else np.arange(min(len(points.time), 1))  # Padding copies a real row, of any series.
     data = {name: _pad(column[source], size) for name, column in {**points.data, "t": origin + points.time}.items()}
     live: Any = np.arange(size) < len(own)
@@ -204,8 +209,9 @@ def _with_events(problem: Problem, laid: Series, series: int, real: int) -> Seri
     if problem.events is None:
         return laid
     (process, _, when, which, mark), time = problem.events, np.asarray(laid.time)
-    counts: Any = np.zeros((len(time), len(process.types)))
-    np.add.at(counts, (np.searchsorted(time[:real], when[which == series], "right") - 1, mark[which == series]), 1)
+    shape, last = (len(time), len(process.types)), ends_of_ties(time[:real])
+    cells = last[located(time[last], when[which == series])] * shape[1] + mark[which == series]
+    counts: Any = np.bincount(cells, np.ones(len(cells)), math.prod(shape)).reshape(shape).astype(float, copy=False)
     start, end = problem.dataset.spans[series]
     watched: Any = np.diff(time, append=time[-1]) * ((time >= start) & (time < end))
     is_real: Any = np.arange(len(time)) < real
@@ -240,11 +246,12 @@ def _check_room(problem: Problem, series: int, nodes: int) -> None:
 
 def lay_out(problem: Problem, meshes: Sequence[Mesh], capacity: int = 0, free: Sequence[int] = ()) -> Gridded:
     """`problem` on `meshes`, padded to at least `capacity` nodes. The arrays are NumPy's."""
-    size, origin = padded_size(max(node_count(problem, meshes), capacity)), problem.clock.origin
+    times = [_node_times(problem, series, mesh) for series, mesh in enumerate(meshes)]
+    size, origin = padded_size(max(*map(len, times), capacity)), problem.clock.origin
     _check_room(problem, len(meshes), size)
     every = []
-    for series, mesh in enumerate(meshes):
-        time = _pad(real := _node_times(problem, series, mesh), size)
+    for series, real in enumerate(times):
+        time = _pad(real, size)
         points = tuple(_rows(each, series, time, origin) for each in problem.points)
         losses = tuple(
             _weights(accrual.spans[series], {name: column[series] for name, column in found.items()}, time, origin)
@@ -277,7 +284,11 @@ def _prior_data(problem: Problem, series: int, time: Float[np.ndarray, " nodes"]
     return held | {"t": problem.clock.origin + time}
 
 
+def _stacked(*leaves: np.ndarray) -> np.ndarray:
+    return np.stack(leaves) if len(leaves) > 1 else leaves[0][None]
+
+
 def _stack(problem: Problem, model: Model, every: Sequence[Series], free: tuple[int, ...]) -> Gridded:
     values: Any = np.array([parameter.start for parameter in problem.parameters.values()], float)
     learned: Any = np.array([parameter.learn and bool(free) for parameter in problem.parameters.values()], bool)
-    return Gridded(model, free, values, learned, jax.tree.map(lambda *leaves: np.stack(leaves), *every))
+    return Gridded(model, free, values, learned, jax.tree.map(_stacked, *every))

@@ -3,7 +3,7 @@
 The features are then worked out once, and the likelihood has its curvature in closed form.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from engines.model.excitation import Kernel
 from engines.model.formula import stacked
 from engines.model.gridded import Gridded, Series
+from engines.numerics.mapping import in_batches, over_series
 
 Weights = Float[Array, "types features"]
 
@@ -45,15 +46,12 @@ def weights(gridded: Gridded, point: Float[Array, " p"]) -> Weights:
     return jnp.where(is_valid, jnp.column_stack([baselines, kernel.branching.reshape(len(baselines), -1)]), jnp.nan)
 
 
-def features(kernel: Kernel, traces: Float[Array, "n sources decays"]) -> Float[Array, "n features"]:
-    return jnp.concatenate([jnp.ones((len(traces), 1)), (traces * kernel.decay).reshape(len(traces), -1)], axis=1)
-
-
-def step_features(kernel: Kernel, series: Series, after: Float[Array, "nodes sources decays"]) -> Array:
-    """Their integrals over the step from each node."""
-    assert series.events
-    watched = series.events.watched[:, None]
-    return jnp.concatenate([watched, (-after * jnp.expm1(-watched * kernel.decay)[:, None]).reshape(len(after), -1)], 1)
+def features(
+    traces: Float[Array, "n sources decays"], scale: Float[Array, "#n decays"], constant: Any
+) -> Float[Array, "features n"]:
+    """Or their integrals, or their values a little later: those are other scales and another constant."""
+    scaled = (traces * scale[:, None]).reshape(len(traces), -1).T
+    return jnp.concatenate([jnp.broadcast_to(constant, (1, len(traces))), scaled])
 
 
 class Design(NamedTuple):
@@ -71,12 +69,13 @@ class Design(NamedTuple):
         def of_series(series: Series) -> Design:
             assert series.events and series.events.blocks
             counts, (nodes, taken, types) = series.events.counts, series.events.blocks
-            traces = kernel.traces(series.time, counts)
-            own = features(kernel, traces[nodes.ravel()]).reshape(*nodes.shape, -1).swapaxes(1, 2)
-            totals = step_features(kernel, series, traces + counts[..., None]).sum(axis=0)
+            traces, watched = kernel.traces(series.time, counts), series.events.watched
+            own = jax.lax.map(lambda rows: features(traces[rows], kernel.decay[None], 1.0), nodes)
+            left = jnp.maximum(jnp.max((series.time + watched) * (watched > 0)) - series.time, 0)
+            totals = jnp.append(watched.sum(), counts.T @ -jnp.expm1(-left[:, None] * kernel.decay))
             return cls(own, taken, jax.nn.one_hot(types, counts.shape[1]), totals)
 
-        *blocks, totals = jax.lax.map(of_series, gridded.series)
+        *blocks, totals = over_series(of_series, gridded.series)
         own, counts, types = (each.reshape(-1, *each.shape[2:]) for each in blocks)
         return cls(own, counts, types, totals.sum(axis=0))
 
@@ -92,14 +91,13 @@ class Design(NamedTuple):
         return jnp.sum(self.counts * jnp.log(rates)) - jnp.sum(weights * self.totals)
 
     def derivatives(
-        self, rates: Float[Array, "blocks rows"]
+        self, weights: Weights, rates: Float[Array, "blocks rows"]
     ) -> tuple[Weights, Float[Array, "types features features"]]:
         """The slope in the weights, and minus the curvature, which joins no two types."""
 
-        def of_block(block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            own, counts, rates = block
-            shares = own * (counts / rates)
-            return shares.sum(axis=1), (shares / rates) @ own.T
+        def of_blocks(own: Array, counts: Array, rates: Array) -> Array:
+            shares = own * (jnp.sqrt(counts) / rates)[:, None]
+            return shares @ shares.swapaxes(1, 2)
 
-        slopes, bends = jax.lax.map(of_block, (self.features, self.counts, rates), batch_size=16)
-        return self.types.T @ slopes - self.totals, jnp.tensordot(self.types.T, bends, 1)
+        bend = jnp.tensordot(self.types.T, in_batches(of_blocks, 16, self.features, self.counts, rates), 1)
+        return jnp.einsum("ijk,ik->ij", bend, weights) - self.totals, bend

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from engines.limits import check_count
 from engines.model.dataset import Held
 from engines.model.problem import Problem
+from engines.numerics.ordered import merged
 
 STEPS_IN_BIN = 8  # The fewest, for a method that does not refine its mesh.
 _MOST_STEPS = 8000
@@ -48,7 +49,7 @@ class Mesh(NamedTuple):
         step = np.repeat(np.arange(len(parts)), parts)
         fraction = (np.arange(len(step)) - np.repeat(np.cumsum(parts) - parts, parts)) / parts[step]
         fraction = fraction * (2 - fraction) if is_graded else fraction
-        return self._replace(time=np.unique([*(self.time[step] + fraction * np.diff(self.time)[step]), self.time[-1]]))
+        return self._replace(time=merged(self.time[step] + fraction * np.diff(self.time)[step], self.time[-1:]))
 
 
 def anchors(problem: Problem, series: int) -> Float[np.ndarray, " anchors"]:
@@ -61,7 +62,7 @@ def anchors(problem: Problem, series: int) -> Float[np.ndarray, " anchors"]:
     times += [edge[bins.series == series] for bins in problem.bins for edge in (bins.start, bins.end)]
     times += [accrual.spans[series] for accrual in problem.accruals]
     times += [column[series].changes() for column in held]
-    return np.unique(np.concatenate(times))
+    return merged(*times)
 
 
 def _least_steps(problem: Problem, plan: MeshPlan) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
@@ -34,6 +35,12 @@ class Table:
     @property
     def headers(self) -> list[str]:
         return [*self.columns, *self.unreadable]
+
+    @cached_property
+    def types(self) -> tuple[list[str], Int[np.ndarray, " rows"]]:
+        """The distinct marks in order, and the place among them of each row's."""
+        names, places = np.unique(np.asarray(self.marks).astype(str), return_inverse=True)
+        return names.tolist(), places
 
     def find(self, name: str) -> str | None:
         """The header that `name` means: itself, or the only one that differs from it by letter case."""

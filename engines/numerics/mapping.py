@@ -1,9 +1,11 @@
 """Mapping small-matrix work over nodes and series, in the way that is fastest."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 LONG = 2048  # Nodes. With fewer the time does not matter, and a plain `vmap` compiles sooner.
 
@@ -30,3 +32,24 @@ def over_series(function: Callable[..., Any], *arguments: Any) -> Any:
     if len(jax.tree.leaves(arguments)[0]) > 1:
         return jax.vmap(function)(*arguments)
     return jax.tree.map(lambda each: each[None], function(*jax.tree.map(lambda each: each[0], arguments)))
+
+
+def in_batches(function: Callable[..., Any], size: int, *arguments: Any) -> Any:
+    """A function of many rows, given `size` at a time so that its work stays in the cache.
+
+    The last batch overlaps the one before. `lax.map` would compile the remainder apart, and copy all the rest.
+    """
+    if (rows := len(arguments[0])) <= size:
+        return function(*arguments)
+
+    def batch(first: Any) -> Any:
+        return function(*(jax.lax.dynamic_slice_in_dim(each, first, size) for each in arguments))
+
+    def fill(number: Any, found: Any) -> Any:
+        first = jnp.minimum(number * size, rows - size)
+        return jax.tree.map(
+            partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0), found, batch(first)
+        )
+
+    blank = jax.tree.map(lambda each: jnp.empty((rows, *each.shape[1:]), each.dtype), jax.eval_shape(batch, 0))
+    return jax.lax.fori_loop(0, -(-rows // size), fill, blank)

@@ -19,6 +19,7 @@ _GAIN_TOLERANCE = 1e-7
 _ROUND_OFF_GAIN = 1e-3  # A search that cannot collect a gain under this has met the objective's own noise.
 _LONGEST_MOVE = 1.5  # Along a log or logit scale.
 _BACKTRACKS = 16
+_DAMPINGS = 90  # Powers of two.
 _IDLE_ITERATIONS = 25
 
 Evaluate = Callable[[Array, Any], tuple[Array, Any]]
@@ -158,9 +159,16 @@ def _plan(
     def damped(damping: Array) -> Array:
         return scales * jnp.linalg.solve(positive + jnp.diag(damping * (scales / scale) ** 2), slope) * free
 
-    moves = jax.vmap(damped)(jnp.append(0.0, 2.0 ** jnp.arange(-30, 60)))
-    is_short = jnp.all(~bounded | (jnp.abs(moves) <= _LONGEST_MOVE), axis=1).at[-1].set(True)
-    move = moves[jnp.argmax(is_short)]
+    def narrow(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Bisection for the least damping that makes the move short. It tries none at all first."""
+        too_little, enough, tried, move = bracket
+        found = damped(jnp.where(tried > 0, 2.0 ** (tried - 31.0), 0.0))
+        is_short = jnp.all(~bounded | (jnp.abs(found) <= _LONGEST_MOVE)) | (tried == _DAMPINGS)
+        too_little, enough = jnp.where(is_short, too_little, tried), jnp.where(is_short, tried, enough)
+        return too_little, enough, (too_little + enough) // 2, jnp.where(is_short, found, move)
+
+    bracket = *jnp.array([-1, _DAMPINGS + 1, 0]), push
+    *_, move = jax.lax.while_loop(lambda each: each[1] > each[0] + 1, narrow, bracket)
     gain = gradient @ move / 2
     idle = jnp.where(end.value - search.value < 10 * _GAIN_TOLERANCE, search.idle + 1, 0)
     was_probed_well = jnp.all((scale > search.scale / 3) & (scale < search.scale * 30))

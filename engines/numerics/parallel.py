@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from engines.numerics.information import Conditioned, pull_back, started
 from engines.numerics.matrices import apply, inner, product, solve, symmetric
-from engines.numerics.smoother import Moments, Potential, Readings, read, update
+from engines.numerics.smoother import Moments, Potential, Readings, backward_kernels, read, update
 from engines.numerics.transitions import Transition
 
 
@@ -69,7 +69,8 @@ def kalman_filter(
     return jax.vmap(update)(Moments(predicted.offset, predicted.covariance), readings, potentials)
 
 
-def smooth(kernels: Transition) -> Moments:
+def smooth(filtered: Moments, transitions: Transition) -> Moments:
+    kernels = backward_kernels(filtered, transitions)
     return Moments(*jax.lax.associative_scan(jax.vmap(Transition.then), kernels, reverse=True)[1:])
 
 

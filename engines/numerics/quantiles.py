@@ -1,10 +1,12 @@
-"""A whole law from a few of its quantiles, on the host."""
+"""A whole law from a few of its quantiles, and quantiles from moments, on the host."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
+
+_CACHED = 4096  # So many numbers at a time stay in the processor's cache.
 
 
 def at_scores(
@@ -24,3 +26,17 @@ def at_scores(
     share = (scores - known[left]) / (known[left + 1] - known[left])
     found = values[rows, left] + share * (values[rows, left + 1] - values[rows, left])
     return np.where(is_logged, np.exp(np.minimum(found, 700)), np.maximum(found, 0) if is_positive else found)
+
+
+def log_normal_quantiles(
+    mean: Float[np.ndarray, "*batch"], sd: Float[np.ndarray, "*batch"], levels: Sequence[float]
+) -> Float[np.ndarray, "*batch levels"]:
+    """Of the log-normal laws with those moments."""
+    found, scores = np.empty((len(levels), mean.size)), ndtri(levels)[:, None]
+    means, sds = mean.ravel(), sd.ravel()
+    with np.errstate(all="ignore"):
+        for part in (slice(first, first + _CACHED) for first in range(0, mean.size, _CACHED)):
+            inflation = 1 + (sds[part] / np.where(means[part] > 0, means[part], 1.0)) ** 2
+            factors = scores * np.sqrt(np.log(inflation))
+            np.multiply(np.exp(factors, out=factors), means[part] / np.sqrt(inflation), out=found[:, part])
+    return np.moveaxis(found.reshape(len(levels), *mean.shape), 0, -1)

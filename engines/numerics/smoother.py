@@ -61,15 +61,33 @@ def absorb(moments: Moments, potential: Potential) -> tuple[Moments, Float[Array
     return Moments(mean + move, updated), jnp.where(is_proper, log_normaliser, jnp.nan)
 
 
+class Gain(NamedTuple):
+    """The part of the update by one reading that is free of the mean and the target."""
+
+    vector: Float[Array, " d"]
+    weight: Float[Array, ""]
+    log_inflation: Float[Array, ""]
+
+    @classmethod
+    def of(cls, covariance: Float[Array, "d d"], reading: Readings) -> tuple["Gain", Float[Array, "d d"]]:
+        """With the covariance afterwards."""
+        row, _, precision = reading
+        reach = apply(covariance, row)
+        inflation = 1 + precision * inner(row, reach)
+        gain = cls(reach * (precision / inflation), precision / inflation, jnp.log(inflation))
+        keep = jnp.eye(len(row)) - jnp.outer(gain.vector, row)
+        return gain, sandwich(keep, covariance) + jnp.outer(gain.vector, reach / inflation)
+
+    def applied(self, mean: Float[Array, " d"], reading: Readings) -> tuple[Float[Array, " d"], Float[Array, ""]]:
+        """The mean afterwards, and the log normaliser."""
+        error = reading.target - inner(reading.row, mean)
+        return mean + self.vector * error, -(self.log_inflation + error**2 * self.weight) / 2
+
+
 def read(moments: Moments, reading: Readings) -> tuple[Moments, Float[Array, ""]]:
-    mean, covariance = moments
-    row, target, precision = reading
-    reach = apply(covariance, row)
-    inflation = 1 + precision * inner(row, reach)
-    gain, error = reach * (precision / inflation), target - inner(row, mean)
-    keep = jnp.eye(len(mean)) - jnp.outer(gain, row)
-    updated = sandwich(keep, covariance) + jnp.outer(gain, reach / inflation)
-    return Moments(mean + gain * error, updated), -(jnp.log(inflation) + error**2 * precision / inflation) / 2
+    gain, covariance = Gain.of(moments.covariance, reading)
+    mean, share = gain.applied(moments.mean, reading)
+    return Moments(mean, covariance), share
 
 
 def update(
@@ -98,31 +116,34 @@ def kalman_filter(
     return jax.lax.scan(visit, initial, (transitions, readings, potentials))[1]
 
 
+def backward_kernel(moments: Moments, transition: Transition, is_last: Array) -> Transition:
+    identity = jnp.eye(len(moments.mean))
+    mean, covariance = transition.push(*moments)
+    _, whitener = factorise(covariance)
+    gain = product(product(product(moments.covariance, transition.matrix.T), whitener.T), whitener)
+    is_still = jnp.all(transition.matrix == identity) & jnp.all(transition.covariance == 0)
+    # Over a step of no length the gain is set exactly, so that padding gathers no round-off.
+    gain = jnp.where(is_last, 0.0, gain + jax.lax.stop_gradient(jnp.where(is_still, identity - gain, 0.0)))
+    keep = identity - product(gain, transition.matrix)
+    residual = sandwich(keep, moments.covariance) + sandwich(gain, transition.covariance)
+    return Transition(gain, moments.mean - apply(gain, mean), residual)
+
+
 def backward_kernels(filtered: Moments, transitions: Transition) -> Transition:
     """The law of each node given the next one and all the data. The last node's is its marginal."""
-
-    def kernel(moments: Moments, transition: Transition, is_last: Array) -> Transition:
-        identity = jnp.eye(len(moments.mean))
-        mean, covariance = transition.push(*moments)
-        _, whitener = factorise(covariance)
-        gain = product(product(product(moments.covariance, transition.matrix.T), whitener.T), whitener)
-        is_still = jnp.all(transition.matrix == identity) & jnp.all(transition.covariance == 0)
-        # Over a step of no length the gain is set exactly, so that padding gathers no round-off.
-        gain = jnp.where(is_last, 0.0, gain + jax.lax.stop_gradient(jnp.where(is_still, identity - gain, 0.0)))
-        keep = identity - product(gain, transition.matrix)
-        residual = sandwich(keep, moments.covariance) + sandwich(gain, transition.covariance)
-        return Transition(gain, moments.mean - apply(gain, mean), residual)
-
     nodes, size = filtered.mean.shape
-    return over_nodes(kernel, size, filtered, transitions, jnp.arange(nodes) == nodes - 1)
+    return over_nodes(backward_kernel, size, filtered, transitions, jnp.arange(nodes) == nodes - 1)
 
 
-def smooth(kernels: Transition) -> Moments:
+def smooth(filtered: Moments, transitions: Transition) -> Moments:
+    """The marginals."""
+
     def visit(later: Moments, kernel: Transition) -> tuple[Moments, Moments]:
         moments = Moments(*kernel.push(*later))
         return moments, moments
 
-    return jax.lax.scan(visit, Moments(kernels.offset[-1], kernels.covariance[-1]), kernels, reverse=True)[1]
+    last = Moments(filtered.mean[-1], filtered.covariance[-1])
+    return jax.lax.scan(visit, last, backward_kernels(filtered, transitions), reverse=True)[1]
 
 
 def sample_chain(

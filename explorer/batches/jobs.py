@@ -16,7 +16,7 @@ from engines.rehearsal import with_series
 from explorer.batches.sweeps import varied
 from explorer.builders.study import Study
 from explorer.builders.study_file import holds_function, parse_toml
-from explorer.exports.carried import carrying, own_files
+from explorer.exports.carried import own_files, result_with
 
 
 @dataclass(frozen=True)
@@ -72,11 +72,11 @@ def work(parcel: Parcel, job: Job) -> xr.DataTree:
         return xr.DataTree(outcome)
     try:
         if job.sort == "point":
-            return carrying(parcel.study(job.detail).run().finish().result, parcel.files)
+            return result_with(parcel.study(job.detail).run().finish(), parcel.files)
         whole = unstarted(parcel)
         problem, method, heading = whole.problem, whole.method, whole.latest.heading
         if job.sort == "fit":
-            return carrying(Run(problem, method, whole.seed, heading=heading).finish().result, parcel.files)
+            return result_with(Run(problem, method, whole.seed, heading=heading).finish(), parcel.files)
         alone = Run(with_series(problem, [job.number]), replace(method, per_series=False), whole.seed, heading=heading)
         result = alone.finish().result
         for node in result["observed_data"].subtree:

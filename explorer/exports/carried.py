@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from engines.errors import InputError
+from engines.snapshot import Snapshot
 from explorer.builders.study import Study
 from explorer.data.files import read_path
 from explorer.samples import data_files
@@ -31,16 +33,20 @@ def own_files(study: Study) -> dict[str, bytes]:
     return {name: each for name, each in found.items() if name not in samples or samples[name].read_bytes() != each}
 
 
-def carrying(result: xr.DataTree, files: Mapping[str, bytes]) -> xr.DataTree:
-    if not files:
-        return result
+def _group(files: Mapping[str, bytes]) -> dict[str, xr.Dataset]:
     variables = {
         f"file_{number}": (f"byte_{number}", np.frombuffer(content, np.uint8), {"file": name})
         for number, (name, content) in enumerate(files.items())
     }
-    result = result.copy()
-    result["files"] = xr.DataTree(xr.Dataset(variables))
-    return result
+    return {"files": xr.Dataset(variables)} if files else {}
+
+
+def result_with(snapshot: Snapshot, files: Mapping[str, bytes]) -> xr.DataTree:
+    return replace(snapshot, groups={**snapshot.groups, **_group(files)}).result
+
+
+def carrying(result: xr.DataTree, files: Mapping[str, bytes]) -> xr.DataTree:
+    return result.assign({name: xr.DataTree(group) for name, group in _group(files).items()}) if files else result
 
 
 def carried_files(result: xr.DataTree) -> dict[str, bytes]:

@@ -1,6 +1,7 @@
 """The path to a GPU, as far as it can be followed without one."""
 
 import re
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -23,17 +24,21 @@ SETTINGS = {"kalman": {"sweep": "parallel", "steps": 4, "accuracy": 0}, "neural"
 
 
 def study_for(kind):
-    if kind == "mle":
-        return Study.example("ridgecrest_hawkes")
+    if kind.startswith("mle"):
+        study = Study.example("ridgecrest_hawkes")
+        study.parameters["beta"].learn = kind == "mle"
+        return study
     study = make_study(MODEL, data={"time": [1, 2, 3], "y": [0.3, -0.2, 0.5]})
     return with_method(study, kind=kind, **SETTINGS.get(kind, {}))
 
 
-@pytest.mark.parametrize("kind", [kind for kind in METHODS if kind != "auto"])
+@pytest.mark.parametrize("kind", [*(kind for kind in METHODS if kind != "auto"), "mle with a fixed decay"])
 def test_a_chunk_of_steps_lowers_for_cuda_and_never_calls_the_host(kind):
     running, seed = study_for(kind).run(), np.int64(0)
     method, gridded = running.method, running._lay_out(None)
     with jax.enable_x64(True):
+        if method.derives(gridded):
+            gridded = replace(gridded, derived=jax.eval_shape(method.derive, gridded))
         state = jax.eval_shape(partial(stepping._init._function, method), gridded, seed)
         leaves, structure = jax.tree.flatten((gridded, state, seed, seed, seed))
 

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from engines.methods.gaussian.sites import expand, log_factor, update_point, update_variational
+from engines.methods.gaussian.streamed import can_stream, reading, streamed
 from engines.model.dynamics import linear_chain
 from engines.model.formula import Scope
 from engines.model.gridded import Gridded, Series
 from engines.model.problem import Model
-from engines.model.terms import VALUE, PointTerm, RunningLoss
+from engines.model.terms import PointTerm, RunningLoss
 from engines.numerics import parallel
 from engines.numerics.information import Conditioned, condition
-from engines.numerics.mapping import over_series
-from engines.numerics.smoother import Moments, Potential, Readings, backward_kernels, kalman_filter, smooth
+from engines.numerics.mapping import by_platform, over_series
+from engines.numerics.smoother import Moments, Potential, Readings, kalman_filter, smooth
 from engines.numerics.transitions import Transition
 
 _SHARPEST = 1e9
@@ -30,7 +31,7 @@ class Passes(NamedTuple):
     """The loops over time."""
 
     filter: Callable[..., tuple[Moments, Array]]
-    smooth: Callable[[Transition], Moments]
+    smooth: Callable[[Moments, Transition], Moments]
     condition: Callable[..., Conditioned]
 
 
@@ -119,13 +120,6 @@ class Exact(NamedTuple):
     constants: Float[Array, " nodes"]
 
 
-def _reading(dimension: int, term: PointTerm, scope: Scope) -> tuple[Readings, Float[Array, ""]]:
-    assert term.measurement
-    origin, (mean, sd) = jnp.zeros(dimension), term.measurement
-    reading = Readings(jax.jacfwd(mean)(origin, scope), scope[VALUE] - mean(origin, scope), sd(origin, scope) ** -2)
-    return reading, -jnp.log(jnp.sqrt(2 * jnp.pi) * sd(origin, scope))
-
-
 def _quadratic(dimension: int, term: PointTerm | RunningLoss, scope: Scope) -> tuple[Potential, Float[Array, ""]]:
     return expand(partial(log_factor, term, scope), dimension)
 
@@ -135,8 +129,8 @@ def exact_part(model: Model, parameters: Scope, series: Series) -> Exact:
     channels, potentials, constants = [], None, jnp.zeros(nodes)
     for factor in factors(model, series):
         if isinstance(factor.term, PointTerm) and factor.term.is_linear_measurement:
-            reading, constant = factor.each_row(partial(_reading, dimension), parameters)
-            channels.append(factor.add_to(Readings(jnp.zeros((nodes, dimension)), *jnp.zeros((2, nodes))), reading))
+            found, constant = factor.each_row(partial(reading, dimension), parameters)
+            channels.append(factor.add_to(Readings(jnp.zeros((nodes, dimension)), *jnp.zeros((2, nodes))), found))
         elif not needs_site(model, factor.term):
             potential, constant = factor.each_row(partial(_quadratic, dimension), parameters)
             potentials = factor.add_to(potentials or flat(nodes, dimension), potential)
@@ -204,7 +198,7 @@ def _smoothed(
     """
     if all(term.is_bounded for term in model.points):
         forward, shares = filtered(model, series, exact, sites, passes)
-        return passes.smooth(backward_kernels(forward, exact.transitions)), shares, shares + _total(forward)
+        return passes.smooth(forward, exact.transitions), shares, shares + _total(forward)
     chain = conditioned(model, series, exact, sites, passes)
     marginals, _ = passes.filter(chain.initial, chain.transitions, None, None)
     return marginals, chain.shares, chain.shares + _total(marginals)
@@ -229,7 +223,15 @@ def sweep(passes: Passes, model: Model, parameters: Scope, series: Series, exact
 
     At the fixed point it is stationary in the sites, so their error enters it only at second order.
     """
-    marginals, shares, check = _smoothed(model, series, exact, sites, passes)
+
+    def in_turn() -> tuple[Moments, Array, Array]:
+        marginals, shares = streamed(model, parameters, series)
+        return marginals, shares, shares
+
+    at_once = partial(_smoothed, model, series, exact, sites, passes)
+    streams = passes is SEQUENTIAL and can_stream(model)
+    shape = len(series.time), model.diffusion.dimension
+    marginals, shares, check = by_platform(*shape, in_turn, at_once) if streams else at_once()
     checks, targets, log_evidence = [check], [], shares.sum()
     for factor, site in zip(approximated(model, series), sites, strict=True):
         target, excess = factor.update(parameters, marginals, site)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import jax
@@ -108,10 +109,10 @@ class Hawkes(TableLikelihood):
     )
 
     def completed(self, tables: Sequence[Table]) -> Self:
-        marked = [each.marks for each in tables if each.marks is not None and self.data in (None, each.name)]
+        marked = [each for each in tables if each.marks is not None and self.data in (None, each.name)]
         if self.types or isinstance(self.baseline, dict) or not marked:
             return self
-        return replace(self, types=sorted(set(map(str, np.unique(marked[0])))) or None)
+        return replace(self, types=marked[0].types[0] or None)
 
     def _types(self) -> tuple[str, ...]:
         types = self.types or (list(self.baseline) if isinstance(self.baseline, dict) else [""])
@@ -121,7 +122,16 @@ class Hawkes(TableLikelihood):
             raise InputError("Name each type of event, and give its baseline.", ("baseline",))
         return tuple(types)
 
+    @cached_property
+    def _processes(self) -> dict[tuple[str, ...], Process]:
+        return {}
+
     def process(self, states: Sequence[str]) -> Process:
+        if (key := tuple(states)) not in self._processes:
+            self._processes[key] = self._parsed(states)
+        return self._processes[key]
+
+    def _parsed(self, states: Sequence[str]) -> Process:
         types, count = self._types(), len(self.decay) if isinstance(self.decay, list) else 1
         if not 0 < len(types) ** 2 * count <= _MOST_ENTRIES:
             message = f"{len(types):,} types and {count} decays need from 1 to {_MOST_ENTRIES:,} branchings in all."
@@ -182,13 +192,14 @@ class Hawkes(TableLikelihood):
         (time, series), marks = dataset.rows(table), _marks(table, process.types)
         points, accruals, signals = [], [], []
         for mark, baseline in enumerate(process.baselines):
-            when, which = time[marks == mark], series[marks == mark]
+            rows = np.flatnonzero(marks == mark)
+            when, which = time[rows], series[rows]
             with within(*baseline.where):
                 data = dataset.covariates([baseline], when, which)
             require(
                 baseline, dataset.scope(when, data), "The baseline", "finite" if process.softplus else "zero or more"
             )
-            data[_REMAINING] = dataset.spans[which, 1] - when
+            data[_REMAINING] = dataset.spans[:, 1][which] - when
             points.append(Points(_Event(process, mark), when, which, data))
             losses = [_SoftLoss(baseline, process, mark)] if process.softplus else map(RunningLoss, baseline.summands())
             accruals += [Accrual(loss, dataset.spans) for loss in losses]
@@ -226,8 +237,8 @@ def _marks(table: Table, types: tuple[str, ...]) -> Int[np.ndarray, " events"]:
         return np.zeros(len(table), int)
     if table.marks is None:
         raise InputError("With several types of event, the data need a `mark` column.", ("baseline",))
-    names, inverse = np.unique(table.marks.astype(str), return_inverse=True)
-    if unknown := [str(name) for name in names if name not in types]:
+    names, inverse = table.types
+    if unknown := [name for name in names if name not in types]:
         raise InputError(f"Events of type {unknown[0]!r} have no baseline.{suggest(unknown[0], types)}", ("baseline",))
     return np.array([types.index(name) for name in names])[inverse]
 

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from tests.support import condition, dense_prior, make_study, run, set_values
+from tests.support import condition, dense_prior, make_study, run, set_values, van_loan
 
 COUPLED = """
 [data]
@@ -111,6 +112,35 @@ def test_an_explosion_is_a_failure_with_its_time_and_a_remedy():
     assert snapshot.status == "failed"
     assert "at time 101.7" in snapshot.failure and "explosive" in snapshot.failure
     assert snapshot.result.attrs["converged"] == 0
+
+
+def test_a_long_series_matches_statsmodels_where_its_covariances_settle_and_where_they_are_upset():
+    """By a gap in the times, a tie, missing values, a change in the noise and one in what is measured."""
+    generator, rows = np.random.default_rng(0), np.arange(3000)
+    steps = np.where(rows == 700, 0.0213, np.where(rows == 1400, 0.0, 0.00125))
+    time, (p, q) = 100 + np.append(0, np.cumsum(steps[:-1])), generator.normal(size=(2, len(rows)))
+    p[1000:1010], q[2000] = np.nan, np.nan
+    data = {"time": time, "trial": "a", "p": p, "q": q, "w": 1.0 + (rows > 2300), "e": 1.0 + (rows > 2700)}
+    study = set_values(make_study(COUPLED, data=data), sigma=70, rough=3, a=-50, c=-80)
+    study.method.param.update(paths=0, steps=1)
+    result = run(study)
+
+    noise = np.array([[3], [70]])
+    each = [van_loan(np.array([[-50, 1], [-1, -80]]), np.array([0, 0.3]), noise @ noise.T, step) for step in steps]
+    peer = KalmanSmoother(2, 2, selection=np.eye(2), tolerance=0)
+    peer.bind(np.column_stack([p, q]))
+    for name, part in zip(("transition", "state_intercept", "state_cov"), zip(*each, strict=True), strict=True):
+        peer[name] = np.stack(part, axis=-1)
+    peer["design"] = np.stack([[[1, 0], [-w, 2]] for w in data["w"]], axis=-1)
+    peer["obs_cov"] = np.stack([np.diag([0.3**2, (0.3 * e) ** 2]) for e in data["e"]], axis=-1)
+    peer.initialize_known(np.array([1.0, 0]), np.eye(2))
+    exact, path = peer.smooth(), result["path"].to_dataset().sel(time=time, method="nearest")
+    np.testing.assert_allclose(path["mean"], exact.smoothed_state.T, atol=1e-7)
+    np.testing.assert_allclose(path["sd"] ** 2, np.diagonal(exact.smoothed_state_cov), rtol=1e-7)
+    assert result.attrs["log_evidence"] == pytest.approx(exact.llf, rel=1e-9)
+
+    end = set_values(study, a=400, tau=1e200).run().finish()
+    assert end.status == "failed" and "at time 100.8" in end.failure
 
 
 def test_a_quadratic_loss_gives_the_cameron_martin_formula():

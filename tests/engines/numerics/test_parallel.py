@@ -26,7 +26,7 @@ def chain(seed, nodes=6, size=2):
 @Program
 def every_pass(modules, initial, transitions, readings, potentials):
     filtered, shares = modules[0].kalman_filter(initial, transitions, readings, potentials)
-    smoothed = modules[0].smooth(smoother.backward_kernels(filtered, transitions))
+    smoothed = modules[0].smooth(filtered, transitions)
     return filtered, shares, smoothed, modules[1].condition(initial, transitions, potentials)
 
 

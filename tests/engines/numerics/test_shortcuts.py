@@ -1,0 +1,58 @@
+"""Quick forms of plain operations, against the plain ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from engines.method import LEVELS
+from engines.numerics.box_step import box_step
+from engines.numerics.mapping import in_batches
+from engines.numerics.ordered import ends_of_ties, located, merged
+from engines.numerics.quantiles import log_normal_quantiles
+
+TIMES = st.lists(st.integers(0, 6), max_size=8).map(lambda each: np.array(each, float))
+
+
+@settings(derandomize=True, deadline=None)
+@given(TIMES, TIMES, st.slices(8))
+def test_sorting_and_searching_agree_with_numpy(first, second, part):
+    ordered = np.sort(first)
+    assert merged(first, second).tolist() == np.union1d(first, second).tolist()
+    assert ends_of_ties(ordered).tolist() == (np.searchsorted(ordered, np.unique(first), "right") - 1).tolist()
+    for values in (second, ordered[part]):
+        assert located(ordered, values).tolist() == np.searchsorted(ordered, values).tolist()
+
+
+@pytest.mark.parametrize("rows", [3, 8, 11])
+def test_batches_cover_every_row(rows):
+    first, second = jnp.arange(rows), jnp.arange(2 * rows).reshape(rows, 2)
+    found = in_batches(lambda one, other: (one[:, None] * other, -one), 4, first, second)
+    assert found[0].tolist() == (first[:, None] * second).tolist() and found[1].tolist() == (-first).tolist()
+
+
+def test_log_normal_quantiles():
+    shape, scale = np.random.default_rng(0).uniform(0.01, 2, (2, 3000, 3))
+    law = scipy.stats.lognorm(shape, scale=scale)
+    exact = np.stack([law.ppf(level) for level in LEVELS], axis=-1)
+    np.testing.assert_allclose(log_normal_quantiles(law.mean(), law.std(), LEVELS), exact, rtol=1e-9)
+    assert log_normal_quantiles(np.array([0.0, 2]), np.zeros(2), LEVELS).tolist() == [[0] * 7, [2] * 7]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_box_step_reaches_the_maximum_of_a_quadratic_in_positive_parameters(seed):
+    generator = np.random.default_rng(seed)
+    matrix, target = generator.normal(size=(12, 4)), generator.normal(size=12)
+    with jax.enable_x64(True):
+
+        def objective(point):
+            return -jnp.sum((matrix @ jnp.exp(point) - target) ** 2)
+
+        start, ends = jnp.zeros(4), jnp.array([[0.0] * 4, [np.inf] * 4])
+        derivatives = jax.jit(lambda at: (jax.grad(objective)(at), -jax.hessian(objective)(at)))(start)
+        found = box_step(start, *derivatives, jnp.ones(4, bool), jnp.exp, ends)
+    np.testing.assert_allclose(found, scipy.optimize.lsq_linear(matrix, target, (0.01, np.inf), "bvls").x, atol=1e-9)
