@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from engines.errors import InputError, suggest, within
+from engines.limits import check_count
 from engines.model.algebra import ZERO
 from engines.model.formula import Formula, Scope, Source, stacked
 from engines.model.functions import is_opaque
@@ -151,6 +152,7 @@ class Diffusion:
 
 
 def state_names(names: Sequence[str], key: str) -> tuple[str, ...]:
+    check_count("states", len(names))  # Now, since the formulas of a noise matrix are as many as its square.
     with within(key):
         if not names:
             raise InputError("The prior needs at least one state.")

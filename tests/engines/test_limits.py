@@ -45,12 +45,18 @@ def autoregression(states):
     return {"kind": "autoregression", "states": ["x", *(f"x{index}" for index in range(1, states))], "noise": "sigma"}
 
 
+def typed(states):
+    each = {f"x{index}": 1 for index in range(states)}
+    return {"kind": "equations", "drift": each, "noise": each, "initial": {name: {"mean": 0, "sd": 1} for name in each}}
+
+
 def too_large():
     many = {"series": "year", **nile()["data"]}  # A hundred series.
     fixed = nile()["parameters"] | {f"p{index}": 1 for index in range(30)}
     return [
         ("prior: There would be 101 states, and the limit is 100.", nile(prior=autoregression(101))),
-        ("prior.", nile(prior=autoregression(3000))),
+        ("prior: There would be 3,000 states", nile(prior=autoregression(3000))),
+        ("prior: There would be 3,000 states", nile(prior=typed(3000))),
         ("likelihood: There would be 1,001 likelihoods", nile(likelihood=nile()["likelihood"] * 1001)),
         ("data.series: There would be 20,001 series", nile(data=recorded(20_001))),
         ("simulate.points: There would be 1,000,000,000 simulated rows", simulated(points=10**6, series=1000)),
