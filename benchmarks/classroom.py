@@ -13,13 +13,9 @@ import itertools
 import json
 import math
 import re
-import socket
-import subprocess
 import sys
-import tempfile
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,6 +24,9 @@ import psutil
 from tornado.httpclient import AsyncHTTPClient, HTTPRequest
 from tornado.websocket import websocket_connect
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from benchmarks.rows.page import serving
 from explorer import Study, disk_cache, fit
 from explorer.exports import link
 from explorer.panels.transport import WAITING
@@ -151,26 +150,6 @@ async def visit(port: int, own: Task, stays: bool = True) -> bool:
     return tab.has_waited
 
 
-@contextmanager
-def serving(*options: str) -> Iterator[tuple[int, psutil.Process]]:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    command = [sys.executable, "-c", "import explorer.cli; explorer.cli.main()", "serve", "--no-show"]
-    with tempfile.NamedTemporaryFile("r") as log, open(log.name, "w") as output:
-        server = subprocess.Popen([*command, "--address=127.0.0.1", f"--port={port}", *options], stderr=output)
-        try:
-            while "Starting Bokeh server with process id" not in (text := Path(log.name).read_text()):
-                assert server.poll() is None, text
-                time.sleep(0.1)
-            yield port, psutil.Process(server.pid)
-        finally:
-            server.kill()
-            server.wait()
-            if "Traceback" in (text := log.read()):
-                print(text[text.index("Traceback") :][:4000], file=sys.stderr)
-
-
 async def settle(server: psutil.Process) -> None:
     """Wait until the server has done with the closed tabs, and is idle."""
     await asyncio.sleep(SETTLING_SECONDS)
@@ -220,7 +199,7 @@ def main() -> int:
     visits = max(options.visits, 2 * options.visitors + 1)
     disk_cache.enable()
     tasks = [task(number) for number in range(options.visitors)]
-    with serving() as (port, server):
+    with serving("-c", "import explorer.cli; explorer.cli.main()", "serve", "--no-show") as (port, server):
         figures = asyncio.run(measure(port, server, tasks, visits, min(options.early, options.visitors + 1)))
     print(json.dumps({name: round(value, 2) for name, value in figures.items()}, indent=1))
     return int(figures["time_ratio"] > 1 or figures["memory_ratio"] > 1.2)

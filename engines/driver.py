@@ -15,9 +15,9 @@ from engines.forecast.settings import Forecast
 from engines.kernels import excitation_warnings
 from engines.marginals import marginals
 from engines.method import Method, Report, Status, Summary
-from engines.methods.auto import alternatives
+from engines.methods.auto import alternatives, check_suits
 from engines.model.gridded import Gridded, lay_out, node_count, padded_size
-from engines.model.mesh import Mesh, MeshPlan, initial_meshes
+from engines.model.mesh import Mesh, initial_meshes
 from engines.model.problem import Problem
 from engines.per_series import SeriesStepper
 from engines.projections import Projections, project
@@ -61,10 +61,7 @@ class Run:
         self._quiet_seconds = 0.0
         self.room: Room | None = None  # Another problem's padded sizes, so as to share its compiled code.
         self.method, reason = method.resolve(problem)
-        if refusal := self.method.mismatch(problem):
-            message = f"{self.method.kind} cannot take this model: {refusal}.{alternatives(problem, self.method.kind)}"
-            raise InputError(message, ("method", "kind"))
-        self.method.check_size(problem)
+        check_suits(self.method, problem)
         heading, device = heading or Heading(), device_name(find_device(self.method.device))
         self.latest = Snapshot(problem, self.method, heading, "running", device, reason=reason, warnings=heading.notes)
         if projections:
@@ -72,7 +69,7 @@ class Run:
         if forecast:
             check_forecast(problem, forecast)
         self._forecast, self._projections, self._stated = forecast, projections, self.method.restate(problem)
-        self._plan = MeshPlan() if problem.diffusion.is_discrete else self.method.plan(self._stated)
+        self._plan = self.method.mesh_plan(self._stated)
         self._meshes: Sequence[Mesh] = initial_meshes(self._stated, self._plan)
         with within("variations"):
             self._variations, varied = variations, variations.methods(self.method, problem) if variations else []

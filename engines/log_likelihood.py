@@ -11,14 +11,14 @@ from jaxtyping import Array, Float, Int
 
 from engines.errors import InputError, suggest
 from engines.method import Method
-from engines.methods.auto import Auto
+from engines.methods.auto import Auto, check_suits
 from engines.methods.gaussian.sweep import exact_log_evidences
 from engines.methods.kalman import Kalman
 from engines.methods.particle.method import Particle
 from engines.methods.particle.scores import differentiate
 from engines.methods.particle.settings import LEADERS
 from engines.model.gridded import Gridded, lay_out
-from engines.model.mesh import MeshPlan, initial_meshes
+from engines.model.mesh import initial_meshes
 from engines.model.problem import Problem
 from engines.runtime import Program, on_device
 
@@ -51,10 +51,8 @@ class LogLikelihood:
             method = (Particle if Kalman().refusal(problem) else Kalman)(device=method.device)
         if not isinstance(method, Kalman | Particle) or getattr(method, "proposal", "") in LEADERS:
             raise InputError("The log likelihood comes from kalman, or from particle with no leader.", ("method",))
-        if refusal := method.refusal(problem):
-            raise InputError(f"{method.kind} cannot take this model: {refusal}.", ("method", "kind"))
-        plan = MeshPlan() if problem.diffusion.is_discrete else method.plan(problem)
-        gridded = lay_out(problem, initial_meshes(problem, plan))
+        check_suits(method, problem)
+        gridded = lay_out(problem, initial_meshes(problem, method.mesh_plan(problem)))
         self._problem, self._method = problem, method
         self._domains = {domain.name: (place, domain) for place, domain in enumerate(problem.model.space.domains)}
         self._start, self._gridded = np.asarray(gridded.values), on_device(gridded, method.device)

@@ -227,6 +227,10 @@ class Method(Settings):
     def plan(self, problem: Problem) -> MeshPlan:
         raise NotImplementedError
 
+    def mesh_plan(self, problem: Problem) -> MeshPlan:
+        """Its `plan`; but a prior in discrete time has nodes at the rows alone."""
+        return MeshPlan() if problem.diffusion.is_discrete else self.plan(problem)
+
     def rehearsal(self, problem: Problem, seed: int) -> Problem | None:
         """Simulated series to train on beside the data, which the driver lays out in `Gridded.training`."""
         return None

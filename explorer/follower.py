@@ -6,7 +6,7 @@ import xarray as xr
 
 from engines.driver import Run
 from engines.sequel import Sequel, under_way
-from explorer.runner import Worker, as_input_error
+from explorer.worker import Worker, as_input_error
 
 
 @dataclass(frozen=True, eq=False)

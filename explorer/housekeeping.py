@@ -26,7 +26,8 @@ def begin(server: Any) -> None:
 def warm_up() -> None:
     """Import the page, and then run the opening example in the background, which compiles it."""
     from explorer import Explorer, Study  # noqa: F401
-    from explorer.runner import Inspector, Runner
+    from explorer.inspector import Inspector
+    from explorer.runner import Runner
 
     gc.collect()
     gc.freeze()  # The libraries' own objects are most of the heap, and need never be looked at again.

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from engines.driver import Run
-from explorer.runner import Worker, as_input_error
+from explorer.worker import Worker, as_input_error
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from engines.driver import Run
 from engines.errors import InputError
 from explorer.builders.study import Study
 from explorer.plots.styles import SERIES_STYLES
-from explorer.runner import Worker, as_input_error
+from explorer.worker import Worker, as_input_error
 
 MOST_KEPT = 12
 

@@ -4,9 +4,12 @@ import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from pathlib import Path
 
+import psutil
 from playwright.sync_api import sync_playwright
 
 PATIENCE = 600
@@ -15,22 +18,30 @@ _IS_DRAWN = """() => window.Bokeh?.documents?.some(each => each.is_idle && [...e
 
 
 @contextmanager
-def served(app):
+def serving(*arguments):
+    """Of Python with those arguments: its port and its process. The first traceback in its log is shown."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "panel", "serve", str(app), f"--port={port}", "--address=localhost"]
-    server = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    try:
-        for _ in range(10 * PATIENCE):
-            with suppress(OSError), socket.create_connection(("localhost", port)):
-                break
-            assert server.poll() is None, "The server did not start."
-            time.sleep(0.1)
+    command = [sys.executable, *arguments, "--address=127.0.0.1", f"--port={port}"]
+    with tempfile.NamedTemporaryFile("r") as log, open(log.name, "w") as output:
+        server = subprocess.Popen(command, stdout=output, stderr=output)
+        try:
+            while "Starting Bokeh server with process id" not in (text := Path(log.name).read_text()):
+                assert server.poll() is None, text
+                time.sleep(0.1)
+            yield port, psutil.Process(server.pid)
+        finally:
+            server.kill()
+            server.wait()
+            if "Traceback" in (text := log.read()):
+                print(text[text.index("Traceback") :][:4000], file=sys.stderr)
+
+
+@contextmanager
+def served(app):
+    with serving("-m", "panel", "serve", str(app)) as (port, _):
         yield f"http://localhost:{port}/{app.stem}"
-    finally:
-        server.terminate()
-        server.wait()
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """The table `[verdict]`: fit again with a reference method, and say how the two answers differ."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,14 +20,6 @@ from engines.rehearsal import with_series, with_values
 from engines.sequel import Sequel, under_way
 from engines.settings import setting
 from engines.snapshot import Snapshot
-
-_HEADLINES = {
-    "good": "This fit can be trusted",
-    "fair": "This fit is mostly right",
-    "poor": "Do not trust this fit",
-    "unknown": "Check cannot tell",
-}
-_SLIGHT = 1.5  # As a multiple of what is allowed.
 
 
 class _Unreliable(Exception):
@@ -51,7 +43,9 @@ class Check(Sequel):
 
     def parts(self, fit: Snapshot, seed: int) -> Iterator[xr.Dataset]:
         if not fit.problem.diffusion.states:
-            yield _said("unknown", ["There is no hidden state to have a band. The Q-Q plot tests the model itself."])
+            yield verdict.said(
+                "unknown", ["There is no hidden state to have a band. The Q-Q plot tests the model itself."]
+            )
             return
         count = fit.problem.dataset.series_count
         chosen = np.unique(np.arange(min(self.series, count)) * count // min(self.series, count)).tolist()
@@ -62,12 +56,7 @@ class Check(Sequel):
                 return
             except (_Unreliable, InputError) as doubt:
                 reasons.append(f"Not {NAMES[method.kind]}: {doubt}")
-        yield _said("unknown", ["No exact answer could be had.", *dict.fromkeys(reasons)])
-
-
-def _said(outcome: str, sentences: Sequence[str], against: str = "") -> xr.Dataset:
-    words = " ".join(filter(None, sentences))
-    return xr.Dataset(attrs={"outcome": outcome, "headline": _HEADLINES[outcome] + against, "words": words})
+        yield verdict.said("unknown", ["No exact answer could be had.", *dict.fromkeys(reasons)])
 
 
 def _values(fit: Snapshot, series: int) -> Float[np.ndarray, " p"]:
@@ -110,7 +99,6 @@ def _judged(fit: Snapshot, method: Method, chosen: list[int], seed: int) -> Gene
     assert fit.time is not None
     problem, name, faults = fit.problem, NAMES[method.kind], list[str]()
     is_whole = len(chosen) == problem.dataset.series_count
-    integrates = bool(problem.learned) and fit.method.evidence_parameters == "integrated"
     times, runs = np.array([chosen_times(fit.time[series]) for series in chosen]), list[Snapshot]()
     for series, when in zip(chosen, times, strict=True):
         doing = f"Running {name}" + f" on series {len(runs) + 1} of {len(chosen)}" * (len(chosen) > 1)
@@ -127,7 +115,7 @@ def _judged(fit: Snapshot, method: Method, chosen: list[int], seed: int) -> Gene
         return band, f"near {_roughly(problem, times[series, time])}{of_series}"
 
     is_settled = fit.status == "converged" or not problem.learned
-    if not is_settled and not integrates and not fit.method.per_series and not method.refusal(problem):
+    if not is_settled and not verdict.integrates(fit) and not fit.method.per_series and not method.refusal(problem):
         start = replace(with_values(problem, _values(fit, 0), held=False), landmarks=())
         learned = yield from _fitted(start, method, seed, f"Learning the parameters by {name}")
         faults, is_settled = list(verdict.parameter_faults(fit, learned)), True
@@ -135,24 +123,9 @@ def _judged(fit: Snapshot, method: Method, chosen: list[int], seed: int) -> Gene
     evidence = sum(run.result.attrs["log_evidence"] for run in runs)
     error = float(np.linalg.norm([run.result.attrs.get("evidence_error", 0) for run in runs]))
     on_evidence, is_wrong = verdict.on_evidence(fit, evidence, error) if is_whole else ("", False)
-    outcome = "poor" if faults or is_wrong else "good" if is_settled else "unknown"
-    is_slight = max(gap.excess.max() for gap in found.values()) < _SLIGHT and fit.status == "converged"
-    outcome = "fair" if outcome == "poor" and is_slight and not is_wrong else outcome
-    sentences = [*(faults or [verdict.agreement(found)]), on_evidence]
-    if integrates and outcome == "poor" and fit.status == "converged":
-        outcome = "unknown"
-        sentences.append(
-            "That may be no fault: this band includes the uncertainty in the parameters, and the other not."
-        )
-    elif problem.learned:
-        sentences.append("Both bands are for the estimated parameters." * (not integrates))
-    if fit.status != "converged":
-        ending = "was stopped" if fit.status == "stopped" else "did not converge"
-        sentences.append(
-            f"The run {ending}" + ("." if is_settled else ", so its parameters may be far from their best.")
-        )
+    outcome, sentences = verdict.weighed(fit, found, faults, on_evidence, is_wrong, is_settled)
     sentences.append(f"{len(chosen)} of the {len(fit.time)} series were checked." * (not is_whole))
-    attributes = _said(outcome, sentences, f", judging by {name}" * (outcome != "unknown")).attrs
+    attributes = verdict.said(outcome, sentences, f", judging by {name}" * (outcome != "unknown")).attrs
     attributes |= {"reference": method.kind, "reference_name": name}
     attributes |= {"log_evidence": evidence, "evidence_error": error} if is_whole else {}
     return _group(fit, chosen, times, {"": ours, "reference_": theirs}, found).assign_attrs(attributes)

@@ -1,14 +1,22 @@
 """The figures of a check, as plain sentences."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
+import xarray as xr
 
 from engines.check.gaps import Gap
 from engines.snapshot import Snapshot
 
 _PARAMETER_SHIFT = 0.3  # In sd.
 _EVIDENCE_GAP = 0.5
+_HEADLINES = {
+    "good": "This fit can be trusted",
+    "fair": "This fit is mostly right",
+    "poor": "Do not trust this fit",
+    "unknown": "Check cannot tell",
+}
+_SLIGHT = 1.5  # As a multiple of what is allowed.
 
 
 def _shift(size: float, band: str, place: str) -> str:
@@ -70,3 +78,36 @@ def on_evidence(fit: Snapshot, reference: float, error: float) -> tuple[str, boo
     if abs(gap) < max(2 * error, 0.005):
         return f"The log evidence agrees to {max(2 * error, 0.01):.2f}.", False
     return f"The log evidence ({kind}) is {abs(gap):.2f} too {'high' if gap > 0 else 'low'}.", bool(is_fault)
+
+
+def integrates(fit: Snapshot) -> bool:
+    """Whether its band includes the uncertainty in some parameters."""
+    return bool(fit.problem.learned) and fit.method.evidence_parameters == "integrated"
+
+
+def weighed(
+    fit: Snapshot, gaps: Mapping[str, Gap], faults: Sequence[str], evidence: str, is_wrong: bool, is_settled: bool
+) -> tuple[str, list[str]]:
+    """The outcome and its sentences. `is_wrong` is said of the `evidence`, and `is_settled` of the parameters."""
+    outcome = "poor" if faults or is_wrong else "good" if is_settled else "unknown"
+    is_slight = max(gap.excess.max() for gap in gaps.values()) < _SLIGHT and fit.status == "converged"
+    outcome = "fair" if outcome == "poor" and is_slight and not is_wrong else outcome
+    sentences = [*(faults or [agreement(gaps)]), evidence]
+    if integrates(fit) and outcome == "poor" and fit.status == "converged":
+        outcome = "unknown"
+        sentences.append(
+            "That may be no fault: this band includes the uncertainty in the parameters, and the other not."
+        )
+    elif fit.problem.learned and not integrates(fit):
+        sentences.append("Both bands are for the estimated parameters.")
+    if fit.status != "converged":
+        ending = "was stopped" if fit.status == "stopped" else "did not converge"
+        sentences.append(
+            f"The run {ending}" + ("." if is_settled else ", so its parameters may be far from their best.")
+        )
+    return outcome, sentences
+
+
+def said(outcome: str, sentences: Sequence[str], against: str = "") -> xr.Dataset:
+    words = " ".join(filter(None, sentences))
+    return xr.Dataset(attrs={"outcome": outcome, "headline": _HEADLINES[outcome] + against, "words": words})

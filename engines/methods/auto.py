@@ -63,3 +63,11 @@ def alternatives(problem: Problem, other_than: str) -> str:
     """A sentence, with a leading space, that names the other methods that take `problem`; or nothing."""
     kinds = [each.kind for each in _candidates(problem) if each.kind != other_than and not each.refusal(problem)]
     return f" It can be fitted by {listing(kinds)}." if kinds else ""
+
+
+def check_suits(method: Method, problem: Problem) -> None:
+    """Raise an `InputError` if `method` cannot take `problem`, or would pass a limit."""
+    if refusal := method.mismatch(problem):
+        message = f"{method.kind} cannot take this model: {refusal}.{alternatives(problem, method.kind)}"
+        raise InputError(message, ("method", "kind"))
+    method.check_size(problem)

@@ -40,6 +40,9 @@ class Potential(NamedTuple):
     def __neg__(self) -> "Potential":
         return Potential(-self.precision, -self.shift)
 
+    def log_at(self, point: Float[Array, " d"]) -> Float[Array, ""]:
+        return inner(self.shift - apply(self.precision, point) / 2, point)
+
     def expected_log(self, moments: Moments) -> Float[Array, ""]:
         second = moments.covariance + jnp.outer(moments.mean, moments.mean)
         return inner(self.shift, moments.mean) - jnp.sum(self.precision * second) / 2

@@ -2,14 +2,11 @@
 
 import time
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import panel as pn
 import xarray as xr
-from bokeh.models.ui.ui_element import UIElement
-from panel.io.notebook import patch_inline_stylesheets
 from panel.viewable import Viewable, Viewer
 
 from engines.errors import InputError
@@ -17,22 +14,21 @@ from explorer.builders.study import Study
 from explorer.exports import link
 from explorer.exports.carried import own_files
 from explorer.lessons import Lesson
-from explorer.panels import look, themes
+from explorer.panels import look
 from explorer.panels.board import Board
 from explorer.panels.controls import Controls
 from explorer.panels.display import SECTIONS, Display, parts
+from explorer.panels.frame import Frame
 from explorer.panels.header import Header
 from explorer.panels.lesson_card import LessonCard, restate
 from explorer.panels.opening import Opening, StudyLike, from_link, from_upload, opening
 from explorer.panels.point_edits import PointEdits
 from explorer.panels.session import Session, are_alike
 from explorer.panels.transport import Transport
-from explorer.runner import as_input_error
 from explorer.samples import OPENING_EXAMPLE
+from explorer.worker import as_input_error
 
 _FRAME_MILLISECONDS = 50
-_PREVIEW_SECONDS = 0.5  # Every visitor waits while a page is built, so a slower preview follows it.
-_NOTEBOOK_HEIGHT = "820px"
 _QUIET_SECONDS = 0.5  # A fit that follows a click and is shorter than this shows only its end.
 
 
@@ -84,11 +80,9 @@ class Explorer(Viewer):
         self._board.part.param.watch(self._touch, "value")
         self._board.tabs.view.param.watch(self._touch, "active")
         self._header.controls.param.watch(self._touch, "value")
-        self._transport.run.css_classes = [*self._transport.run.css_classes, "first-button"]
-        side = {"flex": f"0 0 {look.sized('372px')}", "--driftscope-type": "var(--driftscope-side-type, 1)"}
-        self._side = pn.Column(width=372, margin=0, styles=_scrolling(background=look.PAPER, **side))
+        self._frame = Frame(self._header, self._transport, self._board, is_served)
         self._card: LessonCard | None = None  # Made only for a visitor who opens a lesson.
-        self._card_place, self._wanted_tab = look.stack(), ""
+        self._wanted_tab = ""
         taught = Lesson.named(lesson) if lesson else None
         first = opening(study if study is not None else taught.study() if taught else OPENING_EXAMPLE)
         self._provided = own_files(first.study) if is_served else {}
@@ -103,13 +97,10 @@ class Explorer(Viewer):
             first = from_link(linked, first, self._provided)
         self._attach(first.session(preview_now=True))
         self._session.remark = "\n".join(filter(None, [first.remark, *complaints]))
-        self._view = self._lay_out("100vh" if is_served else _NOTEBOOK_HEIGHT)
         self._refresh()
         if is_served:
             pn.state.onload(self._loaded)
             pn.state.on_session_destroyed(self._session_destroyed)
-        else:
-            self._view._hooks.append(_inline_styles)
 
     @property
     def study(self) -> Study:
@@ -169,18 +160,7 @@ class Explorer(Viewer):
         self._ticker.stop()
 
     def __panel__(self) -> Viewable:
-        return self._view
-
-    def _lay_out(self, height: str) -> Viewable:
-        plots = pn.Column(self._header.description, self._board.view, **look.WIDE, css_classes=["plots"])
-        plots.styles = _scrolling(gap="4px", padding="0 14px 14px", flex="1 1 0", height="auto")
-        self._transport.view.margin = (6, 14)
-        styles = {"height": "100%", "min-width": "0"}
-        main = pn.Column(self._transport.view, self._card_place, plots, **look.WIDE, styles=styles)
-        body = pn.Row(self._side, main, **look.WIDE, styles={"flex": "1 1 0", "min-height": "0"})
-        styles = {"height": height, "background": look.GROUND, "color": look.INK, "overflow": "clip"}
-        header = self._header
-        return pn.Column(header.keyboard, header.view, body, **look.WIDE, styles=styles, stylesheets=[themes.ROOT])
+        return self._frame.view
 
     def _teach(self, lesson: Lesson | None) -> None:
         if lesson is None:
@@ -216,15 +196,15 @@ class Explorer(Viewer):
         """Controls that are not shown are not sent to the browser."""
         display, header = self._display, self._header
         modes = {"presenting": display.present, "teaching": self._card is not None}
-        self._view.css_classes = [f"theme-{display.theme}", *(name for name, is_on in modes.items() if is_on)]
+        self._frame.view.css_classes = [f"theme-{display.theme}", *(name for name, is_on in modes.items() if is_on)]
         header.show_display(display, self.lesson or "")
         header.sharing.follow_keys(display.query(self._usual) | {"lesson": self.lesson or ""}, display.hide)
-        look.fill(self._card_place, [self._card.view] if self._card else [])
+        look.fill(self._frame.card, [self._card.view] if self._card else [])
         self._controls.arrange(display.hide, for_lesson=self._card is not None)
         self._board.may_edit = "edits" not in display.hide
         is_shown = not set(SECTIONS) <= set(display.hide) and (header.controls.checked or not display.present)
-        self._side.visible = is_shown
-        look.fill(self._side, [self._controls.view] * (is_shown and self._is_loaded))
+        self._frame.side.visible = is_shown
+        look.fill(self._frame.side, [self._controls.view] * (is_shown and self._is_loaded))
 
     def _open(self, opened: Opening) -> None:
         opened.adopt(self.study.files.uploads)
@@ -336,16 +316,3 @@ class Explorer(Viewer):
             except Exception as failure:
                 self._transport.failure.say(f"The plots could not be drawn. {as_input_error(failure)}")
         session.runner.mark_drawn(progress)
-
-
-def _inline_styles(view: Viewable, root: Any) -> None:
-    """Panel does this too in a notebook, but it misses some later models, and walks the document for each one."""
-    with root.document.models.freeze() if root.document else nullcontext():
-        for model in root.select({"type": UIElement}):
-            patch_inline_stylesheets(model)
-
-
-def _scrolling(**styles: str) -> dict[str, str]:
-    """It is positioned so that labels for screen readers scroll with it, and do not lengthen the page."""
-    box = {"height": "100%", "min-height": "0", "position": "relative"}
-    return {**box, "overflow-y": "auto", "overflow-x": "hidden", **styles}

@@ -14,8 +14,8 @@ from explorer.panels.saving import Saving
 from explorer.panels.session import Session
 from explorer.panels.sharing import Sharing
 from explorer.panels.uploading import upload_fold
-from explorer.runner import as_input_error
 from explorer.samples import examples
+from explorer.worker import as_input_error
 
 _OWN = "Your own study"
 _OPENS = "A saved study (.toml) or result (.nc), or a file that the study needs."

@@ -12,7 +12,7 @@ import panel as pn
 from explorer.exports.formats import content
 from explorer.panels import look
 from explorer.panels.session import Session
-from explorer.runner import as_input_error
+from explorer.worker import as_input_error
 
 _FILES = {
     ".toml": ("Save study", "The settings. It names the data but does not hold them."),

@@ -14,8 +14,9 @@ from explorer.builders.study import Study
 from explorer.builders.study_file import AFTERWARDS
 from explorer.exports.carried import carrying, named_files, own_files
 from explorer.follower import Follower
+from explorer.inspector import Inspector, inspect
 from explorer.probe import Probe
-from explorer.runner import Inspector, Progress, Runner, inspect
+from explorer.runner import Progress, Runner
 from explorer.samples import data_files
 from explorer.shelf import Shelf
 

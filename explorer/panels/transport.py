@@ -10,7 +10,7 @@ from engines.errors import InputError
 from explorer.exports.standing import STANDINGS, evidence, standing, warnings
 from explorer.panels import look
 from explorer.panels.session import Session
-from explorer.runner import Worker
+from explorer.worker import Worker
 
 # Panel holds back a widget's new value for 50 ms, but not a click: an edit made just before must arrive first.
 _EDIT_SECONDS = 0.08

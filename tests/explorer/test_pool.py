@@ -10,7 +10,8 @@ from engines.runtime import Program
 from explorer import Study, pool, runner
 from explorer.panels.session import Session
 from explorer.panels.transport import WAITING, status
-from explorer.runner import Runner, Worker
+from explorer.runner import Runner
+from explorer.worker import Worker
 
 PATIENCE = 240
 
@@ -25,9 +26,9 @@ def until(condition):
 @pytest.fixture
 def start(monkeypatch):
     """Starts a job, which is given its worker, in a pool of one place where no turn counts as long."""
-    monkeypatch.setattr(runner, "POOL", pool.Pool(1))
+    monkeypatch.setattr("explorer.worker.POOL", pool.Pool(1))
     monkeypatch.setattr(pool, "_LONG_TURN_SECONDS", 10 * PATIENCE)
-    monkeypatch.setattr(runner, "_NOTICED_SECONDS", 0)
+    monkeypatch.setattr("explorer.worker._NOTICED_SECONDS", 0)
     workers = []
 
     def started(job):

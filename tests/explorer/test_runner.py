@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from explorer import Study, runner
-from explorer.runner import Inspector, Runner
+from explorer.inspector import Inspector
+from explorer.runner import Runner
 
 PATIENCE = 240
 

@@ -75,8 +75,7 @@ class Controlled(Bootstrap):
         return Potential(precision * self.strength, jnp.nan_to_num(apply(identity + precision, noise)) * self.strength)
 
     def look(self, node: Int[Array, ""], points: Points) -> PerParticle:
-        (precision, shift), away = (each[node] for each in self._messages), points - self._origins[node]
-        return jax.vmap(lambda own: jnp.sum((shift - apply(precision, own) / 2) * own))(away)
+        return jax.vmap(Potential(*(each[node] for each in self._messages)).log_at)(points - self._origins[node])
 
     def may_resample(self, node: Int[Array, ""]) -> Bool[Array, ""]:
         """Among nodes at one time, only the last has a guess."""

@@ -9,8 +9,8 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from engines.methods.particle.filter import PerParticle, Points
 from engines.methods.particle.flow import Bootstrap
-from engines.numerics.matrices import apply
 from engines.numerics.newton import choose
+from engines.numerics.smoother import Potential
 
 
 @dataclass(eq=False)
@@ -49,9 +49,5 @@ class Driven(Bootstrap):
 
     def look(self, node: Int[Array, ""], points: Points) -> PerParticle:
         size, (precision, shift) = points.shape[1], (each[node] for each in self.control.future)
-
-        def guess(away: Array) -> Array:
-            return jnp.sum((shift[:size] - apply(precision[:size, :size], away) / 2) * away)
-
-        is_used = self._is_on & (node < self.last)
+        guess, is_used = Potential(precision[:size, :size], shift[:size]).log_at, self._is_on & (node < self.last)
         return jnp.where(is_used, jax.vmap(guess)(points - self.control.guess[node, :size]), 0.0)
