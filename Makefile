@@ -3,16 +3,19 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: serve test gallery bench lint
+.PHONY: serve test test-long gallery bench lint
 
 serve: $(VENV)/.installed
 	PYTHONMALLOC=malloc $(BIN)/panel serve apps/ --show --address localhost
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+test-long: $(VENV)/.installed-test
+	$(BIN)/python -m pytest --numprocesses 2 -m long
 
 gallery: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2 -m gallery
+	XLA_FLAGS= $(BIN)/python -m pytest --numprocesses 2 -m gallery
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/run.py

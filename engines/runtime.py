@@ -23,9 +23,8 @@ _SMALL_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_thresh
 if jax.__version_info__ < (0, 12) and "xla_backend_extra_options" not in os.environ.get("XLA_FLAGS", ""):
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_SMALL_LOOPS}".strip()
 
-_COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # Where the processor has it.
-if jax.__version_info__[:2] == (0, 10):  # Its older code generator compiles in half the time, to code as fast.
-    _COMPILER_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+# In JAX 0.10 the older code generator compiles these programs in half the time, and they run as fast.
+_COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
 _UNDIVIDED = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 # What a thread enters while it waits for another's compilation. A pool of workers lends out its place meanwhile.
@@ -91,8 +90,10 @@ class Program:
     def _compile(self, static: Hashable, arguments: tuple[Any, ...]) -> Any:
         with jax.enable_x64(True):
             lowered = jax.jit(partial(self._function, static)).lower(*arguments)
-            options = _COMPILER_OPTIONS | ({} if getattr(static, "divides_work", True) else _UNDIVIDED)
-            return _within_memory(lowered.compile(options))
+            return _within_memory(lowered.compile(self._options(static)))
+
+    def _options(self, static: Hashable) -> dict[str, Any]:
+        return {**_COMPILER_OPTIONS, **({} if getattr(static, "divides_work", True) else _UNDIVIDED)}
 
     def __call__(self, static: Hashable, *arguments: Any) -> Any:
         executable = self.prepare(static, *arguments)

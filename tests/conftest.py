@@ -16,10 +16,34 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 
 os.environ["DRIFTSCOPE_CACHE"] = "off"  # No test writes to the user's own cache.
 
-# Most of the run goes on tracing and compiling. Lighter machine code, and rarer sweeps for cycles, each save a seventh.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true")
+# Most of the run goes on tracing and compiling, so machine code is optimised lightly, and only where it runs for long.
+UNOPTIMISED = "--xla_backend_optimization_level=0"
+LABORIOUS = {"grid", "moments", "neural", "nuts", "particle", "slice"}
+os.environ.setdefault("XLA_FLAGS", f"{UNOPTIMISED} --xla_llvm_disable_expensive_passes=true")
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 gc.set_threshold(100_000, 50, 100)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def optimise_the_laborious_methods():
+    from engines.runtime import Program  # After the flags are set.
+
+    usual = Program._options
+
+    def options(program, static):
+        kind = getattr(static[0] if isinstance(static, tuple) else static, "kind", "")
+        is_hot = kind in LABORIOUS and program._function.__name__ != "_init"
+        return usual(program, static) | ({"xla_backend_optimization_level": 1} if is_hot else {})
+
+    with pytest.MonkeyPatch.context() as patch:
+        if UNOPTIMISED in os.environ["XLA_FLAGS"]:
+            patch.setattr(Program, "_options", options)
+        yield
+
+
+def pytest_collection_modifyitems(items):
+    """The slow files first, so that both workers end together."""
+    items.sort(key=lambda item: (item.path.parent.name != "methods", item.path.parent.name != "browser"))
 
 
 def fail_if_skipped(report):

@@ -42,6 +42,7 @@ def test_a_led_filter_is_exact_where_its_leader_is_not(name, leader):
     assert result.attrs["method"] == "particle" and result.attrs["evidence_kind"] == "estimate"
 
 
+@pytest.mark.long
 def test_a_networks_fit_is_judged_by_the_filter_that_it_leads():
     folder = REFERENCE.parent / "formats"
     document = Study.from_toml(xr.load_datatree(folder / "neural_network_1.nc").attrs["study"]).to_dict()

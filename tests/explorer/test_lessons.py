@@ -17,7 +17,9 @@ from explorer.samples import bundled
 SHORT = {"training_steps": 8, "accuracy": 0, "runs": 4, "check_paths": 0, "paths": 20, "compared": 1}
 
 
-@pytest.mark.parametrize("name", titles())
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name not in ("priors", "ep"))) for name in titles()]
+)
 def test_a_notebook_is_its_lesson_and_runs(name, monkeypatch):
     """Compiling is the cost. So every step's study is checked, but a later one is given the first's shortened fit."""
     lesson, text = Lesson.named(name), (bundled("apps") / file_name(name)).read_text("utf-8")

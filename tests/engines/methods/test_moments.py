@@ -111,6 +111,7 @@ def test_learning_reaches_the_exact_mode_and_its_sds_and_alternation_climbs():
     assert np.all(np.diff(alternating) > -1e-9) and alternating[-1] > alternating[0] + 10
 
 
+@pytest.mark.long
 def test_observations_join_one_by_one_and_the_cycles_match_a_particle_smoother():
     study = Study.example("reaction_network")
     ours = run(with_method(study, kind="moments", check_paths=0))
@@ -145,6 +146,7 @@ def test_the_gradients_match_finite_differences(rescaling):
         assert float(found.slope @ nudge) == pytest.approx(float(in_parameters), rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_network_smooths_unseen_series_and_is_used_again_from_its_file(tmp_path):
     study = Study.example("amortised")
     study.simulate.series, study.method.training_steps, study.method.check_paths = 104, 500, 0

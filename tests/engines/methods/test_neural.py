@@ -128,6 +128,7 @@ steps = 24
 """
 
 
+@pytest.mark.long
 def test_drift_and_link_parameters_are_learned_alongside():
     study = Study.from_toml(MANY)
     ours, exact = run(study), run(with_method(study, kind="kalman", paths=0))
@@ -139,6 +140,7 @@ def test_drift_and_link_parameters_are_learned_alongside():
     assert -0.5 < ours.attrs["log_evidence"] - exact.attrs["log_evidence"] < 3 * ours.attrs["evidence_error"]
 
 
+@pytest.mark.long
 def test_training_brings_the_density_nearer_the_grids():
     study = Study.example("neural_events")
     study.method.param.update(architecture="paper", compared=4, paths=100)

@@ -138,6 +138,7 @@ def brownian():
     return study, fitted
 
 
+@pytest.mark.long
 def test_from_ones_it_reaches_the_exact_mode_and_its_sds(brownian):
     study, fitted = brownian
     exact, found = run(with_method(study, kind="kalman", paths=0)), fitted.latest.result

@@ -139,6 +139,7 @@ steps = 1
 
 
 @pytest.mark.parametrize("method", ["nuts", "slice"])
+@pytest.mark.long
 def test_learned_noises_agree_with_quadrature(method):
     generator, time = np.random.default_rng(1), np.arange(16.0)
     y = 900 + np.cumsum(generator.normal(0, 80, 16)) + generator.normal(0, 60, 16)

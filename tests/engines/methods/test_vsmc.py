@@ -66,6 +66,7 @@ def learning(**method):
     return with_method(study, kind="vsmc", **method)
 
 
+@pytest.mark.long
 def test_minibatches_reach_the_exact_posterior_of_a_parameter():
     grid = np.linspace(0.3, 1.4, 221)
     logs = np.array([sum(dense(each, row)[2] for row in VALUES) for each in grid]) + scipy.stats.norm.logpdf(grid)
@@ -137,6 +138,7 @@ def test_the_volatility_prior_has_its_covariance_and_its_stationary_start():
     np.testing.assert_allclose(np.square(sds), np.diag(noise @ noise.T) / (1 - 0.7**2))
 
 
+@pytest.mark.long
 def test_many_states_have_the_kalman_smoothers_answer():
     """Past six states, and sixteen formulas, the algebra takes other branches."""
     document = Study.example("regularisation").to_dict()
