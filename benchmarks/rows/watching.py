@@ -32,8 +32,6 @@ def ours():
             page.get_by_role("button", name="Run", exact=True).click()
             page.get_by_text(re.compile(r"iteration [\d,]+, converged")).first.wait_for()
             seconds = time.perf_counter() - began
-            page.get_by_role("button", name="Stop", exact=True).click()  # The projections.
-            time.sleep(3)
             page.close()
             return seconds
 
