@@ -28,6 +28,13 @@ def row(name):
     return importlib.import_module(f"benchmarks.rows.{name}")
 
 
+def peak_megabytes():
+    """On Linux, `ru_maxrss` starts from the parent's."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 def measure(name, side, case):
     """A side sets up, and yields its call. That takes a seed, and gives what its accuracy is judged by."""
     module, seconds, answers = row(name), [], []
@@ -36,8 +43,7 @@ def measure(name, side, case):
             began = time.perf_counter()
             answers.append(call(len(seconds)))
             seconds.append(answers[-1] if getattr(module, "TIMES_ITSELF", False) else time.perf_counter() - began)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    found = {"seconds": statistics.median(seconds[1:]), "first_seconds": seconds[0], "peak_mb": peak}
+    found = {"seconds": statistics.median(seconds[1:]), "first_seconds": seconds[0], "peak_mb": peak_megabytes()}
     if getattr(module, "TIMES_ITSELF", False):  # The work is in other processes.
         del found["peak_mb"]
     return found | {"answers": answers}

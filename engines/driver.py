@@ -32,6 +32,7 @@ from engines.variations import Variations
 
 _SPARE_NUMBERS = 4096  # Small problems get room to refine in, since padding costs less than compiling again.
 _UNWATCHED_SECONDS = 2.0
+_SUMMARY_GAPS = 2, 15  # The least and the most stepping between two summaries, in multiples of the time that one takes.
 _ENDINGS = {Status.CONVERGED: "converged", Status.STALLED: "unconverged", Status.FAILED: "failed"}
 
 
@@ -40,7 +41,7 @@ class Run:
 
     Given a `previous`, finished run that differs in the values of its parameters alone, it starts from there, on
     the same time grid and with the same compiled code. `steps_per_snapshot` may be set at any time, to watch
-    single steps; it never changes the result.
+    single steps, and so may `quiet_seconds`, the least time between two sets of bands. Neither changes the result.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class Run:
     ) -> None:
         self.problem, self.seed, self._sequels = problem, seed, sequels
         self.steps_per_snapshot: int | None = None
-        self._quiet_seconds = 0.0
+        self.quiet_seconds, self._is_behind = 0.0, False
         self.room: Room | None = None  # Another problem's padded sizes, so as to share its compiled code.
         self.method, reason = method.resolve(problem)
         check_suits(self.method, problem)
@@ -91,7 +92,7 @@ class Run:
 
     def finish(self) -> Snapshot:
         """Run to the end. With nobody watching, the bands are worked out less often on the way."""
-        self._quiet_seconds = 0.0 if self._is_split else _UNWATCHED_SECONDS
+        self.quiet_seconds = 0.0 if self._is_split else _UNWATCHED_SECONDS
         for _ in self:
             pass
         return self.latest
@@ -103,7 +104,14 @@ class Run:
             return self.latest
         if self._stepper is None or not self._stepper.taken:
             return self._publish(status="stopped")
+        self.catch_up()
         return self._conclude(self._stepper, "", "stopped")
+
+    def catch_up(self) -> Snapshot:
+        """The latest snapshot with the bands of its own iteration. Where bands are costly, those on the way lag."""
+        if self._is_behind and self._stepper and self._keep(self._stepper.summary(), self._stepper):
+            self._is_behind = False
+        return self.latest
 
     def project(self, settings: Projections | None = None) -> Iterator[Snapshot]:
         """After the run: its last snapshot again and again, as the group `projections` fills in."""
@@ -232,18 +240,23 @@ class Run:
         return lay_out(self._stated, self._meshes, wanted)
 
     def _iterate(self, stepper: Stepper | SeriesStepper, status: str) -> Iterator[Snapshot]:
-        summarised, is_behind = time.perf_counter(), False
+        stepped = summarised = 0.0  # In seconds of stepping.
         while not stepper.is_done:
             began = time.perf_counter()
-            reports: Report = stepper.advance(self.steps_per_snapshot, max(CHUNK_SECONDS, self._quiet_seconds / 4))
+            reports: Report = stepper.advance(self.steps_per_snapshot, max(CHUNK_SECONDS, self.quiet_seconds / 4))
             spent, count = time.perf_counter() - began, len(reports.objective)
-            if is_due := stepper.is_done or began + spent >= summarised + self._quiet_seconds:
+            stepped += spent
+            # Costly bands come often at first, when they move most, and then ever more seldom.
+            gap = np.clip(summarised, *np.multiply(_SUMMARY_GAPS, stepper.summary_seconds))
+            is_due = stepper.is_done or stepped >= summarised + max(gap, self.quiet_seconds)
+            if is_due or self.steps_per_snapshot:
                 if stepper.status == Status.FAILED or not self._keep(stepper.summary(), stepper):
                     stepper.status = Status.FAILED
-                    if is_behind and isinstance(stepper, Stepper):
+                    if self._is_behind and isinstance(stepper, Stepper):
                         self._keep(stepper.earlier_summary(), stepper)
-                summarised = time.perf_counter()
-            is_behind = not is_due
+                summarised, self._is_behind = stepped, False
+            else:
+                self._is_behind = True
             self._publish(
                 status=status,
                 iteration=self.latest.iteration + count,
@@ -256,7 +269,7 @@ class Run:
 
     def _keep(self, summary: Summary, stepper: Stepper | SeriesStepper) -> bool:
         if is_sound := _is_sound(summary):
-            self._publish(summary=summary, time=stepper.gridded.series.time)
+            self._publish(summary=summary, time=stepper.gridded.series.time, built={})
         return is_sound
 
     def _conclude(self, stepper: Stepper | SeriesStepper, grid_warning: str, ending: str = "") -> Snapshot:

@@ -11,7 +11,7 @@ from engines.errors import some
 from engines.method import Curves, Method, Report, Review, Status, Summary
 from engines.model.gridded import Gridded
 from engines.model.problem import Problem
-from engines.stepping import CHUNK_SECONDS, Stepper, chunk_seconds
+from engines.stepping import CHUNK_SECONDS, Stepper
 
 
 class SeriesStepper:
@@ -28,7 +28,6 @@ class SeriesStepper:
         self.gridded, self.status, self.taken = gridded, Status.RUNNING, 0
         self._members = [alone(index) for index in range(len(gridded.series.time))]
         self._latest: list[Any] = [None] * len(self._members)
-        self._summary_seconds = 0.0
 
     @property
     def is_done(self) -> bool:
@@ -38,13 +37,17 @@ class SeriesStepper:
     def must_compile(self) -> bool:
         return self._members[0].must_compile
 
+    @property
+    def summary_seconds(self) -> float:
+        return sum(member.summary_seconds for member in self._members if not member.is_done)
+
     def start(self, previous: "SeriesStepper | None" = None) -> None:
         for index, member in enumerate(self._members):
             member.start(previous._members[index] if previous else None)
 
     def advance(self, at_most: int | None = None, seconds: float = CHUNK_SECONDS) -> Report:
         rows: list[Report] = []
-        due = time.perf_counter() + chunk_seconds(seconds, self._summary_seconds)
+        due = time.perf_counter() + seconds
         while not rows or not (self.is_done or len(rows) == at_most or time.perf_counter() > due):
             for index, member in enumerate(self._members):
                 self._latest[index] = self._latest[index] if member.is_done else member.advance(1)
@@ -59,14 +62,13 @@ class SeriesStepper:
 
     def summary(self) -> Summary:
         """The parameters' arrays get a first axis over the series."""
-        began, each = time.perf_counter(), [member.summary() for member in self._members]
+        each = [member.summary() for member in self._members]
 
         def join(name: str, function: Any) -> Any:
             return jax.tree.map(lambda *leaves: function(leaves), *(getattr(summary, name) for summary in each))
 
         joined = {name: join(name, np.concatenate) for name in ("path", "signals", "samples", "intensity")}
         joined |= {"parameters": join("parameters", np.stack), "log_evidence": join("log_evidence", np.sum)}
-        self._summary_seconds = time.perf_counter() - began
         return Summary(**joined, evidence_error=join("evidence_error", np.linalg.norm))
 
     def densities(self, series: int, node: int, values: Float[np.ndarray, "d points"]) -> dict[str, np.ndarray]:

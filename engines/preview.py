@@ -17,7 +17,7 @@ from engines.model.mesh import MeshPlan, initial_meshes
 from engines.model.problem import Problem
 from engines.numerics.matrices import product
 from engines.numerics.smoother import Moments, kalman_filter
-from engines.result import Heading, build_result
+from engines.result import Heading, build_result, fitted_groups
 from engines.runtime import Program
 from engines.simulation import prior_paths
 
@@ -101,4 +101,4 @@ def preview(problem: Problem, heading: Heading) -> xr.DataTree:
         time, summary = _of_states(problem)
         if gridded:
             summary = summary._replace(intensity=jax.device_get(_excited(None, gridded, time, summary.signals)))
-    return build_result(problem, heading, {"method": "prior"}, time, summary)
+    return build_result(problem, heading, {"method": "prior"}, fitted_groups(problem, heading, time, summary))

@@ -37,17 +37,15 @@ def _text(words: Any) -> np.ndarray:
     return np.array(list(words), dtype=str)
 
 
-def build_result(
-    problem: Problem,
-    heading: Heading,
-    attributes: Mapping[str, Any],
-    time: Float[np.ndarray, "series nodes"] | None,
-    summary: Summary | None,
-    trace: Sequence[Report] = (),
-    objective: str = "",
-    extra: Mapping[str, xr.Dataset] | None = None,
-) -> xr.DataTree:
-    root = {"format_version": FORMAT_VERSION, "study": heading.study, "title": heading.title, **attributes}
+def _group(variables: Mapping[str, Any], coordinates: Mapping[str, Any]) -> xr.Dataset:
+    """From a plain mapping, xarray takes twice as long over the indexes."""
+    return xr.Dataset(variables, xr.Coordinates(coordinates))
+
+
+def fitted_groups(
+    problem: Problem, heading: Heading, time: Float[np.ndarray, "series nodes"] | None, summary: Summary | None
+) -> dict[str, xr.Dataset]:
+    """The data, and all that comes from a summary."""
     groups = observed_groups(problem)
     if time is not None and summary is not None:
         groups |= band_groups(problem, heading, time, summary) | excitation_group(problem, summary)
@@ -55,13 +53,25 @@ def build_result(
             groups |= _parameters(problem, summary.parameters) | noise_group(
                 problem, np.asarray(summary.parameters.estimate)
             )
-    if trace:
-        groups["trace"] = _trace(problem, trace, objective)
     if problem.annotations:
         groups["annotations"] = _annotations(problem)
     if problem.truth is not None:
         groups["truth"] = _truth(problem, heading)
-    return _tree(root, {**groups, **(extra or {})})
+    return groups
+
+
+def build_result(
+    problem: Problem,
+    heading: Heading,
+    attributes: Mapping[str, Any],
+    fitted: Mapping[str, xr.Dataset],
+    trace: Sequence[Report] = (),
+    objective: str = "",
+    extra: Mapping[str, xr.Dataset] | None = None,
+) -> xr.DataTree:
+    root = {"format_version": FORMAT_VERSION, "study": heading.study, "title": heading.title, **attributes}
+    traced = {"trace": _trace(problem, trace, objective)} if trace else {}
+    return _tree(root, {**fitted, **traced, **(extra or {})})
 
 
 def _tree(attributes: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
@@ -85,7 +95,7 @@ def _bands(
         quantiles = timeline.variable(bands.quantiles, dimension, "quantile")
     coordinates = {**timeline.coordinates(), "quantile": np.array(LEVELS)}
     coordinates |= {key: (dimension, _text(words)) for key, words in about.items()}
-    return xr.Dataset({"mean": mean, "sd": sd, "quantiles": quantiles, **others}, coordinates)
+    return _group({"mean": mean, "sd": sd, "quantiles": quantiles, **others}, coordinates)
 
 
 def band_groups(
@@ -135,7 +145,7 @@ def curves_group(
     variables |= {
         name: timeline.by_series(values, *dimensions) for name, (dimensions, values) in curves.timeless.items()
     }
-    return xr.Dataset(variables, {**timeline.coordinates(), **curves.coordinates})
+    return _group(variables, {**timeline.coordinates(), **curves.coordinates})
 
 
 def _learned(problem: Problem) -> np.ndarray:
@@ -159,15 +169,15 @@ def _parameters(problem: Problem, estimates: Estimates) -> dict[str, xr.Dataset]
     numbering = {"chain": np.arange(every.shape[0]), "draw": np.arange(every.shape[1]), **by_series}
     names = {"parameter": _text(problem.learned), "fixed_parameter": _text(fixed)}
     return {
-        "parameters": xr.Dataset(variables, names | by_series),
-        "posterior": xr.Dataset({name: draws[name] for name in problem.learned}, numbering if problem.learned else {}),
+        "parameters": _group(variables, names | by_series),
+        "posterior": _group({name: draws[name] for name in problem.learned}, numbering if problem.learned else {}),
     }
 
 
 def _trace(problem: Problem, trace: Sequence[Report], objective: str) -> xr.Dataset:
     rows = jax.tree.map(lambda *chunks: np.concatenate(chunks), *trace)
     variables = {name: ("iteration", column) for name, column in rows.diagnostics.items()}
-    return xr.Dataset(
+    return _group(
         {
             "objective": ("iteration", rows.objective, {"long_name": objective}),
             "estimate": (("iteration", "parameter"), rows.values[:, _learned(problem)]),
@@ -242,4 +252,4 @@ def _truth(problem: Problem, heading: Heading) -> xr.Dataset:
         "value": ("parameter", np.array(list(truth.values.values()), float)),
     }
     names = {"state": truth.states, "signal": truth.signal_names, "parameter": truth.values}
-    return xr.Dataset(variables, timeline.coordinates() | {key: _text(words) for key, words in names.items()})
+    return _group(variables, timeline.coordinates() | {key: _text(words) for key, words in names.items()})

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from engines.method import Method, Report, Summary
 from engines.model.problem import Problem
-from engines.result import Heading, build_result
+from engines.result import Heading, build_result, fitted_groups
 
 FINISHED = ("converged", "unconverged", "failed", "stopped")
 
@@ -39,6 +39,7 @@ class Snapshot:
     trace: Sequence[Report] = ()
     clock: Sequence[Float[np.ndarray, " rows"]] = ()
     groups: Mapping[str, xr.Dataset] = field(default_factory=dict)
+    built: dict[str, xr.Dataset] = field(default_factory=dict, repr=False)  # Shared by snapshots of one summary.
 
     @property
     def is_finished(self) -> bool:
@@ -70,8 +71,8 @@ class Snapshot:
         has_prior = any(self.problem.parameters[name].prior for name in self.problem.learned)
         maximises = has_prior and self.method.uses_priors and self.method.evidence_parameters == "maximised"
         objective = self.method.objective + (" + log prior" if maximises else "")
-        result = build_result(
-            self.problem, self.heading, attributes, self.time, self.summary, self.trace, objective, self.groups
-        )
+        if not self.built:
+            self.built.update(fitted_groups(self.problem, self.heading, self.time, self.summary))
+        result = build_result(self.problem, self.heading, attributes, self.built, self.trace, objective, self.groups)
         result.encoding = {"seconds": np.cumsum(np.concatenate([[], *self.clock])), "model": hash(self.problem.model)}
         return result

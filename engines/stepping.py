@@ -20,10 +20,6 @@ CHUNK_SECONDS = 0.1
 _LONGEST_CHUNK = 256
 
 
-def chunk_seconds(wanted: float, summary_seconds: float) -> float:
-    return max(wanted, min(3 * summary_seconds, 10 * CHUNK_SECONDS))
-
-
 def _key(seed: Int[Array, ""], purpose: int) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.key(seed), purpose)
 
@@ -92,7 +88,7 @@ class Stepper:
     def __post_init__(self) -> None:
         self._on_device, self._seed, self._chunk = on_device(self.gridded, self.method.device), np.int64(self.seed), 1
         self._summary: Summary | None = None
-        self._summary_seconds, self._earlier = 0.0, None
+        self.summary_seconds, self._earlier = 0.0, None
 
     @property
     def is_done(self) -> bool:
@@ -145,7 +141,7 @@ class Stepper:
         return self.method, self._on_device, self.state, self._seed, np.int64(self.taken), np.int64(count)
 
     def advance(self, at_most: int | None = None, seconds: float = CHUNK_SECONDS) -> Report:
-        """Step for about so many `seconds`, or longer where a summary is costly. The report has a row for each step."""
+        """Step for about so many `seconds`. The report has a row for each step."""
         count = min(self._chunk, at_most or self._chunk, self.method.most_iterations - self.taken)
         began = time.perf_counter()
         self._earlier, (self.state, reports, taken) = self.state, _advance(*self._arguments(count))
@@ -154,7 +150,7 @@ class Stepper:
         self.taken += int(taken)
         self.status = Status(reports.status[taken - 1])
         self._summary = None
-        growth, seconds = 4 * (seconds / CHUNK_SECONDS) ** 2, chunk_seconds(seconds, self._summary_seconds)
+        growth = 4 * (seconds / CHUNK_SECONDS) ** 2
         self._chunk = int(max(1, min(seconds / pace, growth * count, _LONGEST_CHUNK)))
         if self.status == Status.NEW_PHASE:
             self._chunk = 1
@@ -168,7 +164,7 @@ class Stepper:
             _summarise.prepare(*arguments)
             began = time.perf_counter()
             self._summary = on_host(_summarise(*arguments))
-            self._summary_seconds = time.perf_counter() - began
+            self.summary_seconds = time.perf_counter() - began
         return self._summary
 
     def earlier_summary(self) -> Summary:

@@ -1,9 +1,11 @@
 """From the nodes of each series to one shared axis in the user's time."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 import xarray as xr
 from jaxtyping import Float, Int
 
@@ -21,15 +23,6 @@ def series_coordinates(problem: Problem) -> dict[str, Any]:
     groups = {label: group for table in problem.tables for label, group in table.groups.items()}
     grouping = {"group": ("series", np.array([groups.get(label, "") for label in labels], str))} if groups else {}
     return {"series": np.array(labels, str), **grouping}
-
-
-class _Place(NamedTuple):
-    """Of the axis among one series' nodes: the last node up to each time, and how far past it those `between` lie."""
-
-    before: Int[np.ndarray, " times"]
-    between: Int[np.ndarray, " between"]
-    share: Float[np.ndarray, " between"]
-    is_in_step: bool = False  # The axis is the nodes, with no tie before the padding.
 
 
 class Timeline:
@@ -57,8 +50,9 @@ class Timeline:
         if not is_increasing(self.stamps):
             self.stamps, first = np.unique(self.stamps, return_index=True)
             elapsed = elapsed[first]
-        self._elapsed, self._series = elapsed, series_coordinates(problem)
-        self._places = [self._place(*each) for each in zip(nodes, lasts, distinct, strict=True)]
+            lasts = [lasts[0][first]] if len(nodes) == 1 else lasts
+        self._series = series_coordinates(problem)
+        self._to_axis = _interpolation(nodes, elapsed) if len(nodes) > 1 else _choice(lasts[0])
         self._time_label = labels.get("time", "time")
 
     def coordinates(self) -> dict[str, Any]:
@@ -66,28 +60,37 @@ class Timeline:
 
     def variable(self, values: Any, *dimensions: str) -> xr.Variable:
         """`values`, over series, nodes and then `dimensions`, interpolated to the shared axis."""
-        every = [self._interpolate(place, np.asarray(each)) for place, each in zip(self._places, values, strict=True)]
-        return self.by_series(np.stack(every) if self._series else every, "time", *dimensions)
+        return self.by_series(self._to_axis(np.asarray(values)), "time", *dimensions)
 
     def by_series(self, values: Any, *dimensions: str) -> xr.Variable:
         """`values`, over series and then `dimensions`. A lone series gets no dimension."""
         return xr.Variable(("series", *dimensions), values) if self._series else xr.Variable(dimensions, values[0])
 
-    def _place(
-        self, nodes: Float[np.ndarray, " nodes"], last: Int[np.ndarray, " k"], distinct: Float[np.ndarray, " k"]
-    ) -> _Place:
-        if np.array_equal(distinct, self._elapsed):
-            return _Place(last, np.zeros(0, int), np.zeros(0), len(last) < 2 or last[-2] == len(last) - 2)
-        before = np.searchsorted(nodes, self._elapsed, "right") - 1
-        between = np.flatnonzero(nodes[before] < self._elapsed)
-        left = before[between]
-        return _Place(before, between, (self._elapsed[between] - nodes[left]) / (nodes[left + 1] - nodes[left]))
 
-    def _interpolate(self, place: _Place, values: Float[np.ndarray, "nodes ..."]) -> np.ndarray:
-        if place.is_in_step:
-            return np.concatenate([values[: len(place.before) - 1], values[place.before[-1:]]])
-        found, left = values.take(place.before, axis=0), place.before[place.between]
-        share = place.share.reshape(len(left), *[1] * (values.ndim - 1))
-        with np.errstate(invalid="ignore"):
-            found[place.between] = (1 - share) * values[left] + share * values[left + 1]
-        return found
+def _choice(places: Int[np.ndarray, " times"]) -> Callable[[np.ndarray], np.ndarray]:
+    """For a lone series, whose axis is among its nodes."""
+    if len(places) < 2 or places[-2] == len(places) - 2:  # No tie comes before the padding.
+        return lambda values: np.concatenate([values[:, : len(places) - 1], values[:, places[-1:]]], axis=1)
+    return lambda values: values.take(places, axis=1)
+
+
+def _interpolation(
+    nodes: Float[np.ndarray, "series nodes"], axis: Float[np.ndarray, " times"]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Linear, for all the series at once. A time on a node reads that node alone, so a gap beside it stays there."""
+    before = np.concatenate(
+        [np.searchsorted(each, axis, "right") - 1 + row * each.size for row, each in enumerate(nodes)]
+    )
+    flat, times = nodes.ravel(), np.tile(axis, len(nodes))
+    is_between = flat[before] < times
+    left, starts = before[is_between], np.append(0, np.cumsum(1 + is_between))
+    share, seconds = (times[is_between] - flat[left]) / (flat[left + 1] - flat[left]), starts[1:][is_between] - 1
+    weights, columns = np.ones(starts[-1]), np.repeat(before, 1 + is_between)
+    weights[seconds - 1], weights[seconds], columns[seconds] = 1 - share, share, left + 1
+    matrix = scipy.sparse.csr_array((weights, columns, starts), (len(times), nodes.size))
+
+    def apply(values: np.ndarray) -> np.ndarray:
+        found = matrix @ values.reshape(nodes.size, math.prod(values.shape[2:]))
+        return found.astype(values.dtype, copy=False).reshape(len(nodes), len(axis), *values.shape[2:])
+
+    return apply

@@ -16,6 +16,7 @@ PACED_STEPS = 14
 PACE_SECONDS = 0.1
 _QUIET_SECONDS = 0.4  # A refit shorter than this shows only its end, and gives way to no newer one.
 _FRAME_SECONDS = 0.1
+_SLOWING, _SLOWEST_FRAME_SECONDS = 0.1, 1.0  # A fit moves ever less, so frames are spaced by a share of its age.
 _PATIENCE_SECONDS = 2.0
 _LAG_SECONDS, _CROWD = 0.5, 6  # With frames this late and this many jobs, a slow start only slows the server.
 
@@ -139,27 +140,31 @@ class Runner(Worker):
             publish("", None, as_input_error(error))
 
     def _fit(self, run: Run, publish: Callable[[str, Snapshot], None], paced_steps: int, quiet: float) -> Snapshot:
-        snapshots, began = iter(run), time.monotonic()
+        snapshots, began, due = iter(run), time.monotonic(), 0.0
         while not run.latest.is_finished:
             self._take_turn()
             before, stepped = run.latest.iteration, time.monotonic()
             if self._steps_left == 0 and not self._must_leave():
-                publish("paused", run.latest)
+                publish("paused", run.catch_up())
                 self._rest(lambda: self._steps_left != 0 or self._must_leave())
             if self._is_closed:
                 return run.latest
             if self._must_stop or (self._must_leave() and not (self.can_refit and stepped < began + quiet)):
                 break
             run.steps_per_snapshot = 1 if before < paced_steps or self._steps_left is not None else None
-            snapshot = next(snapshots)
+            run.quiet_seconds = min(_SLOWING * run.latest.seconds, _SLOWEST_FRAME_SECONDS)
+            earlier, snapshot = run.latest, next(snapshots)
             with self._changed:
                 if self._steps_left and snapshot.iteration > before and not self._is_superseded():
                     self._steps_left -= 1
             is_paced = before < snapshot.iteration <= paced_steps and self._steps_left is None
             if not is_paced and snapshot.iteration > before and self._is_ahead() and _jobs() >= _CROWD:
                 continue
+            if snapshot.summary is earlier.summary and snapshot.status == earlier.status and time.monotonic() < due:
+                continue
             if not snapshot.is_finished and (time.monotonic() >= began + quiet or snapshot.status == "compiling"):
                 publish("fitting", snapshot)
+                due = time.monotonic() + 1.25 * run.quiet_seconds  # Unless there are new bands before then.
                 if is_paced:
                     self._rest(lambda: self._drawn is self.latest or self._must_leave(), _PATIENCE_SECONDS)
                     if time.monotonic() > stepped + _LAG_SECONDS and _jobs() >= _CROWD:

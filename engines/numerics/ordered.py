@@ -16,9 +16,12 @@ def is_increasing(values: Shaped[np.ndarray, " n"]) -> bool:
 
 def merged(*arrays: Float[np.ndarray, " _"]) -> Float[np.ndarray, " distinct"]:
     """The distinct values of them all, in order. A stable sort merges runs that are in order in linear time."""
-    every = np.concatenate(arrays)
+    longest = max(arrays, key=len)
+    every = np.concatenate([longest, *(each for each in arrays if not np.array_equal(each, longest))])
+    if is_increasing(every):
+        return every
     every.sort(kind="stable")
-    return every[np.append(every[1:] != every[:-1], True)] if len(every) else every
+    return every[np.append(every[1:] != every[:-1], True)]
 
 
 def located(ordered: Float[np.ndarray, " n"], values: Float[np.ndarray, " k"]) -> Int[np.ndarray, " k"]:

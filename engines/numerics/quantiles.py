@@ -31,12 +31,15 @@ def at_scores(
 def log_normal_quantiles(
     mean: Float[np.ndarray, "*batch"], sd: Float[np.ndarray, "*batch"], levels: Sequence[float]
 ) -> Float[np.ndarray, "*batch levels"]:
-    """Of the log-normal laws with those moments."""
-    found, scores = np.empty((len(levels), mean.size)), ndtri(levels)[:, None]
-    means, sds = mean.ravel(), sd.ravel()
+    """Of the log-normal laws with those moments, at `levels` that lie in pairs about a middle one of a half."""
+    found, middle = np.empty((len(levels), mean.size)), len(levels) // 2
+    means, sds, scores = mean.ravel(), sd.ravel(), ndtri(levels[middle + 1 :])[:, None]
+    assert np.allclose(np.add(levels, levels[::-1]), 1) and len(levels) % 2
     with np.errstate(all="ignore"):
         for part in (slice(first, first + _CACHED) for first in range(0, mean.size, _CACHED)):
             inflation = 1 + (sds[part] / np.where(means[part] > 0, means[part], 1.0)) ** 2
-            factors = scores * np.sqrt(np.log(inflation))
-            np.multiply(np.exp(factors, out=factors), means[part] / np.sqrt(inflation), out=found[:, part])
+            median = np.divide(means[part], np.sqrt(inflation), out=found[middle, part])
+            factors = np.exp(scores * np.sqrt(np.log(inflation)))
+            np.multiply(median, factors, out=found[middle + 1 :, part])
+            np.divide(median, factors[::-1], out=found[:middle, part])
     return np.moveaxis(found.reshape(len(levels), *mean.shape), 0, -1)
