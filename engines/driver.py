@@ -32,7 +32,7 @@ from engines.variations import Variations
 
 _SPARE_NUMBERS = 4096  # Small problems get room to refine in, since padding costs less than compiling again.
 _UNWATCHED_SECONDS = 2.0
-_SUMMARY_GAPS = 2, 15  # The least and the most stepping between two summaries, in multiples of the time that one takes.
+_SUMMARY_GAPS = 3, 40  # The least and the most stepping between two summaries, in multiples of the time that one takes.
 _ENDINGS = {Status.CONVERGED: "converged", Status.STALLED: "unconverged", Status.FAILED: "failed"}
 
 

@@ -16,7 +16,7 @@ PACED_STEPS = 14
 PACE_SECONDS = 0.1
 _QUIET_SECONDS = 0.4  # A refit shorter than this shows only its end, and gives way to no newer one.
 _FRAME_SECONDS = 0.1
-_SLOWING, _SLOWEST_FRAME_SECONDS = 0.1, 1.0  # A fit moves ever less, so frames are spaced by a share of its age.
+_SLOWING, _SLOWEST_FRAME_SECONDS = 0.2, 1.0  # A fit moves ever less, so frames are spaced by a share of its age.
 _PATIENCE_SECONDS = 2.0
 _LAG_SECONDS, _CROWD = 0.5, 6  # With frames this late and this many jobs, a slow start only slows the server.
 

@@ -14,7 +14,7 @@ def study():
     from explorer import Study
 
     made = Study.example(EXAMPLE)
-    made.method.compared = 0
+    made.method.param.update(training_steps=4000, paths=64, compared=0)  # So that nearly all of it streams.
     return made
 
 

@@ -89,6 +89,20 @@ def test_a_stopped_run_keeps_its_last_snapshot(coal):
     assert np.isfinite(result["path"]["mean"]).all() and list(stopped) == []
 
 
+def test_bands_that_lag_catch_up_and_a_stopped_run_has_those_of_its_last_step(coal):
+    lagging, single = Study.example("coal").run(), Study.example("coal").run()
+    first = next(snapshot for snapshot in lagging if snapshot.iteration)
+    single.steps_per_snapshot = 1
+    for end in (lagging.catch_up, lagging.stop):
+        lagging._stepper._chunk, lagging._stepper.summary_seconds = 1, 1e6
+        behind = next(iter(lagging))
+        assert behind.summary is first.summary
+        assert behind.result["trace"].sizes["iteration"] == first.iteration + 1
+        first, exact = end(), next(snapshot for snapshot in single if snapshot.iteration == behind.iteration)
+        xr.testing.assert_identical(first.result["path"], exact.result["path"])
+        assert not behind.result["path"].identical(exact.result["path"])
+
+
 def test_it_computes_in_float64_and_leaves_the_callers_setting(coal):
     for snapshot in Study.example("coal").run():
         assert jax.numpy.zeros(1).dtype == np.float32
