@@ -17,10 +17,12 @@ from explorer.panels.session import Session
 from explorer.panels.stream import Stream
 from explorer.panels.tabs import Command, Tabs
 from explorer.panels.views import marginal
+from explorer.plots.chart import Limits
 from explorer.plots.learning import density_charts, objective_charts
 from explorer.plots.paths import band_charts, band_places, series_names
 
 _MOST_BANDS, _SOME_BANDS = 8, 3
+_ZOOMED = 0.8  # A view of less than this share of the window has detail of its own.
 _TABS = f"""
 :host {{ min-height: var(--driftscope-views, 0) !important; }}
 .bk-headers-wrapper {{ flex-wrap: wrap; }}
@@ -40,7 +42,8 @@ class Board:
     ) -> None:
         """`picked` is given the time of a click on a band. `edited` is called once a click has changed the data."""
         self._picked, self._edited = picked, edited
-        self.bands, self.learning = Stream(pointed=self._clicked), Stream()
+        self.bands, self.learning = Stream(pointed=self._clicked, zoomed=self._zoomed), Stream()
+        self._focus: Limits | None = None
         self.pointer = Pointer(self._typed, lambda: self._edit(PointEdits.undo), lambda: self._edit(PointEdits.restore))
         self.edits: PointEdits | None = None
         self.may_edit, self._shown = True, list[Band]()
@@ -66,6 +69,15 @@ class Board:
             is_inside = band.window[0] <= time <= band.window[1]
             time = np.clip(rounded(time, band.window), *band.window) if is_inside else time
             self._change(band, time, rounded(y, band.heights))
+
+    def _zoomed(self, limits: Limits) -> None:
+        """What was thinned is drawn again, with the detail that now shows."""
+        if self.bands.charts and is_dated(limits[0]) == is_dated(self.bands.charts[0].x_limits[0]):
+            (low, high), (start, end) = limits, self.bands.charts[0].x_limits
+            if (focus := limits if high - low < _ZOOMED * (end - start) else None) != self._focus:
+                self._focus = focus
+                with pn.io.hold():
+                    self._show_bands()
 
     def _typed(self, label: str, time: str, value: str) -> None:
         try:
@@ -114,17 +126,21 @@ class Board:
         if names != self.series.options:
             self.series.param.update(options=names, value=names[0] if names else None, visible=bool(names))
         self.samples.visible = result is not None and "samples" in result["path"].dataset
-        options: dict[str, Any] = {
-            "awaits_posterior": True,
-            "samples": self.samples.checked,
-            "only": self._shown_bands(main),
-        }
-        self.bands.show([] if main is None else band_charts(main, prior, self.series.value, **options))
-        self._show_pointer(main, options["only"])
+        self._show_pointer(main, self._show_bands())
         self.learning.show(
             [] if result is None else objective_charts(result) + density_charts(result, self.series.value)
         )
         self._show_views(session)
+
+    def _show_bands(self) -> slice:
+        """Gives which of them it showed."""
+        main = self._prior if self._result is None else self._result
+        if main is None or (self._focus and is_dated(self._focus[0]) != is_dated(main["path"].dataset["time"].values)):
+            self._focus = None
+        only = self._shown_bands(main)
+        options: dict[str, Any] = {"samples": self.samples.checked, "only": only, "focus": self._focus}
+        self.bands.show([] if main is None else band_charts(main, self._prior, self.series.value, True, **options))
+        return only
 
     def _show_pointer(self, main: xr.DataTree | None, only: slice) -> None:
         self._shown, charts = [], self.bands.charts

@@ -13,14 +13,21 @@ import holoviews as hv
 import numpy as np
 import panel as pn
 from bokeh.models import DataRange1d
+from bokeh.util.serialization import convert_datetime_type, is_datetime_type
 
 from explorer.panels import look
-from explorer.plots.chart import SHAPES, Chart, Columns, plain
+from explorer.plots.chart import SHAPES, Chart, Columns, Limits, plain
 from explorer.plots.styles import STYLES
 
 
 class _Live:
-    def __init__(self, chart: Chart, size: dict[str, str], clicked: Callable[[Any, float], None] | None) -> None:
+    def __init__(
+        self,
+        chart: Chart,
+        size: dict[str, str],
+        clicked: Callable[[Any, float], None] | None,
+        zoomed: Callable[[Limits], None] | None,
+    ) -> None:
         self.chart = chart
         self._figures: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
         # HoloViews keeps hooks in a global store for as long as the plot lives, so a strong one would keep the page.
@@ -29,6 +36,9 @@ class _Live:
         if clicked:
             self._tap = hv.streams.Tap(source=plot.get(len(plot) - 1), transient=True)
             self._tap.add_subscriber(lambda x, y: None if x is None else clicked(x, y))
+        if zoomed:
+            self._range = hv.streams.RangeX(source=plot.get(len(plot) - 1))
+            self._range.add_subscriber(lambda x_range: zoomed(self._span_in_view()))
         pane = pn.pane.HoloViews(plot, sizing_mode="stretch_both", margin=0)
         # The height in pixels, which the style overrides, keeps Panel from stretching the layouts around this one.
         self.view = pn.Column(pane, height=150, styles=size, **look.WIDE)
@@ -47,6 +57,16 @@ class _Live:
         self._figures[figure] = {name: renderer.data_source for name, renderer in renderers.items()}
         self._send(figure, self.chart.framed_layers)
 
+    def _span_in_view(self) -> Limits:
+        """Within the chart's limits. The stream's own value is stale once Panel has linked the figure to another."""
+        window = np.array(self.chart.x_limits)
+        start, end = ends = [_as_number(each) for each in window]
+        for figure in list(self._figures):
+            seen = sorted(np.clip([_as_number(figure.x_range.start), _as_number(figure.x_range.end)], start, end))
+            ends = seen if 0 < np.ptp(seen) < np.ptp(ends) else ends
+        low, high = window[0] + (window[1] - window[0]) * ((np.array(ends) - start) / (end - start))
+        return low, high
+
     def show(self, chart: Chart) -> None:
         before, self.chart = self.chart.framed_layers, chart
         changed = {name: data for name, data in chart.framed_layers.items() if not _are_equal(data, before[name])}
@@ -59,6 +79,10 @@ class _Live:
         for item in (item for legend in figure.legend for item in legend.items):
             item.visible = bool(len(self.chart.layers[item.renderers[0].name][0]))
         next(each for each in figure.center if each.name == "note").text = plain(self.chart.note)
+
+
+def _as_number(x: Any) -> float:
+    return convert_datetime_type(x) if is_datetime_type(x) else float(x)
 
 
 def _are_equal(ours: Columns, theirs: Columns) -> bool:
@@ -84,8 +108,13 @@ class Stream:
         clicked: Callable[[Any], None] | None = None,
         tall: bool = False,
         pointed: Callable[[int, Any, float], None] | None = None,
+        zoomed: Callable[[Limits], None] | None = None,
     ) -> None:
-        """`clicked` is given the x of a click in any of the charts; or else `pointed` the chart's index, x and y."""
+        """`clicked` is given the x of a click in any of the charts; or else `pointed` the chart's index, x and y.
+
+        `zoomed` is given the limits of x after the user has moved them.
+        """
+        self._zoomed = zoomed
         self._clicked, self._tall = (lambda index, x, y: clicked(x)) if clicked else pointed, tall
         self.charts: list[Chart] = []
         self._live: dict[Any, _Live] = {}
@@ -100,7 +129,10 @@ class Stream:
         for index, chart in enumerate(charts):
             key = (chart.structure, index, len(charts) if chart.over_time else None)
             self._live[key] = standing.get(key) or _Live(
-                chart, _size(chart, index, len(charts), self._tall), self._clicked and partial(self._clicked, index)
+                chart,
+                _size(chart, index, len(charts), self._tall),
+                self._clicked and partial(self._clicked, index),
+                self._zoomed,
             )
             self._live[key].show(chart)
         look.fill(self.view, [live.view for live in self._live.values()])

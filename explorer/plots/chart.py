@@ -145,18 +145,6 @@ def within_reach(values: Float[np.ndarray, " n"], shown: Limits) -> Float[np.nda
     return np.clip(values, shown[0] - reach, shown[1] + reach)
 
 
-def thin(x: Shaped[np.ndarray, " n"], *ys: Float[np.ndarray, " n"], buckets: int = 500) -> Columns:
-    """The rows with no NaN; of a long series, each bucket's extremes and ends, so that no spike is lost or widened."""
-    rows = np.flatnonzero(~np.isnan(ys).any(axis=0))
-    if len(rows) > 4 * buckets:
-        size = -(-len(rows) // buckets)
-        grid = np.pad(rows, (0, size * buckets - len(rows)), "edge").reshape(buckets, size)
-        extremes = [grid[np.arange(buckets), pick(y[grid], axis=1)] for y in ys for pick in (np.argmin, np.argmax)]
-        extremes.append(rows[np.maximum(np.searchsorted(rows, extremes[-1]) - 1, 0)])  # The foot of a jump.
-        rows = np.unique(np.concatenate([grid[:, 0], grid[:, -1], *extremes]))
-    return [column[rows] for column in (x, *ys)]
-
-
 def uprights(x: Shaped[np.ndarray, " n"], low: Any, high: Any) -> Columns:
     """The columns of a vertical segment at each `x`."""
     return x, np.full(len(x), low, float), x, np.full(len(x), high, float)

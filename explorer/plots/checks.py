@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import kolmogi
 
-from explorer.plots.chart import Chart, Columns, limits, thin, uprights
+from explorer.plots.chart import Chart, Columns, limits, uprights
 from explorer.plots.learning import true_value
 from explorer.plots.styles import SERIES_STYLES
+from explorer.plots.thinning import thin
 
 _MOST_PAIRS = 6
 

@@ -3,8 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from explorer.plots.chart import Chart, Columns, limits, thin
+from explorer.plots.chart import Chart, Columns, limits
 from explorer.plots.paths import of_series
+from explorer.plots.thinning import thin, thin_band
 
 
 def closure_charts(result: xr.DataTree, series: str | None = None) -> list[Chart]:
@@ -18,7 +19,7 @@ def closure_charts(result: xr.DataTree, series: str | None = None) -> list[Chart
     for state, label in zip(group["state"].values, result["path"].dataset["label"].values, strict=True):
         found = group.sel(state=state)
         mean, sd = found["mean"].values, found["sd"].values
-        layers: dict[str, Columns] = {"inner": thin(time, mean - sd, mean + sd), "mean": thin(time, mean)}
+        layers: dict[str, Columns] = {"inner": thin_band(time, mean - sd, mean + sd), "mean": thin(time, mean)}
         for style in ("exact", "simulated"):
             if f"{style}_mean" in found:
                 lines = [

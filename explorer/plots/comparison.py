@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from engines.model.clock import describe, is_dated
-from explorer.plots.chart import Chart, Columns, limits, thin, uprights, within_reach
+from explorer.plots.chart import Chart, Columns, limits, uprights, within_reach
 from explorer.plots.styles import SERIES_STYLES
+from explorer.plots.thinning import thin, thin_band
 
 HEADS = ("run", "model", "log evidence", "seconds", "from the reference")
 _MOST_BANDS, _MOST_FILLS, _MOST_DENSITIES = 3, 3, 6
@@ -65,7 +66,7 @@ def _band_charts(group: xr.Dataset, runs: Mapping[int, xr.Dataset]) -> list[Char
         shown, is_filled = limits(*lines.values(), margin=0.1), len(runs) <= _MOST_FILLS
         lines = {style: within_reach(each, shown) for style, each in lines.items()}
         layers: dict[str, Columns] = {
-            f"fill {style}": thin(time, *each[1:]) for style, each in lines.items() if is_filled
+            f"fill {style}": thin_band(time, *each[1:]) for style, each in lines.items() if is_filled
         }
         for style, each in lines.items():
             drawn = each[:1] if is_filled else each[1:]

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from explorer.plots.chart import Chart, Columns, limits, thin, uprights
+from explorer.plots.chart import Chart, Columns, limits, uprights
 from explorer.plots.paths import of_series
+from explorer.plots.thinning import thin
 
 _MOST_STEMS = 2000
 
@@ -22,7 +23,9 @@ def filter_charts(result: xr.DataTree, series: str | None = None) -> list[Chart]
     if "shares" in result.children:
         shares = result["shares"].dataset
         is_shown = shares["series"].values == group["series"].item() if "series" in group.coords else slice(None)
-        when, share = thin(shares["time"].values[is_shown], shares["share"].values[is_shown], buckets=_MOST_STEMS // 4)
+        when, share = thin(
+            shares["time"].values[is_shown], shares["share"].values[is_shown], stretches=_MOST_STEMS // 4
+        )
         layers: dict[str, Columns] = {"errors": uprights(when, 0, share), "dots": (when, share)}
         charts.append(
             Chart(label, "log likelihood", window, limits(share, np.zeros(1), margin=0.1), layers, over_time=True)

@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from engines.model.clock import describe
-from explorer.plots.chart import Chart, Columns, limits, thin
-from explorer.plots.observed import sparse
+from explorer.plots.chart import Chart, Columns, limits
 from explorer.plots.paths import of_series
 from explorer.plots.styles import SERIES_STYLES
+from explorer.plots.thinning import sparse, thin
 
 
 def _part(result: xr.DataTree, name: str) -> xr.Dataset | None:

@@ -5,9 +5,10 @@ import xarray as xr
 from jaxtyping import Float
 
 from engines.model.arrays import array_of
-from explorer.plots.chart import Chart, Columns, Limits, limits, thin, uprights, within_reach
+from explorer.plots.chart import Chart, Columns, Limits, limits, uprights, within_reach
 from explorer.plots.paths import of_series
 from explorer.plots.styles import SERIES_STYLES
+from explorer.plots.thinning import thin
 
 _MOST_DOTS, _MOST_DENSITIES = 60, 12
 

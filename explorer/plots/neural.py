@@ -4,9 +4,10 @@ import holoviews as hv
 import numpy as np
 import xarray as xr
 
-from explorer.plots.chart import Chart, Columns, limits, thin, uprights, within_reach
+from explorer.plots.chart import Chart, Columns, limits, uprights, within_reach
 from explorer.plots.marginal import heat_image
 from explorer.plots.paths import series_names
+from explorer.plots.thinning import thin
 
 _ROLES = {"training_elbo": "training series", "held_out_elbo": "held-out series"}
 

@@ -4,14 +4,10 @@ import tomllib
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float, Shaped
 
 from engines.model.clock import NANOSECONDS, is_dated
-
-_MOST_MARKS = 4000
-_STRETCHES = 500
 
 
 def _tables(result: xr.DataTree) -> Iterator[xr.Dataset]:
@@ -55,19 +51,6 @@ def measurements(
 def events(result: xr.DataTree, table_name: str, mark: str, series: str | None) -> Shaped[np.ndarray, " n"]:
     tables = (table for table in _tables(result) if table.attrs["name"] == table_name)
     return np.sort(np.concatenate([table["time"].values[_rows(table, series=series, mark=mark)] for table in tables]))
-
-
-def sparse(x: Shaped[np.ndarray, " n"], *ys: Float[np.ndarray, " n"]) -> list[Shaped[np.ndarray, " m"]]:
-    """Where there are more rows than can be told apart: an even choice, and the extremes in each stretch of `x`.
-
-    So no spike is lost, nor a lone event in a lull.
-    """
-    rows = np.flatnonzero(np.all([np.isfinite(column) for column in (x, *ys)], axis=0))
-    if len(rows) > _MOST_MARKS:
-        lags = (x[rows] - x[rows].min()).astype(float)
-        groups = pd.Series(ys[0][rows] if ys else lags, rows).groupby((lags / (lags.max() or 1) * _STRETCHES) // 1)
-        rows = np.unique(np.concatenate([rows[:: 1 + len(rows) // _MOST_MARKS], groups.idxmin(), groups.idxmax()]))
-    return [column[rows] for column in (x, *ys)]
 
 
 def binned_rate(

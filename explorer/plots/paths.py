@@ -9,8 +9,9 @@ from jaxtyping import Float, Shaped
 
 from engines.errors import InputError, suggest
 from explorer.plots import observed
-from explorer.plots.chart import Chart, Columns, Limits, limits, thin, uprights, within_reach
+from explorer.plots.chart import Chart, Columns, Limits, limits, uprights, within_reach
 from explorer.plots.styles import STYLES
+from explorer.plots.thinning import focused, sparse, thin, thin_band
 
 _GROUPS = {"intensity": "signal", "signals": "signal", "path": "state"}  # With the dimension of each.
 _MOST_SAMPLES = 4
@@ -56,8 +57,12 @@ def band_charts(
     awaits_posterior: bool = False,
     samples: bool = False,
     only: slice = slice(None),
+    focus: Limits | None = None,
 ) -> list[Chart]:
-    """A prior that `awaits_posterior` has empty layers for it, so that it can be streamed into the same figures."""
+    """A prior that `awaits_posterior` has empty layers for it, so that it can be streamed into the same figures.
+
+    `focus` is a span of time that has been zoomed in on.
+    """
     if "path" not in result.children:
         return []
     if series_names(result):
@@ -66,11 +71,11 @@ def band_charts(
     charts, listed = [], set()
     for key, name, _ in band_places(result)[only]:
         bands = (_band(tree, key, name, series) for tree in (posterior, prior, result.children.get("forecast")))
-        chart = _chart(result, key, name, series, *bands)
+        chart = _chart(result, key, name, series, focus, *bands)
         if prior is not None and key == "path" and "prior" in chart.layers and "samples" in prior[key].dataset:
             is_shown = posterior is None or _prior_table(prior) != _prior_table(posterior)
             chart = _with_prior_paths(chart, prior, name, series, is_shown)
-        chart = replace(chart, layers={**chart.layers, **_extra_layers(result, chart, name, series, samples)})
+        chart = replace(chart, layers={**chart.layers, **_extra_layers(result, chart, name, series, samples, focus)})
         layers = {style: data for style, data in chart.layers.items() if awaits_posterior or len(data[0])}
         legend = tuple(style for style in layers if STYLES[style].legend and style not in listed)
         charts.append(replace(chart, layers=layers, legend=legend))
@@ -79,7 +84,7 @@ def band_charts(
 
 
 def _extra_layers(
-    result: xr.DataTree, chart: Chart, name: str, series: str | None, samples: bool
+    result: xr.DataTree, chart: Chart, name: str, series: str | None, samples: bool, focus: Limits | None
 ) -> dict[str, Columns]:
     """A state's sample paths, as one line with gaps, and an upright at each time whose density was found."""
     path = result["path"].dataset
@@ -91,14 +96,17 @@ def _extra_layers(
     )
     layers = {"picked": uprights(picked, *within_reach(np.array([-np.inf, np.inf]), chart.y_limits))}
     if samples and "samples" in path and name in path["state"].values:
-        layers["samples"] = _sample_paths(result, chart, name, series)
+        layers["samples"] = _sample_paths(result, chart, name, series, focus)
     return layers
 
 
-def _sample_paths(result: xr.DataTree, chart: Chart, name: str, series: str | None) -> Columns:
+def _sample_paths(
+    result: xr.DataTree, chart: Chart, name: str, series: str | None, focus: Limits | None = None
+) -> Columns:
     path = result["path"].dataset
     lines = [
-        thin(path["time"].values, each) for each in _pick(path["samples"], "state", name, series).T[:_MOST_SAMPLES]
+        focused(thin, focus, path["time"].values, each)
+        for each in _pick(path["samples"], "state", name, series).T[:_MOST_SAMPLES]
     ]
     gapped = [(np.append(x, x[-1:]), np.append(within_reach(y, chart.y_limits), [np.nan][: len(y)])) for x, y in lines]
     return [np.concatenate(column) for column in zip(*gapped, strict=True)]
@@ -143,6 +151,7 @@ def _chart(
     key: str,
     name: str,
     series: str | None,
+    focus: Limits | None,
     posterior: _Band | None,
     prior: _Band | None,
     forecast: _Band | None,
@@ -156,7 +165,8 @@ def _chart(
     marks: dict[str, Columns] = {}
     if "truth" in result.children and key in (truth := result["truth"].dataset) and name in truth[dimension].values:
         is_shown = truth["time"].values <= window[1]
-        marks["truth"] = thin(truth["time"].values[is_shown], _pick(truth[key], dimension, name, series)[is_shown])
+        true = _pick(truth[key], dimension, name, series)
+        marks["truth"] = focused(thin, focus, truth["time"].values[is_shown], true[is_shown])
     if (points := observed.measurements(result, dimension, name, series)) is not None:
         marks["dense data" if len(points[0]) > _DENSE else "data"] = points
     has_events = about.get("role") == "intensity" and window[0] < window[1]
@@ -169,12 +179,13 @@ def _chart(
     shown = _y_limits(seen, np.concatenate([*annotations[2:], *ahead]), posterior, prior)
     if has_events:
         shown = (-0.1 * shown[1], shown[1])
-        marks["events"] = uprights(observed.sparse(events)[0], 0.8 * shown[0], 0.2 * shown[0])
+        marks["events"] = uprights(focused(sparse, focus, events)[0], 0.8 * shown[0], 0.2 * shown[0])
     if "dense data" in marks:
-        marks["dense data"] = observed.sparse(*marks["dense data"])
+        marks["dense data"] = focused(sparse, focus, *marks["dense data"])
 
     def layer(band: _Band, *values: Float[np.ndarray, " time"]) -> Columns:
-        return thin(band.time, *(within_reach(each, shown) for each in values))
+        thinning = thin if len(values) == 1 else thin_band
+        return focused(thinning, focus, band.time, *(within_reach(each, shown) for each in values))
 
     layers: dict[str, Columns] = {}
     if prior is not None and not (posterior and key == "path" and "baseline" in group):  # There it is only a start.

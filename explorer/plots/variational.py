@@ -5,8 +5,9 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from explorer.plots.chart import Chart, Columns, limits, thin, within_reach
+from explorer.plots.chart import Chart, Columns, limits, within_reach
 from explorer.plots.styles import SERIES_STYLES
+from explorer.plots.thinning import thin
 
 _MASSES = (0.25, 0.5, 0.75, 0.95)
 

@@ -5,6 +5,7 @@ import tomllib
 import urllib.request
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 from PIL import Image
@@ -100,6 +101,24 @@ def test_closing_a_tab_ends_its_paused_run(tab, server):
     assert workers() >= 1
     tab.page.close()
     assert any(workers() == 0 for _ in range(5000))
+
+
+def test_a_zoom_shows_the_events_that_were_thinned_away_and_a_reset_thins_them_again(tab):
+    times = np.datetime64("2020-01-01T00:00") + np.cumsum(np.random.default_rng(0).integers(1, 100, 12_000))
+    tab.button("▸ upload a file").click()
+    tab.page.locator("input[type=file]").set_input_files(
+        {"name": "long.csv", "mimeType": "text/csv", "buffer": "\n".join(["time", *map(str, times)]).encode()}
+    )
+    shown = '[...figure.document.all_models].find(each => each.name == "events").data_source.data.x'
+    thinned = tab.figure("log intensity", f"{shown}.length > 1000 && {shown}.length")
+    assert thinned <= 5000
+
+    start, end = times[[1000, 1500]].astype("datetime64[ms]").astype(int) + np.array([-1000, 1000])
+    view, zoom = "Bokeh.index.find_one(figure)", f"figure.x_range.setv({{start: {start}, end: {end}}})"
+    tab.figure("log intensity", f"({zoom}, {view}.trigger_ranges_update_event(), true)")
+    tab.figure("log intensity", f"{shown}.filter(time => time > {start} && time < {end}).length == 501")
+    tab.figure("log intensity", f"({view}.reset(), true)")
+    tab.figure("log intensity", f"{shown}.length == {thinned}")
 
 
 def test_an_upload_is_modelled_and_its_words_stay_text(tab, tmp_path):

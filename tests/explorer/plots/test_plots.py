@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 from explorer import InputError, Study, examples, plots
-from explorer.plots.chart import SHAPES, plain, thin
+from explorer.plots.chart import SHAPES, plain
 from explorer.plots.learning import density_charts, objective_charts
-from explorer.plots.observed import sparse
 from explorer.plots.paths import band_charts
 from explorer.plots.styles import STYLES
 from tests.support import VARIED
@@ -93,21 +92,6 @@ def test_a_missing_density_is_explained(nile):
     result = nile.result.copy(deep=True)
     result["parameters"]["density"].values[0] = np.nan
     assert [bool(chart.note) for chart in density_charts(result)] == [True, False]
-
-
-def test_thinning_keeps_spikes_and_ends_and_drops_gaps():
-    x, y = np.arange(100_001.0), np.zeros(100_001)
-    y[[12_345, 54_321, 777]] = 9, -9, np.nan
-    thin_x, thin_y = thin(x, y)
-    assert len(thin_x) < 1100 and {0, 12_345, 54_321, 100_000} <= set(thin_x) and np.isfinite(thin_y).all()
-
-
-@pytest.mark.parametrize("dtype", [float, "datetime64[ns]"])
-def test_thinned_data_keep_their_outliers_and_a_lone_event(dtype):
-    time, y = np.append(np.arange(100_000), [5_000_000, 9_000_000]).astype(dtype), np.zeros(100_002)
-    y[[12_345, 54_321, 777]] = 9, -9, np.nan
-    assert set(sparse(time, y)[1]) == {9, 0, -9}
-    assert len(kept := sparse(time)[0]) < 5000 and (kept[-2:] == time[-2:]).all()
 
 
 def test_labels_hold_no_tex_delimiters():
