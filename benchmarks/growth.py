@@ -2,9 +2,9 @@
 
 python benchmarks/growth.py [METHOD ...]
 
-Time is that of a warm fit, or of each iteration where a method runs until its Monte Carlo error is small. Memory is
+Time is the median of warm fits, or of each iteration where a method runs until its Monte Carlo error is small. Memory is
 what the compiler says that a chunk of steps takes. Ten times the observations or events are in a window ten times as
-long, on ten times the steps, which are not refined.
+long, on ten times the steps, which are not refined unless the row says so.
 """
 
 import sys
@@ -35,6 +35,7 @@ ROWS = [
     ("slice", "events", {"iterations": 10}),
     ("nuts", "events", {"iterations": 10}),
     ("mle", "events", {}),
+    *((kind, "events", {"accuracy": 0.005}) for kind in ("ep", "grid")),
 ]
 
 
@@ -51,7 +52,7 @@ def study(kind, what, factor, settings):
     keys = {"kind": "measurements" if kind == "kalman" else "events", "series": "trial", "window": [0, length]}
     made.set_data(data | {"y": generator.normal(size=rows * series)} if kind == "kalman" else data, **keys)
     if "accuracy" in made.method.param:
-        made.method.accuracy = 0
+        made.method.accuracy = settings.get("accuracy", 0)
     if what == "particles":
         made.method.particles = factor * (made.method.particles or 2000)
     if "steps" in made.method.param:
@@ -60,10 +61,12 @@ def study(kind, what, factor, settings):
 
 
 def measure(made):
-    for _ in range(2):
+    times = []
+    while len(times) < 2 or (len(times) < 8 and sum(times[1:]) < 10):
         began, run = time.perf_counter(), made.run()
         end = run.finish()
-        seconds = time.perf_counter() - began
+        times.append(time.perf_counter() - began)
+    seconds = np.median(times[1:])
     needs = stepping._advance.prepare(*run._stepper._arguments(1)).memory_analysis()
     size = needs.argument_size_in_bytes + needs.output_size_in_bytes + needs.temp_size_in_bytes
     return np.array(
@@ -76,7 +79,8 @@ def main(kinds):
     for kind, what, settings in ROWS:
         if not kinds or kind in kinds:
             small, large = (measure(study(kind, what, factor, settings)) for factor in (1, 10))
-            print(f"| `{kind}` | {what} | {' | '.join(f'{each:.1f}' for each in large / small)} |", flush=True)
+            name = f"`{kind}`{', refined' * ('accuracy' in settings)}"
+            print(f"| {name} | {what} | {' | '.join(f'{each:.1f}' for each in large / small)} |", flush=True)
 
 
 if __name__ == "__main__":

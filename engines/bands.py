@@ -32,11 +32,22 @@ def _stack(each: list[Bands], nodes: int) -> Bands:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves, axis=1), *each)
 
 
+def _sorted(values: Float[Array, "... draws"]) -> Float[Array, "... draws"]:
+    """By way of integers in the same order, which XLA sorts four times faster."""
+
+    def flipped(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+    return flipped(jnp.sort(flipped(values.view(f"i{values.dtype.itemsize}")), stable=False)).view(values.dtype)
+
+
 def _quantiles(values: Float[Array, "draws ..."]) -> Float[Array, "... levels"]:
     """Each draw stands at the middle of its share of the probability."""
-    size = len(values)
-    levels = np.clip((np.array(LEVELS) * size - 0.5) / max(size - 1, 1), 0, 1)
-    return jnp.moveaxis(jnp.quantile(values, levels, axis=0), 0, -1)
+    size, ordered = len(values), _sorted(jnp.moveaxis(values, 0, -1))
+    places = np.clip(np.array(LEVELS) * size - 0.5, 0, size - 1)
+    low, high = (ordered[..., whole(places).astype(int)] for whole in (np.floor, np.ceil))
+    found = jnp.where(low == high, low, (1 - places % 1) * low + places % 1 * high)
+    return jnp.where(jnp.isnan(values).any(axis=0)[..., None], jnp.nan, found)
 
 
 def _gaussian_signal(formula: Formula, moments: Moments, scope: Scope) -> Bands:

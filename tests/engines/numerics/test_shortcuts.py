@@ -9,6 +9,7 @@ import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from engines.bands import bands_of_draws
 from engines.method import LEVELS
 from engines.numerics.box_step import box_step
 from engines.numerics.mapping import in_batches
@@ -33,6 +34,15 @@ def test_batches_cover_every_row(rows):
     first, second = jnp.arange(rows), jnp.arange(2 * rows).reshape(rows, 2)
     found = in_batches(lambda one, other: (one[:, None] * other, -one), 4, first, second)
     assert found[0].tolist() == (first[:, None] * second).tolist() and found[1].tolist() == (-first).tolist()
+
+
+@pytest.mark.parametrize("size", [1, 2, 57])
+def test_quantiles_of_draws_agree_with_numpy_at_any_sign_and_scale_and_keep_a_gap(size):
+    draws = np.random.default_rng(0).normal(size=(size, 1, 4, 2)) * np.array([1e-200, 1, 1e100, 0])[:, None]
+    draws[0, 0, 1, 1] = np.nan
+    with jax.enable_x64(True):
+        found = jax.jit(bands_of_draws)(draws).quantiles
+    np.testing.assert_allclose(found, np.moveaxis(np.quantile(draws, LEVELS, 0, method="hazen"), 0, -1), rtol=1e-12)
 
 
 def test_log_normal_quantiles():
