@@ -32,6 +32,7 @@ ROWS = [
     *(("particle", what, {"iterations": 8}) for what in ("events", "series", "particles")),
     *(("vsmc", what, {"iterations": 20}) for what in ("events", "particles")),
     *(("neural", what, SHORT) for what in ("events", "series")),
+    ("neural", "series", {"simulated": 0}),
     ("slice", "events", {"iterations": 10}),
     ("nuts", "events", {"iterations": 10}),
     ("mle", "events", {}),
@@ -79,7 +80,7 @@ def main(kinds):
     for kind, what, settings in ROWS:
         if not kinds or kind in kinds:
             small, large = (measure(study(kind, what, factor, settings)) for factor in (1, 10))
-            name = f"`{kind}`{', refined' * ('accuracy' in settings)}"
+            name = f"`{kind}`{', refined' * ('accuracy' in settings)}{', 20 steps' * (settings is SHORT)}"
             print(f"| {name} | {what} | {' | '.join(f'{each:.1f}' for each in large / small)} |", flush=True)
 
 
