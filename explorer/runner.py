@@ -147,6 +147,7 @@ class Runner(Worker):
             if self._steps_left == 0 and not self._must_leave():
                 publish("paused", run.catch_up())
                 self._rest(lambda: self._steps_left != 0 or self._must_leave())
+                due = 0.0
             if self._is_closed:
                 return run.latest
             if self._must_stop or (self._must_leave() and not (self.can_refit and stepped < began + quiet)):

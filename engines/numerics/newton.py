@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 _PROBE, _SLOPE_PROBE = 0.01, 0.03  # In units of `scale`.
+_LEAST_BEND = 1e-11  # Of the objective's size: a probe that bends it less would measure round-off.
 _GAIN_TOLERANCE = 1e-7
 _ROUND_OFF_GAIN = 1e-3  # A search that cannot collect a gain under this has met the objective's own noise.
 _LONGEST_MOVE = 1.5  # Along a log or logit scale.
@@ -79,9 +80,13 @@ def iterate(
     at_limit = search.gain < _ROUND_OFF_GAIN
     backtracks = jnp.where(jnp.isfinite(search.value), jnp.where(at_limit, 3, _BACKTRACKS), 1)
 
+    def steps(value: Float[Array, ""]) -> Float[Array, " p"]:
+        wanted = jnp.maximum(reach, jnp.sqrt(_LEAST_BEND * jnp.abs(value))) * search.scale
+        return jnp.where(bounded, jnp.minimum(wanted, reach * jnp.maximum(search.scale, 1)), wanted)
+
     def visit(now: _Round) -> _Round:
         is_trial, pair, side = now.probes_done < 0, pairs[now.probes_done // sides], now.probes_done % sides
-        probe = jnp.any(jnp.arange(size) == pair[:, None], axis=0) * (1 - 2 * side) * reach * search.scale
+        probe = jnp.any(jnp.arange(size) == pair[:, None], axis=0) * (1 - 2 * side) * steps(now.value)
         point = now.point + jnp.where(is_trial, search.move * 0.25**now.backtracks, probe)
         value, settled = evaluate(point, now.inner)
         slopes = now.slopes.at[pair[0]].set(slope(point, settled)) if slope else now.slopes
@@ -106,11 +111,11 @@ def iterate(
         gradient, curvature = derivatives(end.point, end.inner)
     elif slope:
         gradient = slope(end.point, end.inner)
-        changes = jnp.where(overshot[:, None], 0.0, (gradient - end.slopes) / (reach * search.scale[:, None]))
+        changes = jnp.where(overshot[:, None], 0.0, (gradient - end.slopes) / steps(end.value)[:, None])
         curvature = (changes + changes.T) / 2
     else:
         rises = jnp.where(is_finite & jnp.outer(free, free), end.rises, 0.0)
-        gradient, curvature = _differences(rises, reach * search.scale, 1e-14 * (jnp.abs(end.value) + 10))
+        gradient, curvature = _differences(rises, steps(end.value), 1e-14 * (jnp.abs(end.value) + 10))
     curvature = jnp.where(jnp.outer(free, free), curvature, 0.0)
     planned = _plan(search, end, jnp.where(free, gradient, 0.0), curvature, overshot, free, bounded)
     return choose(end.probes_done < 0, stopped, planned), end.inner

@@ -74,9 +74,10 @@ sd = "tau"
 """
 
 
-@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
-def test_a_prior_enters_with_its_jacobian_in_any_units(scale):
-    y = np.random.default_rng(0).normal(5, 2, 12) * scale
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6, 1e9])
+def test_a_prior_enters_with_its_jacobian_in_any_units(scale, seed):
+    y = np.random.default_rng(seed).normal(5, 2, 12) * scale
     result = run(make_study(REGRESSION, data={"time": np.arange(12), "y": y}))
 
     def evidence(log_tau):
