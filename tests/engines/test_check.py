@@ -34,7 +34,9 @@ def stopped_after(study, iterations):
     return running
 
 
-@pytest.mark.parametrize(("name", "leader"), [("log_cox", "ep"), ("root_counts", "moments")])
+@pytest.mark.parametrize(
+    ("name", "leader"), [("log_cox", "ep"), pytest.param("root_counts", "moments", marks=pytest.mark.long)]
+)
 def test_a_led_filter_is_exact_where_its_leader_is_not(name, leader):
     result = run(case(name, kind="particle", proposal=leader))
     mean, sd, evidence = errors_of(result, name)
@@ -72,12 +74,14 @@ def test_a_good_approximation_passes(reference):
     assert found.attrs["log_evidence"] == pytest.approx(222.2957, abs=0.1)
 
 
+@pytest.mark.long
 def test_a_good_filter_passes_and_one_with_five_particles_does_not():
     assert verdict(finished(case("log_cox", kind="particle"))).attrs["outcome"] == "good"
     found = verdict(finished(case("log_cox", kind="particle", particles=5)))
     assert found.attrs["outcome"] == "poor" and "log evidence (estimate) is" in found.attrs["words"]
 
 
+@pytest.mark.long
 def test_a_slight_fault_is_named_without_condemning_the_fit():
     found = verdict(finished(Study.example("double_well")))
     assert found.attrs["outcome"] == "fair" and "too narrow near" in found.attrs["words"]

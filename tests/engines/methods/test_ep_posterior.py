@@ -119,6 +119,7 @@ kind = "{}"
 """
 
 
+@pytest.mark.long
 def test_the_rewriting_is_exact_for_a_linear_drift_in_disguise():
     """With its end terms, and the potential's change in time. The wide start makes the forward filter improper."""
     data, disguise = {"time": [0.5, 1.2], "y": [1, -1]}, "(sin(x)^2 + cos(x)^2)*"

@@ -113,6 +113,7 @@ sd = 0.3
 
 
 @pytest.mark.parametrize(("own", "shared", "spread"), [(0.3, 0.6, 1), (0, -0.5, 0), (0, 0, 1)])
+@pytest.mark.long
 def test_two_states_with_correlated_or_degenerate_noise_match_kalman(own, shared, spread):
     text = DATA + PLANE + table({"own": own, "shared": shared, "spread": spread}) + COARSE
     data = {"time": TIMES, "y": VALUES}
@@ -139,6 +140,7 @@ sd = 0.3
 """
 
 
+@pytest.mark.long
 def test_the_error_falls_as_the_square_of_the_time_step():
     """The logarithm of this state is an Ornstein-Uhlenbeck process, which the grid does not know."""
     _, _, evidence = closed_form(VALUES, **DEFAULTS | {"spread": 0.0})
@@ -176,6 +178,7 @@ times = [1]
 """
 
 
+@pytest.mark.long
 def test_with_a_gate_the_error_falls_as_the_square_of_the_cell():
     """The error depends on where in a cell the gate falls, so it is averaged over gates."""
     lows = np.linspace(0, 2, 12)

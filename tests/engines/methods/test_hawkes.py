@@ -86,6 +86,7 @@ def test_the_quadrature_of_a_softplus_with_inhibition_is_exact_or_says_that_it_i
 
 
 @pytest.mark.parametrize("is_soft", [False, True])
+@pytest.mark.long
 def test_a_hidden_baseline_that_is_known_gives_the_same_likelihood(is_soft):
     study, time, mark, rates = random_case(4, low=-0.3 * is_soft)
     rates = softened(study, rates) if is_soft else rates

@@ -68,6 +68,7 @@ def test_the_double_well_is_near_its_answer_and_the_check_finds_the_closure_roug
     assert drawn[-1] == check["mean"][-1]
 
 
+@pytest.mark.long
 def test_the_natural_gradient_needs_a_third_of_the_iterations():
     study = reference("double_well", random_start=0.5, tolerance=1e-3, steps=1200, accuracy=0, check_paths=0)
     counts = {}

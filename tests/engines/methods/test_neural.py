@@ -51,6 +51,7 @@ def test_a_saved_network_smooths_a_new_series_with_no_training(applied, trained)
     assert result["network"].to_dataset().identical(trained["network"].to_dataset())
 
 
+@pytest.mark.long
 def test_a_series_unlike_the_training_ones_earns_a_warning(applied):
     assert "number of events of the series lies far above" in run(applied(np.linspace(1, 2, 70))).attrs["warnings"]
 

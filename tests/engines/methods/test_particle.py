@@ -101,6 +101,7 @@ accuracy = 0
 """
 
 
+@pytest.mark.long
 def test_proposals_keep_the_evidence_with_missing_channels_ties_and_several_series():
     data = {"time": [0, 0.5, 0.5, 1.2, 2, 1], "trial": list("aaaaab"), "p": [0.5, None, 1, 0.2, None, 2]}
     study = make_study(TWO_CHANNELS, data=data | {"q": [None, 1.2, None, 0.9, 0.1, 1.5]})
@@ -109,6 +110,7 @@ def test_proposals_keep_the_evidence_with_missing_channels_ties_and_several_seri
     np.testing.assert_allclose(log_evidences(study, proposal="guided", resolution=5), exact, atol=1e-8)
 
 
+@pytest.mark.long
 def test_the_accumulator_matches_the_exact_score_and_hessian_and_plain_differentiation_does_not():
     study = Study.example("gradient_bias")
     trials = study.run()

@@ -100,6 +100,7 @@ steps = 16
 @pytest.mark.parametrize(
     ("scale", "spread", "tau", "missing"), [(1, 1, 0.3, 2), (1e6, 1e4, 1e-4, 2), (1e-6, 0, 5, 2), (1, 1, 1, 12)]
 )
+@pytest.mark.long
 def test_nuts_agrees_with_kalman_in_two_dimensions(scale, spread, tau, missing):
     """With ties, gaps, a covariate and two series; the data weak, sharp or absent, and in any units."""
     generator = np.random.default_rng(0)
@@ -191,6 +192,7 @@ acceptance = 0.95
 """
 
 
+@pytest.mark.long
 def test_positive_states_start_from_a_truncated_gaussian():
     """Geometric Brownian motion, beside a decay that has no noise."""
     start, time = scipy.stats.truncnorm(-0.5, np.inf, 0.5), np.linspace(0, 1, 32)

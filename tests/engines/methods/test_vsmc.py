@@ -45,6 +45,7 @@ def test_kalman_is_exact_in_discrete_time():
     assert result.attrs["log_evidence"] == pytest.approx(evidence) and "posterior_sde" not in result.children
 
 
+@pytest.mark.long
 def test_the_bound_stays_under_the_evidence_and_tightens_with_particles_and_with_training():
     evidence = dense(0.9, VALUES[0])[2]
     results = [run(with_method(sums(), kind="vsmc", proposal="linear", particles=count)) for count in (1, 30)]
@@ -55,7 +56,7 @@ def test_the_bound_stays_under_the_evidence_and_tightens_with_particles_and_with
     assert evidence - results[0]["trace"]["objective"][:5].mean() > 2 * one
 
 
-@pytest.mark.parametrize("case", ["ou_gaussian", "double_well"])
+@pytest.mark.parametrize("case", ["ou_gaussian", pytest.param("double_well", marks=pytest.mark.long)])
 def test_reference(case):
     assert np.all(np.array(reference_errors(case, "vsmc")) <= (0.15, 0.15, 1.0))
 
@@ -80,6 +81,7 @@ def test_minibatches_reach_the_exact_posterior_of_a_parameter():
     assert result.attrs["evidence_parameters"] == "integrated"
 
 
+@pytest.mark.long
 def test_em_finds_the_maximum_on_the_training_series_and_scores_the_held_out_one():
     result = run(learning(family="em", held_out=1, proposal="linear", particles=100))
     grid, found = np.linspace(0.3, 1.4, 221), result["parameters"]["estimate"].item()
@@ -91,6 +93,7 @@ def test_em_finds_the_maximum_on_the_training_series_and_scores_the_held_out_one
     assert drawn[-1] == result["trace"]["held_out"][-1]
 
 
+@pytest.mark.long
 def test_conditional_smc_gives_a_density_between_the_proposal_and_the_posterior():
     """With one state and two nodes the pair is the whole path, so its density must have mass 1."""
     study = make_study(

@@ -83,7 +83,9 @@ def monte_carlo():
     return np.log(weights.mean()), list(kept), mean, np.sqrt(np.average((paths - mean[:, None]) ** 2, 1, weights))
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("grid", 0.04), ("particle", 0.1), ("nuts", 0.1)])
+@pytest.mark.parametrize(
+    ("method", "tolerance"), [("grid", 0.04), ("particle", 0.1), pytest.param("nuts", 0.1, marks=pytest.mark.long)]
+)
 def test_the_posterior_is_that_of_a_plain_monte_carlo(monte_carlo, method, tolerance):
     log_evidence, time, mean, sd = monte_carlo
     result = run(study_of(method))
