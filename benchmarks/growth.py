@@ -2,9 +2,9 @@
 
 python benchmarks/growth.py [METHOD ...]
 
-Time is the median of warm fits, or of each iteration where a method runs until its Monte Carlo error is small. Memory is
-what the compiler says that a chunk of steps takes. Ten times the observations or events are in a window ten times as
-long, on ten times the steps, which are not refined unless the row says so.
+Time is the median of warm fits, or of each iteration where a method runs until its Monte Carlo error is small. Memory
+is what the compiler says that a chunk of steps takes. Ten times the observations or events are in a window ten times
+as long, on ten times the steps, which are not refined unless the row says so.
 """
 
 import sys
