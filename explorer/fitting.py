@@ -1,5 +1,6 @@
 """Fitting a study from Python, and saving its result."""
 
+import gc
 import os
 import tempfile
 import warnings
@@ -23,6 +24,7 @@ def fit(study: Study | str | os.PathLike[str]) -> xr.DataTree:
     Invalid input raises `InputError`. A run that fails or does not converge still gives its result, with a
     `FitWarning`, and with `converged` 0 among its attributes.
     """
+    gc.collect(1)  # A tree has cycles, so a result that was just dropped would go on holding its arrays.
     study = study if isinstance(study, Study) else Study.load(study)
     run, files = study.run(), own_files(study)
     snapshot = run.finish()

@@ -26,6 +26,8 @@ from engines.model.mesh import Mesh
 from engines.model.problem import Model, Problem
 from engines.numerics.ordered import ends_of_ties, is_increasing, located
 
+_VERY_LONG = 2**16  # Past this many rows the padding is a sixteenth at most.
+
 
 class Rows(NamedTuple):
     """The data of a point term in one series. Rows that are not `live` are padding, with harmless values."""
@@ -149,7 +151,7 @@ def truncated(series: Series, horizon: Float[Array, ""]) -> Series:
 def padded_size(size: int, long: int = 2**10) -> int:
     """One of a few sizes, so that similar problems share compiled code. Arrays over `long` waste a quarter at most."""
     power = max(int(size - 1).bit_length(), 4)
-    step = 2**power if size <= long else 2 ** (power - 3)
+    step = 2**power if size <= long else 2 ** (power - (3 if size <= _VERY_LONG else 5))
     return -(-max(size, 1) // step) * step
 
 
