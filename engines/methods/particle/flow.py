@@ -16,6 +16,7 @@ from engines.model.steps import Start, Step, gaussian_step, natural, rough_step,
 from engines.model.terms import VALUE
 from engines.numerics.matrices import apply, product
 from engines.numerics.newton import choose
+from engines.numerics.noise import standard_normals
 from engines.numerics.smoother import Potential
 from engines.numerics.transitions import Transition
 
@@ -121,7 +122,7 @@ class Bootstrap:
             return later, correction
 
         def noise() -> Array:
-            return jax.random.normal(key, points.shape, jnp.float32)
+            return standard_normals(key, points.shape)
 
         # The branch keeps XLA from fusing the noise with the step, which would make it one number at a time.
         draws = jax.lax.cond(self.moves(node), noise, lambda: jnp.zeros(points.shape, jnp.float32))

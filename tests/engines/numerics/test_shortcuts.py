@@ -13,8 +13,10 @@ from engines.bands import bands_of_draws
 from engines.method import LEVELS
 from engines.numerics.box_step import box_step
 from engines.numerics.mapping import in_batches
+from engines.numerics.noise import standard_normals
 from engines.numerics.ordered import ends_of_ties, located, merged
 from engines.numerics.quantiles import log_normal_quantiles
+from engines.numerics.resampling import multinomial, running_total, systematic
 
 TIMES = st.lists(st.integers(0, 6), max_size=8).map(lambda each: np.array(each, float))
 
@@ -66,3 +68,24 @@ def test_one_box_step_reaches_the_maximum_of_a_quadratic_in_positive_parameters(
         derivatives = jax.jit(lambda at: (jax.grad(objective)(at), -jax.hessian(objective)(at)))(start)
         found = box_step(start, *derivatives, jnp.ones(4, bool), jnp.exp, ends)
     np.testing.assert_allclose(found, scipy.optimize.lsq_linear(matrix, target, (0.01, np.inf), "bvls").x, atol=1e-9)
+
+
+@pytest.mark.parametrize(("seed", "shape"), [(0, (1,)), (7, (333, 3)), (2**62 + 5, (50_000, 1))])
+def test_bulk_noise_is_what_jax_draws_from_the_same_key(seed, shape):
+    with jax.enable_x64(True):
+        key = jax.random.fold_in(jax.random.key(seed), 3)
+        found = jax.jit(standard_normals, static_argnums=1)(key, shape)
+        np.testing.assert_allclose(found, jax.random.normal(key, shape, jnp.float32), rtol=1e-6, strict=True)
+
+
+@pytest.mark.parametrize("size", [1024, 1025, 20_001])
+def test_many_weights_are_summed_and_resampled_as_few_are(size):
+    generator = np.random.default_rng(size)
+    weights = generator.exponential(size=size) * (generator.random(size) < 0.3)
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(jax.jit(running_total)(weights), np.cumsum(weights), rtol=1e-13)
+        key, choose = jax.random.key(0), jax.jit(systematic)
+        counts = np.bincount(choose(key, weights), minlength=size)
+        assert np.abs(counts - size * weights / weights.sum()).max() < 1
+        assert choose(key, np.ones(size)).tolist() == list(range(size))
+        assert weights[jax.jit(multinomial)(key, weights)].min() > 0
