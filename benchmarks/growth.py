@@ -30,13 +30,12 @@ ROWS = [
     *(("grid", what, {}) for what in ("events", "series")),
     *(("moments", what, {}) for what in ("events", "series")),
     *(("particle", what, {"iterations": 8}) for what in ("events", "series", "particles")),
-    *(("vsmc", what, {"iterations": 20}) for what in ("events", "particles")),
+    *(("vsmc", what, {"iterations": 20}) for what in ("events", "series", "particles")),
     *(("neural", what, SHORT) for what in ("events", "series")),
     ("neural", "series", {"simulated": 0}),
-    ("slice", "events", {"iterations": 10}),
-    ("nuts", "events", {"iterations": 10}),
-    ("mle", "events", {}),
-    *((kind, "events", {"accuracy": 0.005}) for kind in ("ep", "grid")),
+    *((kind, what, {"iterations": 10}) for kind in ("slice", "nuts") for what in ("events", "series")),
+    *(("mle", what, {}) for what in ("events", "series")),
+    *((kind, "events", {"accuracy": 0.005}) for kind in ("ep", "grid", "moments")),
 ]
 
 
@@ -48,7 +47,8 @@ def study(kind, what, factor, settings):
     if kind == "mle":
         document = {"likelihood": {"kind": "hawkes", "baseline": "mu", "branching": "alpha", "decay": 300}}
         document["parameters"] = {"mu": {"start": 500, "range": [0, np.inf]}, "alpha": {"start": 0.3, "range": [0, 1]}}
-        data["time"][::2] = np.minimum(data["time"][1::2] + generator.exponential(1 / 300, rows // 2), length)
+        delays = generator.exponential(1 / 300, rows * series // 2)
+        data["time"][::2] = np.minimum(data["time"][1::2] + delays, length)
     made = Study.from_dict(document | {"method": {"kind": kind, **settings}})
     keys = {"kind": "measurements" if kind == "kalman" else "events", "series": "trial", "window": [0, length]}
     made.set_data(data | {"y": generator.normal(size=rows * series)} if kind == "kalman" else data, **keys)
