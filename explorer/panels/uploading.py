@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import panel as pn
+import param
 from panel.viewable import Viewable
 
 from explorer.data.limits import LIMITS
@@ -17,6 +18,13 @@ _DROPPER = """
 """
 
 
+class _Dropper(pn.widgets.FileDropper):
+    """Without previews: that of PDFs throws an error, whatever the file, if its dropper is removed in mid-animation."""
+
+    # Bokeh does not send an empty list, which is its default, and the browser's own default is every preview.
+    previews = param.ListSelector(default=["none"], objects=["none"])
+
+
 def upload_fold(title: str, receive: Callable[[str, bytes], None]) -> list[Viewable]:
     def received(files: Mapping[str, bytes | str]) -> None:
         for name, content in list(files.items())[-1:]:
@@ -25,7 +33,7 @@ def upload_fold(title: str, receive: Callable[[str, bytes], None]) -> list[Viewa
 
     def dropper() -> Viewable:
         limits: dict[str, Any] = {"chunk_size": _UPLOAD_CHUNK, "max_file_size": f"{LIMITS['bytes'] // 10**6}MB"}
-        widget = pn.widgets.FileDropper(previews=[], stylesheets=[_DROPPER], width=None, **limits, **look.WIDE)
+        widget = _Dropper(stylesheets=[_DROPPER], width=None, **limits, **look.WIDE)
         return look.on_value(widget, received)
 
     fold = look.Fold(title, [holder := look.stack(dropper())])

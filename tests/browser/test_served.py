@@ -131,6 +131,8 @@ def test_an_upload_is_modelled_and_its_words_stay_text(tab, tmp_path):
         {"name": "mine.csv", "mimeType": "text/csv", "buffer": content}
     )
     expect(tab.page.get_by_role("combobox", name="file")).to_have_value("mine.csv")
+    # The PDF preview throws an error if its dropper is removed in mid-animation, as happens in a slow browser.
+    assert tab.page.evaluate("Object.keys(FilePond.getOptions()).filter(name => /preview/i.test(name))") == []
     tab.page.get_by_role("combobox", name="kind of likelihood").select_option(label="Gaussian measurements")
     expect(tab.page.get_by_role("combobox", name="column")).to_have_value(column)
 
