@@ -2,10 +2,12 @@
 
 import ctypes
 import gc
+import logging
 import sys
 from typing import Any
 
 from tornado.ioloop import PeriodicCallback
+from tornado.websocket import WebSocketClosedError
 
 from explorer import disk_cache
 from explorer.samples import OPENING_EXAMPLE
@@ -19,8 +21,14 @@ def begin(server: Any) -> None:
     """Call it once in each process, after any fork, with Bokeh's `ServerContext`."""
     if (folder := disk_cache.enable()) is not None:
         PeriodicCallback(lambda: disk_cache.prune(folder), _PRUNING_SECONDS * 1000).start()
+    logging.getLogger("asyncio").addFilter(is_worth_logging)
     warm_up()
     PeriodicCallback(Sweeper(server).sweep, 500).start()
+
+
+def is_worth_logging(record: logging.LogRecord) -> bool:
+    """A tab that closes while a message is on its way is no fault, but each task that was writing to it logs one."""
+    return not (record.exc_info and isinstance(record.exc_info[1], WebSocketClosedError))
 
 
 def warm_up() -> None:

@@ -16,9 +16,6 @@ from playwright.sync_api import expect, sync_playwright
 ROOT = Path(__file__).resolve().parents[2]
 PATIENCE = 300  # Seconds: compiling on a busy machine is slow. No test waits this long unless it fails.
 
-# Tornado logs this, from its own frames alone, whenever a tab closes while a message is on its way.
-_CLOSED_IN_MID_SEND = r"Traceback .*\n  File .*tornado.websocket\.py.*\n(?:    .*\n)+tornado\.\w+\.\w+ClosedError"
-
 _FIGURE = """name => Bokeh.documents.flatMap(each => [...each.all_models]).find(model => model.name == name)"""
 _RECORD_BAND = f"""name => {{
     const source = ({_FIGURE})(name).renderers.find(each => each.name == "outer").data_source
@@ -100,7 +97,7 @@ def serve(chromium, tmp_path_factory):
     """Run a Python module until its log shows an address, and end it afterwards. The log must hold no traceback."""
 
     @contextmanager
-    def serving(arguments, address, **environment):
+    def serving(arguments, address, excused="", **environment):
         log = tmp_path_factory.mktemp("server") / "log"
         environment = {**os.environ, "PYTHONPATH": str(ROOT), **environment}
         with log.open("w") as output:
@@ -113,7 +110,7 @@ def serve(chromium, tmp_path_factory):
                 assert server.poll() is None and time.monotonic() < deadline, log.read_text()
                 time.sleep(0.1)
             yield found[0]
-            assert "Traceback" not in re.sub(_CLOSED_IN_MID_SEND, "", log.read_text()), log.read_text()
+            assert "Traceback" not in re.sub(excused, "", log.read_text()), log.read_text()
         finally:
             server.terminate()
             try:

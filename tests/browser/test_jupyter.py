@@ -7,6 +7,9 @@ from playwright.sync_api import expect
 
 from explorer.samples import bundled
 
+# JupyterLab's own server logs this whenever a tab closes while a message is on its way.
+CLOSED_IN_MID_SEND = r"Traceback .*\n(?:  .*\n)+tornado\.\w+\.\w+ClosedError"
+
 
 @pytest.fixture(scope="module")
 def notebook(serve, tmp_path_factory):
@@ -16,9 +19,8 @@ def notebook(serve, tmp_path_factory):
     arguments += ["--LabApp.news_url=None", "--LabApp.extension_manager=readonly"]
     arguments += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
     homes = {f"JUPYTER_{name}_DIR": str(folder / f".{name}") for name in ("CONFIG", "DATA", "RUNTIME")}
-    with serve(
-        arguments, r"http://127\.0\.0\.1:[1-9]\d*/lab\?token=\w+", IPYTHONDIR=str(folder / ".ipython"), **homes
-    ) as url:
+    address = r"http://127\.0\.0\.1:[1-9]\d*/lab\?token=\w+"
+    with serve(arguments, address, CLOSED_IN_MID_SEND, IPYTHONDIR=str(folder / ".ipython"), **homes) as url:
         yield url.replace("/lab?", "/lab/tree/explore.ipynb?")
 
 

@@ -1,5 +1,7 @@
 import argparse
+import asyncio
 import gc
+import logging
 import os
 import sys
 import types
@@ -8,6 +10,7 @@ import weakref
 import panel.command
 import pytest
 from panel.command.serve import Serve
+from tornado.websocket import WebSocketClosedError
 
 from explorer import Study, housekeeping
 from explorer.cli import main
@@ -68,6 +71,21 @@ def test_a_closed_tab_is_ended_and_a_loading_one_is_not(monkeypatch):
     for _ in range(3):
         sweeper.sweep()
     assert released == [1]
+
+
+def test_a_write_to_a_closed_tab_is_not_logged_and_any_other_failure_is(monkeypatch, caplog):
+    async def fail(error):
+        raise error()
+
+    async def serve():
+        housekeeping.begin(types.SimpleNamespace(sessions=[]))
+        await asyncio.wait([asyncio.create_task(fail(error)) for error in (WebSocketClosedError, ZeroDivisionError)])
+
+    monkeypatch.setattr(housekeeping, "warm_up", lambda: None)
+    monkeypatch.setattr(logging.getLogger("asyncio"), "filters", [])
+    asyncio.run(serve())
+    gc.collect()
+    assert "ZeroDivisionError" in caplog.text and "WebSocketClosedError" not in caplog.text
 
 
 def test_plots_do_not_keep_their_page():
