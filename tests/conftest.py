@@ -15,6 +15,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
 
 os.environ["DRIFTSCOPE_CACHE"] = "off"  # No test writes to the user's own cache.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin, on the core that the other worker needs.
 
 # Most of the run goes on tracing and compiling, so machine code is optimised lightly, and only where it runs for long.
 UNOPTIMISED = "--xla_backend_optimization_level=0"

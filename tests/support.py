@@ -89,9 +89,8 @@ def dense_prior(matrix, offset, diffusion, mean, covariance, times):
         gain, shift, noise = van_loan(matrix, offset, diffusion, step)
         means[index] = mean = gain @ mean + shift
         joint[index, :, index] = covariance = gain @ covariance @ gain.T + noise
-        for earlier in range(index):
-            joint[index, :, earlier] = gain @ joint[index - 1, :, earlier]
-            joint[earlier, :, index] = joint[index, :, earlier].T
+        joint[index, :, :index] = np.tensordot(gain, joint[index - 1, :, :index], 1)
+        joint[:index, :, index] = joint[index, :, :index].transpose(1, 2, 0)
     return means.ravel(), joint.reshape(count * size, -1)
 
 
