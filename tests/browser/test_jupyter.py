@@ -29,6 +29,7 @@ def run_cell(tab, text):
     tab.page.keyboard.press("Control+Enter")
 
 
+@pytest.mark.long
 def test_the_page_runs_inline_and_hands_over_its_result(visit, notebook):
     tab = visit(notebook)
     tab.page.set_viewport_size({"width": 1600, "height": 1200})

@@ -74,6 +74,7 @@ def test_run_streams_the_band_and_then_a_slider_refits_within_the_zoom(tab, tmp_
     assert tab.figure(INTENSITY, view) == panned
 
 
+@pytest.mark.long
 def test_a_stopped_run_is_followed_by_another_and_a_second_tab_sees_neither(tab, visit, server):
     other = visit(f"{server}/apps")
     other.type("sigma value", "0.5")
@@ -103,6 +104,7 @@ def test_closing_a_tab_ends_its_paused_run(tab, server):
     assert any(workers() == 0 for _ in range(5000))
 
 
+@pytest.mark.long
 def test_a_zoom_shows_the_events_that_were_thinned_away_and_a_reset_thins_them_again(tab):
     times = np.datetime64("2020-01-01T00:00") + np.cumsum(np.random.default_rng(0).integers(1, 100, 12_000))
     tab.button("▸ upload a file").click()

@@ -35,6 +35,7 @@ def wait_for_mean(tab, year, condition):
     tab.figure(FLOW, f"{mean} {condition}")
 
 
+@pytest.mark.long
 def test_a_lesson_is_taken_by_keyboard_and_its_clicks_travel_in_a_teachers_link(visit, server):
     tab = visit(f"{server}?lesson=priors")
     keys = tab.page.keyboard

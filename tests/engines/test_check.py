@@ -101,6 +101,7 @@ def test_bands_that_are_exact_for_unfinished_parameters_are_caught():
     assert float(found["excess"].max()) < 0.1
 
 
+@pytest.mark.long
 def test_a_gaussian_band_on_two_peaks_is_caught_and_the_verdict_is_saved(tmp_path):
     save(fit(Study.example("checked")), tmp_path / "result.nc")
     found = load(tmp_path / "result.nc")["verdict"]

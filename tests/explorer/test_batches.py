@@ -93,6 +93,7 @@ def test_a_folder_of_other_files_and_a_silent_scheduler_are_refused(tmp_path):
     assert contents(tmp_path) == {"notes.txt": b"mine"}
 
 
+@pytest.mark.long
 def test_a_cluster_that_loses_a_worker_gives_what_the_study_gives(tmp_path):
     study, killed = linear(calibration={"sets": 20}), []
     quiet = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}

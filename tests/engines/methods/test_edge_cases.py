@@ -32,7 +32,7 @@ drift = { x = "growth*x" }
 noise = { x = 0.6 }
 initial = { x = { mean = "gain*origin", sd = 0.5 } }
 """
-SLOW = ("vsmc", "neural", "nuts", "slice")
+SLOW = ("particle", "vsmc", "neural", "nuts", "slice")
 CASES = {
     "channels missing in turn": ([0.5, 1.5, 2.5, 3.5], [0.3, NA, -0.4, NA], [NA, 1.0, NA, 0.2], {}),
     "three points and a gradient": ([0, 1, 4], [1.2, 0.4, 0.1], [2.0, NA, 0.0], {"gain": 1}),

@@ -81,6 +81,7 @@ def test_an_impossible_measurement_is_never_passed_in_silence():
     assert "at time" in snapshot.failure + " ".join(snapshot.warnings)
 
 
+@pytest.mark.long
 def test_pooled_learning_finds_the_maximum_of_the_closed_form():
     trial = np.array([0, 0, 1, 1, 1, 0, 1])
 

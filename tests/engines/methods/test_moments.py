@@ -81,6 +81,7 @@ def test_the_natural_gradient_needs_a_third_of_the_iterations():
     assert natural <= regular / 3 and all(np.all(np.diff(each) >= 0) for each in counts["regular"])
 
 
+@pytest.mark.long
 def test_the_gaussian_process_is_a_bound_and_is_the_fit_that_ep_finds():
     result = run(reference("double_well", control="gaussian process", check_paths=0))
     theirs = run(Study.load(REFERENCE / "double_well" / "study.toml", "ep"))

@@ -155,6 +155,7 @@ def test_from_ones_it_reaches_the_exact_mode_and_its_sds(brownian):
     assert len(hv.render(plots.variations(found), backend="bokeh").children) == 3 + 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("common", [True, False])
 def test_projections_have_error_bars_about_the_exact_curve(brownian, common):
     study, fitted = brownian

@@ -84,7 +84,8 @@ def monte_carlo():
 
 
 @pytest.mark.parametrize(
-    ("method", "tolerance"), [("grid", 0.04), ("particle", 0.1), pytest.param("nuts", 0.1, marks=pytest.mark.long)]
+    ("method", "tolerance"),
+    [("particle", 0.1), *(pytest.param(*each, marks=pytest.mark.long) for each in [("grid", 0.04), ("nuts", 0.1)])],
 )
 def test_the_posterior_is_that_of_a_plain_monte_carlo(monte_carlo, method, tolerance):
     log_evidence, time, mean, sd = monte_carlo

@@ -24,6 +24,7 @@ def click(page, time):
     return page._board.tabs._tabs[page._board.tabs._titles[page._board.tabs.view.active]].stream.charts
 
 
+@pytest.mark.long
 def test_a_click_overlays_the_densities_of_the_methods_that_have_run():
     page = Explorer(REFERENCE / "soft_box" / "study.toml")
     run(page)
@@ -69,6 +70,7 @@ def test_series_fitted_alone_have_their_scatter_their_densities_and_their_q_q_pl
     page.close()
 
 
+@pytest.mark.long
 def test_a_hawkes_process_shows_its_baseline_its_kernels_and_its_forecast():
     page = Explorer("order_book")
     page.study.data[0].window, page.study.forecast.held_out = [0, 300], 250
