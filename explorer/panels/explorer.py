@@ -7,6 +7,7 @@ from typing import Any
 
 import panel as pn
 import xarray as xr
+from panel.io.resources import get_dist_path
 from panel.viewable import Viewable, Viewer
 
 from engines.errors import InputError
@@ -60,6 +61,8 @@ class Explorer(Viewer):
         if is_served:
             # For this session only. Panel reads the address's theme too, and would darken the plots twice.
             pn.config.theme = "default"  # type: ignore[misc]
+            # Panel sets this on a request for the page. One built for a websocket alone would be styled from a CDN.
+            pn.state.curdoc.template_variables["dist_url"] = get_dist_path()  # type: ignore[union-attr]
         arguments = pn.state.session_args if is_served else {}
         query = {key: values[-1].decode(errors="replace") for key, values in arguments.items() if values}
         self._display, complaints = self._usual.asked(query)

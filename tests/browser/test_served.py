@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from bokeh.util.token import generate_jwt_token
 from PIL import Image
 from playwright.sync_api import expect
 
@@ -90,6 +91,17 @@ def test_a_stopped_run_is_followed_by_another_and_a_second_tab_sees_neither(tab,
     other.button("Save").click()
     expect(other.button("Save result")).to_be_disabled()
     assert other.errors == []
+
+
+def test_a_page_whose_websocket_reaches_another_process_is_built_again_and_needs_no_other_host(visit, server):
+    token = generate_jwt_token("unknown-to-this-process", signed=False, expiration=3600)
+    tab = visit(f"{server}/census")
+    tab.page.add_init_script(
+        f'WebSocket = class extends WebSocket {{ constructor(url) {{ super(url, ["bokeh", "{token}"]) }} }}'
+    )
+    tab.page.goto(f"{server}/apps")
+    expect(tab.page.locator("math")).to_be_attached()
+    assert tab.errors == tab.foreign == []
 
 
 def test_closing_a_tab_ends_its_paused_run(tab, server):
