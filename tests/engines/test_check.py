@@ -34,9 +34,8 @@ def stopped_after(study, iterations):
     return running
 
 
-@pytest.mark.parametrize(
-    ("name", "leader"), [("log_cox", "ep"), pytest.param("root_counts", "moments", marks=pytest.mark.long)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "leader"), [("log_cox", "ep"), ("root_counts", "moments")])
 def test_a_led_filter_is_exact_where_its_leader_is_not(name, leader):
     result = run(case(name, kind="particle", proposal=leader))
     mean, sd, evidence = errors_of(result, name)

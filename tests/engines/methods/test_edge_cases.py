@@ -131,15 +131,8 @@ def test_no_events_at_all(method):
     check(end, given_no_events(move, 1.0, np.exp), 0.1)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        "grid",
-        "particle",
-        "moments",
-        *(pytest.param(each, marks=pytest.mark.long) for each in ("vsmc", "neural", "nuts")),
-    ],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["grid", "particle", "moments", "vsmc", "neural", "nuts"])
 def test_no_events_from_a_population_that_touches_zero(method):
     def move(x, kept, generator):
         scale = 0.16 * (1 - kept) / 4

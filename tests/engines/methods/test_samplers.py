@@ -202,6 +202,7 @@ def test_positive_states_start_from_a_truncated_gaussian():
     assert_agrees(run(make_study(POSITIVE)), time, *moments, kurtosis=7)
 
 
+@pytest.mark.long
 def test_a_failure_names_the_time():
     snapshot = set_values(make_study(POSITIVE), floor=1).run().finish()
     assert snapshot.status == "failed"
