@@ -7,8 +7,8 @@ from playwright.sync_api import expect
 
 from explorer.samples import bundled
 
-# JupyterLab's own server logs this whenever a tab closes while a message is on its way.
-CLOSED_IN_MID_SEND = r"Traceback .*\n(?:  .*\n)+tornado\.\w+\.\w+ClosedError"
+# JupyterLab's own server logs this, from Tornado's frames alone, whenever a tab closes while a message is on its way.
+CLOSED_IN_MID_SEND = r"Traceback .*\n  File .*tornado.websocket\.py.*\n(?:    .*\n)+tornado\.\w+\.\w+ClosedError"
 
 
 @pytest.fixture(scope="module")
