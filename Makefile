@@ -3,16 +3,19 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
+# Most of the tests' time goes on compiling. Both suites, and later runs of them, share the compiled code through this.
+TESTING := JAX_COMPILATION_CACHE_DIR="$${JAX_COMPILATION_CACHE_DIR:-$(CURDIR)/$(VENV)/compiled}" $(BIN)/python -m pytest
+
 .PHONY: serve test test-long gallery bench lint
 
 serve: $(VENV)/.installed
 	PYTHONMALLOC=malloc $(BIN)/panel serve apps/ --show --address localhost
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(TESTING) --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 test-long: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2 -m long
+	$(TESTING) --numprocesses 2 -m long
 
 gallery: $(VENV)/.installed-test
 	XLA_FLAGS= $(BIN)/python -m pytest --numprocesses 2 -m gallery
@@ -23,6 +26,7 @@ bench: $(VENV)/.installed-bench
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy engines explorer apps
 
 $(BIN)/pip:

@@ -8,14 +8,12 @@ The visits after those two rounds come ten at a time, and close their tabs while
 import argparse
 import asyncio
 import base64
-import gzip
 import itertools
 import json
-import math
 import re
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,9 +25,9 @@ from tornado.websocket import websocket_connect
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from benchmarks.rows.page import serving
-from explorer import Study, disk_cache, fit
+from explorer import Study, fit
 from explorer.exports import link
-from explorer.panels.transport import WAITING
+from explorer.panels.chrome.transport import WAITING
 from explorer.samples import OPENING_EXAMPLE
 
 PATIENCE = 600
@@ -53,11 +51,12 @@ def task(number: int) -> Task:
 
 
 class Tab:
-    """Bokeh's protocol, with the models kept as plain dicts: its own client would cost as much as the server."""
+    """Bokeh's protocol and the page's frames, without a browser, which would cost more than the server."""
 
     def __init__(self) -> None:
-        self.models: dict[str, dict[str, Any]] = {}
-        self.has_waited, self._numbers = False, itertools.count()
+        self.tree: list[Any] = ["div", "", {}, []]
+        self.arrays: dict[str, str] = {}
+        self.has_waited, self._numbers, self._model = False, itertools.count(1), ""
 
     async def open(self, port: int, study: str) -> None:
         page = await AsyncHTTPClient(max_clients=1000).fetch(
@@ -71,51 +70,56 @@ class Tab:
         while await self.receive() != "PULL-DOC-REPLY":
             pass
         await self._event("document_ready")
+        await self._tell("greet")
+        while not self.says("Ready"):
+            await self.receive()
 
-    def find(self, **attributes: Any) -> dict[str, Any]:
-        return next((each for each in self.models.values() if attributes.items() <= each.items()), {})
+    def nodes(self, node: list[Any] | None = None) -> Iterator[list[Any]]:
+        """Each is a tag, a key, attributes and children."""
+        yield (node := node or self.tree)
+        for child in node[3]:
+            if not isinstance(child, str):
+                yield from self.nodes(child)
 
     async def press(self, label: str) -> None:
-        await self._event("button_click", ["model", {"id": self.find(label=label)["id"]}])
+        await self._tell("press", next(node[2]["at"] for node in self.nodes() if node[3] == [label]))
 
     def says(self, words: str) -> bool:
-        return any(words in text for each in self.models.values() if isinstance(text := each.get("text"), str))
+        return any(words in "".join(node[3]) for node in self.nodes() if node[2].get("role") == "status")
 
-    def line(self, figure: str, layer: str) -> dict[str, np.ndarray]:
-        renderers = [self.models[each["id"]] for each in self.find(name=figure)["renderers"]]
-        source = next(each for each in renderers if each["name"] == layer)["data_source"]
-        return dict(self.models[source["id"]]["data"]["entries"])
+    def line(self, label: str, layer: str) -> list[np.ndarray]:
+        chart = next(node[2]["chart"] for node in self.nodes() if node[2].get("chart", {}).get("y_label") == label)
+        columns = next(each["columns"] for each in chart["layers"] if each["name"] == layer)
+        return [np.frombuffer(base64.b64decode(self.arrays[name])) for name in columns]
 
     async def receive(self) -> str:
-        header, _, content = [await self._frame() for _ in range(3)]
-        header, buffers = json.loads(header), {}
-        for _ in range(header.get("num_buffers", 0)):
-            name = json.loads(await self._frame())["id"]
-            buffers[name] = await self._frame()
-        content = json.loads(content, object_hook=lambda part: self._decoded(part, buffers))
+        header, _, content = [await self._message() for _ in range(3)]
+        header = json.loads(header)
+        for _ in range(2 * header.get("num_buffers", 0)):
+            await self._message()
+        content = json.loads(content, object_hook=self._note)
         assert header["msgtype"] != "ERROR", content
-        for event in content.get("events", []):
-            if event["kind"] == "ModelChanged":
-                self.models.setdefault(event["model"]["id"], {})[event["attr"]] = event["new"]
-                self.has_waited |= event["attr"] == "text" and WAITING in str(event["new"])
-            elif event["kind"] == "ColumnDataChanged":
-                self.models.setdefault(event["model"]["id"], {})["data"] = event["data"]
         return header["msgtype"]
 
-    def _decoded(self, part: dict[str, Any], buffers: dict[str, bytes]) -> Any:
-        if part.get("type") == "object" and "id" in part:
-            self.models[part["id"]] = {"id": part["id"], **part.get("attributes", {})}
-        elif part.get("type") == "ndarray" and part["dtype"] == "float64":
-            data = part["array"]["data"]
-            content = base64.b64decode(data) if isinstance(data, str) else buffers[data["id"]]
-            is_packed = len(content) != 8 * math.prod(part["shape"])
-            return np.frombuffer(gzip.decompress(content) if is_packed else content)
+    def _note(self, part: dict[str, Any]) -> dict[str, Any]:
+        if str(part.get("name")).endswith("ReactiveESM") and "id" in part:
+            self._model = part["id"]
+        text = part["new"] if part.get("attr") == "frame" else part.get("frame")
+        if text and isinstance(text, str):
+            frame = json.loads(text)
+            self.tree, self.arrays = frame["tree"], self.arrays | frame["new_arrays"]
+            self.has_waited |= self.says(WAITING)
         return part
 
-    async def _frame(self) -> Any:
-        frame = await self.socket.read_message()
-        assert frame is not None, "The server closed the connection."
-        return frame
+    async def _message(self) -> Any:
+        message = await self.socket.read_message()
+        assert message is not None, "The server closed the connection."
+        return message
+
+    async def _tell(self, kind: str, at: str = "") -> None:
+        event = {"viewer": "class", "number": next(self._numbers), "at": at, "kind": kind, "href": ""}
+        data = {"type": "map", "entries": list(event.items())}
+        await self._event("data_event", ["model", {"id": self._model}], ["data", data])
 
     async def _event(self, name: str, *values: Any) -> None:
         data = {"type": "event", "name": name, "values": {"type": "map", "entries": values}}
@@ -137,16 +141,12 @@ async def visit(port: int, own: Task, stays: bool = True) -> bool:
             await tab.receive()
         tab.socket.close()
         return tab.has_waited
-    stop = tab.find(label="Stop")
-    while not (stop.get("disabled") and tab.says(", converged")):
+    while "data-busy" in tab.tree[2] or not tab.says(", converged"):
         await tab.receive()
-    await tab._send("SERVER-INFO-REQ", {})  # Its reply follows the rest of the last frame.
-    while await tab.receive() != "SERVER-INFO-REPLY":
-        pass
     tab.socket.close()
-    drawn = tab.line(Study.example(OPENING_EXAMPLE).labels["x"], "mean")
-    assert drawn["x"][-1] == own.time[-1]
-    np.testing.assert_allclose(drawn["y"], np.interp(drawn["x"], own.time, own.mean), rtol=0, atol=1e-9)
+    times, means = tab.line(Study.example(OPENING_EXAMPLE).labels["x"], "mean")
+    assert times[-1] == own.time[-1]
+    np.testing.assert_allclose(means, np.interp(times, own.time, own.mean), rtol=0, atol=1e-9)
     return tab.has_waited
 
 
@@ -197,7 +197,6 @@ def main() -> int:
     parser.add_argument("--early", type=int, default=10, help="the visits before memory is first read")
     options = parser.parse_args()
     visits = max(options.visits, 2 * options.visitors + 1)
-    disk_cache.enable()
     tasks = [task(number) for number in range(options.visitors)]
     with serving("-c", "import explorer.cli; explorer.cli.main()", "serve", "--no-show") as (port, server):
         figures = asyncio.run(measure(port, server, tasks, visits, min(options.early, options.visitors + 1)))

@@ -15,7 +15,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from engines import stepping
+from engines.fitting import stepping
 from explorer import Study
 
 PRIOR = {"kind": "equations", "drift": {"x": "-x"}, "noise": {"x": "1"}, "initial": {"x": {"mean": 0, "sd": 0.7}}}
@@ -80,7 +80,11 @@ def main(kinds):
     for kind, what, settings in ROWS:
         if not kinds or kind in kinds:
             small, large = (measure(study(kind, what, factor, settings)) for factor in (1, 10))
-            name = f"`{kind}`{', refined' * ('accuracy' in settings)}{', 20 steps' * (settings is SHORT)}"
+            name = f"`{kind}`"
+            if "accuracy" in settings:
+                name += ", refined"
+            if settings is SHORT:
+                name += ", 20 steps"
             print(f"| {name} | {what} | {' | '.join(f'{each:.1f}' for each in large / small)} |", flush=True)
 
 

@@ -7,10 +7,10 @@ import sys
 import time
 
 import numpy as np
+import xarray as xr
 
-from engines.marginals import Marginals
-from explorer.builders.builder import builder_class
 from explorer.lessons import Lesson, titles
+from explorer.session.point_edits import snapped
 
 
 def at(result, name, times):
@@ -127,14 +127,20 @@ def neural(paper, _, timed):
 
 
 def results(lesson):
+    """A density is found as on the page: at the node nearest to a click, which here falls some pixels short."""
+    picked = None
     for number, step in enumerate(lesson.steps, 1):
-        study, began = lesson.study(number), time.process_time()
-        if step.time is not None:
-            study.marginals = builder_class(Marginals)(times=[step.time])
-        snapshot = study.run().finish()
+        run, began = lesson.study(number).run(), time.process_time()
+        snapshot = run.finish()
         print(f"{lesson.name}, step {number}: {snapshot.status} in {time.process_time() - began:.1f} CPU seconds")
-        snapshot.result.attrs["warnings"] = snapshot.warnings
-        yield snapshot.result
+        result = snapshot.result.copy()
+        result.attrs["warnings"] = snapshot.warnings
+        if step.time is not None:
+            view = result["path"]["time"].values[[0, -1]]
+            if picked is None:
+                picked = snapped(step.time - 0.008 * np.ptp(view), result, view)
+            result["marginals"] = xr.DataTree(run.marginals([picked]))
+        yield result
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from engines.stepping import _advance
+from engines.fitting.stepping import _advance
 from explorer import Study, fit
 from tests.support import REFERENCE, distances, with_method
 

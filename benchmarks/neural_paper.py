@@ -15,9 +15,9 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from engines.driver import Run
+from engines.inference.training_set import with_series, with_values
 from engines.methods import METHODS
-from engines.rehearsal import with_series, with_values
+from engines.run import Run
 from explorer import Study, save
 from tests.support import distances
 
@@ -39,7 +39,7 @@ def train(name, **settings):
     counts = end.result["counts"]
     covered = counts["inside"].values[counts["held_out"].values == 1].mean()
     print(f"{name}, {study.method.architecture}: {end.seconds:.0f} s; held-out counts in the 95% band {covered:.1%}")
-    print(*end.warnings, sep="\n", end="\n" * bool(end.warnings), flush=True)
+    print(*end.warnings, sep="\n", end="\n" if end.warnings else "", flush=True)
     return end
 
 
@@ -58,7 +58,7 @@ def against(end, method):
         found.append([*distances(ours, theirs), 0 if noise is None else float((noise**2).mean() ** 0.5)])
     mean, sd, noise = np.sqrt(np.mean(np.square(found), axis=0))
     print(f"  {len(found)} unseen series against {method.kind}: mean {mean:.3f} sd, sd {sd:.3f}", end="")
-    print(f"; its own Monte Carlo error {noise:.3f} sd" * bool(noise), flush=True)
+    print(f"; its own Monte Carlo error {noise:.3f} sd" if noise else "", flush=True)
 
 
 def architectures():

@@ -3,7 +3,8 @@
 python benchmarks/run.py [--json] [NAME ...]
 
 Each side of a row runs in a fresh process, with no compiled code on disk: once for the first call, and then again
-and again for the warm median. `speedup` is the peer's median over ours.
+and again for the warm median. `speedup` is the peer's median over ours. The rows `states` and `doubling` time the
+first call alone.
 """
 
 import argparse
@@ -20,7 +21,23 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))
 
-TARGETS = {"kalman": 5, "particle": 2, "score": 15, "hawkes": 2, "cox": 50, "watching": 0.8, "opening": 0.4}
+TARGETS = {
+    "kalman": 5,
+    "particle": 2,
+    "score": 15,
+    "hawkes": 2,
+    "cox": 100,
+    "co2": 1,
+    "states": None,
+    "doubling": 1 / 8,
+    "command": 1 / 3,
+    "again": 1 / 1.7,
+    "watching": 0.8,
+    "opening": 1 / 1.5,
+    "running": 1 / 0.7,
+    "sliding": 1 / 3,
+    "visit": None,
+}
 REPEATS, SECONDS = (3, 300), 3
 
 
@@ -43,7 +60,10 @@ def measure(name, side, case):
             began = time.perf_counter()
             answers.append(call(len(seconds)))
             seconds.append(answers[-1] if getattr(module, "TIMES_ITSELF", False) else time.perf_counter() - began)
-    found = {"seconds": statistics.median(seconds[1:]), "first_seconds": seconds[0], "peak_mb": peak_megabytes()}
+            if getattr(module, "FIRST_CALL_ONLY", False):
+                break
+    median = statistics.median(seconds[1:] or seconds)
+    found = {"seconds": median, "first_seconds": seconds[0], "peak_mb": peak_megabytes()}
     if getattr(module, "TIMES_ITSELF", False):  # The work is in other processes.
         del found["peak_mb"]
     return found | {"answers": answers}
@@ -66,6 +86,8 @@ def compare(name):
     for case in getattr(row(name), "CASES", [None]):
         ours, peer = (in_fresh_process(name, side, case) for side in ("ours", "peer"))
         line = {"name": name, "speedup": peer["seconds"] / ours["seconds"], "target": TARGETS[name]}
+        if line["target"] is None:  # The row has a limit on its own seconds instead.
+            line["target"] = peer["seconds"] / row(name).MOST_SECONDS
         judged = row(name).judge(ours.pop("answers"), peer.pop("answers"))
         line["speedup"] *= judged.pop("factor", 1)
         line |= ours | {f"peer_{key}": value for key, value in peer.items()} | judged

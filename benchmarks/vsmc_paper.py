@@ -14,8 +14,9 @@ import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from engines.forecast.scores import predictive_scores
-from engines.forecast.settings import Forecast
+from engines.analyses.forecast.filters import parameter_draws
+from engines.analyses.forecast.forecasting import Forecast
+from engines.analyses.forecast.scores import predictive_scores
 from explorer import Study
 from tests.support import make_study, with_method
 
@@ -75,7 +76,8 @@ def rates(repeats=5):
         print(f"{study.method.family}: {end.status}, bound {end.summary.log_evidence:.1f}, {end.seconds:.0f} s")
         for draws, particles in ((4, 50), (20, 100)):
             settings = replace(Forecast(), draws=draws, particles=particles)
-            groups = (predictive_scores(end.problem, end.summary, settings, 2 * seed) for seed in range(repeats))
+            values = parameter_draws(end.problem, end.summary, draws)
+            groups = (predictive_scores(end.problem, values, settings, 2 * seed).groups for seed in range(repeats))
             means = np.array([each["forecast/scores"]["mean"].values for each in groups])
             mean, sd = means.mean(axis=0).round(2), means.std(axis=0, ddof=1).round(2)
             print(f"  S, K = {draws}, {particles}: {mean}, sd {sd}", flush=True)

@@ -19,7 +19,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from engines.errors import InputError, suggest, within
+from engines.errors import InputError, Remedy, Where, in_full, suggest, within
 
 FUNCTION_KEY = "Python function"  # In a study's text, a table with this key stands where a function was.
 _SURROGATE = re.compile("[\ud800-\udfff]")
@@ -50,15 +50,26 @@ class Spec:
         if self.choices and value not in self.choices:
             raise InputError(f"{value!r} is not a choice.{suggest(value, self.choices)}")
         if self.form in ("integer", "number") and not self.low <= value <= self.high:
-            bound = f"at least {self.low:g}" if value < self.low else f"at most {self.high:g}"
-            raise InputError(f"It must be {bound}, and is {value:g}.")
+            bound = f"at least {in_full(self.low)}" if value < self.low else f"at most {in_full(self.high)}"
+            raise InputError(f"It must be {bound}, and is {in_full(value)}.")
         return value
 
 
 def setting(form: str, doc: str, default: Any = MISSING, *, compiled: bool = True, **details: Any) -> Any:
-    """A dataclass field with a `Spec`. With no default it is required, and `example` fills a new control.
+    """Declare one key of a study file, as a field of a `Settings` dataclass.
 
-    A setting that compiled code never reads has `compiled=False`, so that changing it compiles nothing.
+    Args:
+        form: What it holds: a key of `FORMS`, such as "number" or "formula".
+        doc: A sentence of help, which the page and the error messages show.
+        default: Its value when the key is absent. With none, the key is required.
+        compiled: False if compiled code never reads it, so that changing it compiles nothing.
+        **details: Further fields of `Spec`, such as `low`, `high`, `choices`, or the `example` for a new control.
+
+    Returns:
+        A dataclass field that carries the `Spec`.
+
+    Example:
+        particles: int = setting("integer", "How many particles to use.", 1000, low=2)
     """
     required = default is MISSING
     return _field(Spec(form, doc, None if required else default, required, **details), compiled)
@@ -76,7 +87,13 @@ def _field(spec: Spec, compiled: bool) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The base of everything that is one table of a study file."""
+    """The base class of everything that is one table of a study file.
+
+    A subclass is a frozen dataclass whose fields are made by `setting`. Each value is checked when one is made.
+
+    Attributes:
+        title: What the page calls it.
+    """
 
     title: ClassVar[str] = ""
 
@@ -89,11 +106,21 @@ class Settings:
     @classmethod
     @cache
     def specs(cls) -> Mapping[str, Spec]:
+        """The `Spec` of each setting, by its key."""
         return {field.name: field.metadata[""] for field in dataclasses.fields(cls) if field.metadata}
 
     @classmethod
     def from_table(cls, table: Any) -> Self:
+        """Make one from a table of a study file. An unknown key or a bad value raises an `InputError`."""
         return cls(**known_keys(table, list(cls.specs())))
+
+    @classmethod
+    def raising(cls, where: Where, present: float, wanted: float) -> Remedy | None:
+        """The remedy of raising the setting at `where` to `wanted`, or to its limit. None if it is there already."""
+        key = str(where[-1])
+        if (value := min(wanted, cls.specs()[key].high)) <= present:
+            return None
+        return Remedy(f"Raise {key.replace('_', ' ')} to {value:,}", where, value)
 
 
 def known_keys(table: Any, keys: Sequence[str]) -> dict[str, Any]:
@@ -109,6 +136,7 @@ def _refuse(wanted: str, value: Any) -> InputError:
 
 
 def as_mapping(value: Any) -> Mapping[str, Any]:
+    """`value` itself if it is a table with text for keys. Otherwise it raises an `InputError`."""
     if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
         raise _refuse("a table of names and values", value)
     for key in value:
@@ -247,6 +275,7 @@ FORMS: dict[str, Callable[[Any], Any]] = {
     "formula": _formula,
     "limit": lambda value: value if _is_formula(value) else _bound(value),
     "formulas": _table(_formula),
+    "quantities": _table(_formula),
     "reactions": _table(_formula),
     "pairs": _table(_formula),
     "formula or formulas": _formula_or(_table(_formula)),

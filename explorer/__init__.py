@@ -3,17 +3,20 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+import engines  # noqa: F401 (it sets XLA's flags, which must happen before the caller starts JAX)
+
 if TYPE_CHECKING:
     from engines.errors import InputError
     from explorer import plots
     from explorer.batches.running import batch
     from explorer.builders.study import Study
     from explorer.comparing import compare
-    from explorer.exports.formats import export
     from explorer.exports.reading import load
+    from explorer.exports.summarising import summary
     from explorer.fitting import FitWarning, fit, save
     from explorer.likelihood import log_likelihood
     from explorer.panels.explorer import Explorer
+    from explorer.panels.reports.formats import export
     from explorer.samples import examples
 
 __all__ = [
@@ -30,6 +33,7 @@ __all__ = [
     "log_likelihood",
     "plots",
     "save",
+    "summary",
 ]
 
 # Imported on first use: the command line needs no Panel, and a server must fork before JAX starts.
@@ -41,11 +45,12 @@ _HOMES = {
     "batch": "explorer.batches.running",
     "compare": "explorer.comparing",
     "examples": "explorer.samples",
-    "export": "explorer.exports.formats",
+    "export": "explorer.panels.reports.formats",
     "fit": "explorer.fitting",
     "load": "explorer.exports.reading",
     "log_likelihood": "explorer.likelihood",
     "save": "explorer.fitting",
+    "summary": "explorer.exports.summarising",
 }
 
 

@@ -1,25 +1,29 @@
 """The `driftscope` command."""
 
 import argparse
+import atexit
+import gc
 import os
 import signal
 import sys
 import tempfile
 from collections.abc import Sequence
 from importlib.metadata import version
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from tqdm import tqdm
 
-from explorer import disk_cache, samples
+from explorer import gallery, samples
 from explorer.batches.command import add_command as add_batch
 
 if TYPE_CHECKING:
-    from engines.driver import Run
-    from engines.snapshot import Snapshot
+    from engines.results.snapshot import Snapshot
+    from engines.run import Run
 
 _INTERRUPTED = 130
+_YOUNG_OBJECTS = 200_000  # Between sweeps for cycles. Importing and tracing make many objects, and little garbage.
 
 
 class _Parser(argparse.ArgumentParser):
@@ -62,21 +66,35 @@ def _parser() -> argparse.ArgumentParser:
     serve.add_argument("--no-show", action="store_true", help="do not open a browser")
     serve.set_defaults(command=_serve)
     add_batch(commands)
-    commands.add_parser("examples", help="list the gallery").set_defaults(command=_examples)
+    examples = commands.add_parser("examples", help="list or search the gallery")
+    examples.add_argument("words", nargs="*", metavar="WORD", help="of a topic, paper, method or likelihood")
+    examples.set_defaults(command=_examples)
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command with `arguments`, by default those of the process, and return its exit code."""
     options, further = (parser := _parser()).parse_known_args(arguments)
     if further and options.command is not _serve:
         parser.error(f"unrecognized arguments: {' '.join(further)}")
     options.further = further
     if arguments is None and options.command is _serve:
         _restart_with_malloc()
+    if arguments is None and options.command is _run:
+        _prepare_own_process()
     try:
         return int(options.command(options))
     except KeyboardInterrupt:
         return _fail("Interrupted.", _INTERRUPTED)
+
+
+def _prepare_own_process() -> None:
+    """Short cuts for `run` as a process of its own, which would be wrong within a caller's."""
+    # xarray imports Dask wherever it is installed, only to ask whether an array is Dask's. That takes half a second.
+    for name in ("dask", "distributed"):
+        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+    gc.set_threshold(_YOUNG_OBJECTS)
+    atexit.register(gc.freeze)  # Otherwise Python sweeps every object several times as it exits.
 
 
 def _fail(cause: object, code: int = 1) -> int:
@@ -85,8 +103,16 @@ def _fail(cause: object, code: int = 1) -> int:
 
 
 def _examples(options: argparse.Namespace) -> int:
-    for name, title in samples.examples().items():
-        print(f"{name:24}{title}")
+    """One line for each example, which starts with its name. A group's heading starts with #."""
+    query = " ".join(options.words)
+    found = gallery.search(query)
+    if not found:
+        return _fail(f"No example matches {query!r}. Try fewer words, or none to list them all.")
+    width = max(len(example.name) for example in found)
+    for group, members in groupby(found, key=lambda example: example.group):
+        print(f"# {group}")
+        for example in members:
+            print(f"{example.name:{width}}  {example.title} ({example.duration}): {example.line}")
     return 0
 
 
@@ -97,8 +123,8 @@ def _restart_with_malloc() -> None:
 
 
 def _serve(options: argparse.Namespace) -> int:
-    from engines.errors import InputError
-    from explorer.serving import serve
+    from engines.errors import InputError  # noqa: PLC0415 (JAX is slow to import)
+    from explorer.serving import serve  # noqa: PLC0415 (JAX is slow to import)
 
     try:
         serve(options, options.further)
@@ -108,9 +134,9 @@ def _serve(options: argparse.Namespace) -> int:
 
 
 def _export(options: argparse.Namespace) -> int:
-    from engines.errors import InputError
-    from explorer.exports.formats import export
-    from explorer.exports.reading import load
+    from engines.errors import InputError  # noqa: PLC0415 (JAX is slow to import)
+    from explorer.exports.reading import load  # noqa: PLC0415 (JAX is slow to import)
+    from explorer.panels.reports.formats import export  # noqa: PLC0415 (JAX is slow to import)
 
     try:
         export(load(options.result), options.out, series=options.series)
@@ -123,12 +149,12 @@ def _export(options: argparse.Namespace) -> int:
 
 
 def _run(options: argparse.Namespace) -> int:
-    from engines.errors import InputError
-    from explorer.builders.study import Study
-    from explorer.exports.carried import own_files, result_with
-    from explorer.fitting import save
+    from engines.errors import InputError  # noqa: PLC0415 (JAX is slow to import)
+    from explorer.builders.study import Study  # noqa: PLC0415 (JAX is slow to import)
+    from explorer.exports.carried import own_files, result_with  # noqa: PLC0415 (JAX is slow to import)
+    from explorer.exports.summarising import summary  # noqa: PLC0415 (JAX is slow to import)
+    from explorer.fitting import save  # noqa: PLC0415 (JAX is slow to import)
 
-    disk_cache.enable()
     path = options.study if os.path.isfile(options.study) else samples.study_files().get(options.study, options.study)
     try:
         study = Study.load(path, options.method)
@@ -140,7 +166,8 @@ def _run(options: argparse.Namespace) -> int:
         if options.out.is_dir() or options.out.resolve() in [each.resolve() for each in inputs]:
             raise InputError(f"Cannot write {options.out}: it is a folder, or one of the study's own files.")
         tempfile.TemporaryFile(dir=options.out.parent).close()  # Better to find out now than after the fit.
-        run, files = study.run(), own_files(study)
+        run = study.run()
+        files = own_files(study)
         snapshot, was_interrupted = _follow(run)
         result = result_with(snapshot, files)
         if was_interrupted:  # The status alone would not say so, if the fit had ended and its forecast had not.
@@ -158,7 +185,7 @@ def _run(options: argparse.Namespace) -> int:
         )
     if snapshot.failure:
         return _fail(snapshot.failure)
-    print(_account(snapshot), f"Wrote {options.out}", sep="\n")
+    print(summary(result).text(with_warnings=False), f"Wrote {options.out}", sep="\n\n")
     return 0
 
 
@@ -189,14 +216,3 @@ def _follow(run: "Run") -> tuple["Snapshot", bool]:
         for number, handler in handlers.items():
             signal.signal(number, handler)
     return run.stop(), bool(interrupts)
-
-
-def _account(snapshot: "Snapshot") -> str:
-    result = snapshot.result
-    lines = [snapshot.reason] if snapshot.reason else []
-    if "log_evidence" in result.attrs:
-        lines.append(f"log evidence {result.attrs['log_evidence']:.4f} ({result.attrs['evidence_kind']})")
-    estimates = result["parameters"]
-    for name, estimate, sd in zip(*(estimates[key].values for key in ("parameter", "estimate", "sd")), strict=True):
-        lines.append(f"{name} = {estimate:.6g}, sd {sd:.3g}")
-    return "\n".join(lines)

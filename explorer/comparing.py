@@ -6,19 +6,29 @@ from typing import Any
 
 import xarray as xr
 
-from engines.compare.overlay import Entry, comparisons
-from engines.driver import Run
+from engines.analyses.compare.overlay import Entry, comparisons
 from engines.errors import InputError
-from engines.snapshot import Snapshot
+from engines.results.snapshot import Snapshot
+from engines.run import Run
 
 Fit = xr.DataTree | Snapshot | Run
 
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit], *, time: Any = None, series: str | None = None) -> xr.Dataset:
-    """Results, snapshots or finished runs side by side, over `run`. A mapping gives them names.
+    """Set several fits side by side.
 
-    Those on other data than the first are listed, but not compared. The marginal densities are at `time`, by default
-    where the runs differ most, and the bands are of `series`. `plots.comparison` draws it all.
+    Args:
+        fits: Results, snapshots or finished runs. A mapping gives them names. Those on other data than the first are
+            listed, but not compared.
+        time: The time of the marginal densities, by default where the runs differ most.
+        series: The name of the series whose bands are compared.
+
+    Returns:
+        A dataset over the dimension `run`, which `plots.comparison` draws.
+
+    Example:
+        results = {kind: explorer.fit(Study.load("study.toml", method=kind)) for kind in ("ep", "grid")}
+        explorer.plots.comparison(explorer.compare(results))
     """
     if isinstance(fits, xr.DataTree) or not isinstance(fits, Sequence | Mapping) or not fits:
         raise InputError("Give a list of the results to compare, or a dict of them by name.")
@@ -33,8 +43,7 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit], *, time: Any = None, series
             )
         name = result.attrs["method"] if name is None else str(name)
         seen[name] += 1
-        has_densities = isinstance(fit, Run) and fit.latest.status in ("converged", "unconverged")
-        run = fit if isinstance(fit, Run) and has_densities else None
-        entries.append(Entry(name + f" ({seen[name]})" * (seen[name] > 1), result, run))
+        run = fit if isinstance(fit, Run) and fit.has_answer else None
+        entries.append(Entry(f"{name} ({seen[name]})" if seen[name] > 1 else name, result, run))
     *_, group = comparisons(entries, 0, series, time)
     return group

@@ -19,10 +19,21 @@ class FitWarning(UserWarning):
 
 
 def fit(study: Study | str | os.PathLike[str]) -> xr.DataTree:
-    """Run a study, or a study file, to its end.
+    """Run a study to its end, with any analyses that it asks for.
 
-    Invalid input raises `InputError`. A run that fails or does not converge still gives its result, with a
-    `FitWarning`, and with `converged` 0 among its attributes.
+    Args:
+        study: A `Study`, or the path of a study file.
+
+    Returns:
+        The result. A run that fails or does not converge still gives one, with a `FitWarning`, and with `converged` 0
+        among its attributes.
+
+    Raises:
+        InputError: If the study cannot be used.
+
+    Example:
+        result = explorer.fit(explorer.Study.example("nile"))
+        result["parameters"]["estimate"]
     """
     gc.collect(1)  # A tree has cycles, so a result that was just dropped would go on holding its arrays.
     study = study if isinstance(study, Study) else Study.load(study)
@@ -34,7 +45,15 @@ def fit(study: Study | str | os.PathLike[str]) -> xr.DataTree:
 
 
 def save(result: xr.DataTree, path: str | os.PathLike[str]) -> None:
-    """Write netCDF, atomically: `path` holds either what it held before or the whole result."""
+    """Write a result as netCDF, atomically.
+
+    Args:
+        result: What `fit` gave.
+        path: The file to write. It holds either what it held before or the whole result, never a part.
+
+    Example:
+        explorer.save(result, "nile.nc")
+    """
     with replacing(path) as partial:
         result.to_netcdf(partial, engine="h5netcdf")
 

@@ -9,7 +9,8 @@ from typing import Any
 from tornado.ioloop import PeriodicCallback
 from tornado.websocket import WebSocketClosedError
 
-from explorer import disk_cache
+from engines import disk_cache
+from explorer import redirects
 from explorer.samples import OPENING_EXAMPLE
 
 _GRACE_SECONDS = 3.0  # For a dropped connection to come back.
@@ -19,7 +20,8 @@ _YOUNG_OBJECTS = 50_000  # Between sweeps for cycles. Building one page makes se
 
 def begin(server: Any) -> None:
     """Call it once in each process, after any fork, with Bokeh's `ServerContext`."""
-    if (folder := disk_cache.enable()) is not None:
+    redirects.install()
+    if (folder := disk_cache.folder()) is not None:
         PeriodicCallback(lambda: disk_cache.prune(folder), _PRUNING_SECONDS * 1000).start()
     logging.getLogger("asyncio").addFilter(is_worth_logging)
     warm_up()
@@ -33,9 +35,10 @@ def is_worth_logging(record: logging.LogRecord) -> bool:
 
 def warm_up() -> None:
     """Import the page, and then run the opening example in the background, which compiles it."""
-    from explorer import Explorer, Study  # noqa: F401
-    from explorer.inspector import Inspector
-    from explorer.runner import Runner
+    import explorer.panels.explorer  # noqa: F401, PLC0415 (JAX must not start before the server forks)
+    from explorer.background.inspector import Inspector  # noqa: PLC0415 (as above)
+    from explorer.background.runner import Runner  # noqa: PLC0415 (as above)
+    from explorer.builders.study import Study  # noqa: PLC0415 (as above)
 
     gc.collect()
     gc.freeze()  # The libraries' own objects are most of the heap, and need never be looked at again.

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from engines.errors import InputError
-from engines.model.clock import Clock
-from engines.model.table import Table
+from engines.errors import InputError, Remedy
+from engines.model.data.clock import Clock
+from engines.model.data.table import Table
 
 _PRIOR_SD = 2  # Of a scale's logarithm. It keeps an estimate off zero when the data cannot.
-_OUT_OF_RANGE = "The values are too large or too small to compute with. Rescale them under `derived`."
+_OUT_OF_RANGE = 'The values are too large or too small to compute with. Rescale them with "derived", under Data.'
 
 
 def propose(table: Table, clock: Clock, column: str | None, units: dict[str, str]) -> dict[str, Any]:
     """The `prior`, `parameters`, `likelihood` and `labels` of a study file."""
     if not clock.length:
-        raise InputError("The data span no time, so give the window: [start, end].", ("window",))
+        raise InputError("The data span no time, so give the start and end of the window.", ("window",))
     series = np.zeros(len(table)) if table.series is None else table.series
     if table.kind == "events":
         level = math.log(max(len(table), 1) / max(len(np.unique(series)), 1) / clock.length)
@@ -26,7 +26,10 @@ def propose(table: Table, clock: Clock, column: str | None, units: dict[str, str
         return _walk(level, 2, {"sigma": 2 / math.sqrt(clock.length)}, likelihood, labels)
 
     if column is None:
-        raise InputError('There is no column of numbers to model; for events, set kind = "events".')
+        raise InputError(
+            'There is no column of numbers to model. For events, set the kind to "events" under Data.',
+            remedy=Remedy("Read the rows as events", ("data", "kind"), "events"),
+        )
     values = table.column(column)
     column = str(table.find(column))
     rows = np.lexsort((values, table.time, series))
@@ -35,7 +38,8 @@ def propose(table: Table, clock: Clock, column: str | None, units: dict[str, str
         raise InputError(f"Column {column!r} has no values to take a scale from.")
     if np.abs(values[rows]).max() > 1e150:
         raise InputError(_OUT_OF_RANGE)
-    values, follows = values[rows], series[rows][1:] == series[rows][:-1]
+    values = values[rows]
+    follows = series[rows][1:] == series[rows][:-1]
     gaps = np.diff(clock.elapsed(table.time[rows]))[follows]
     gap = float(gaps.mean()) if gaps.any() else clock.length
     if table.kind == "counts":

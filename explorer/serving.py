@@ -5,7 +5,8 @@ import os
 import sys
 from collections.abc import Sequence
 
-from explorer import pool, samples
+from explorer import samples
+from explorer.background import pool
 
 _LOOPBACK = ("localhost", "127.0.0.1")
 _DEFAULTS = (
@@ -18,22 +19,26 @@ _DEFAULTS = (
 
 def panel_arguments(options: argparse.Namespace, further: Sequence[str]) -> list[str]:
     """For `panel serve`. The `further` ones come last, and so override ours."""
-    hosts = dict.fromkeys([*_LOOPBACK, *[options.address] * (options.address not in ("", "0.0.0.0", "::"))])
+    hosts = list(_LOOPBACK)
+    if options.address not in (*_LOOPBACK, "", "0.0.0.0", "::"):
+        hosts.append(options.address)
     origins = options.allow_websocket_origin or [f"{host}:{options.port}" for host in hosts if ":" not in host]
-    return [
+    arguments = [
         str(samples.bundled("apps")),
         f"--port={options.port}",
         f"--address={options.address}",
         f"--num-procs={options.num_procs}",
         *(f"--allow-websocket-origin={origin}" for origin in origins),
         *_DEFAULTS,
-        *["--show"] * (not options.no_show and options.num_procs == 1),
-        *further,
     ]
+    if not options.no_show and options.num_procs == 1:
+        arguments.append("--show")
+    return [*arguments, *further]
 
 
 def serve(options: argparse.Namespace, further: Sequence[str]) -> None:
-    from panel.command import main as panel
+    """Serve the page until the process is stopped. The `further` arguments go to `panel serve`."""
+    from panel.command import main as panel  # noqa: PLC0415 (Panel is slow to import)
 
     if options.workers or not os.environ.get(pool.SIZE_VARIABLE):
         os.environ[pool.SIZE_VARIABLE] = str(options.workers or pool.default_size(options.num_procs))

@@ -11,8 +11,8 @@ import pytest
 # The workers, servers and commands of one run share compiled code, through a folder that lasts as long as the run.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="driftscope-tests-")
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 os.environ["DRIFTSCOPE_CACHE"] = "off"  # No test writes to the user's own cache.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin, on the core that the other worker needs.
@@ -33,7 +33,7 @@ def optimise_the_laborious_methods():
 
     def options(program, static):
         kind = getattr(static[0] if isinstance(static, tuple) else static, "kind", "")
-        is_hot = kind in LABORIOUS and program._function.__name__ != "_init"
+        is_hot = kind in LABORIOUS and program.__wrapped__.__name__ != "_init"
         return usual(program, static) | ({"xla_backend_optimization_level": 1} if is_hot else {})
 
     with pytest.MonkeyPatch.context() as patch:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 import xarray as xr
 
 import explorer
@@ -34,6 +35,7 @@ def test_a_result_of_format_1_reopens_with_its_study():
     assert study_of(load(FORMATS / "result_1.nc")).to_dict() == explorer.Study.load(FORMATS / "study_1.toml").to_dict()
 
 
+@pytest.mark.long
 def test_a_network_of_format_1_still_smooths_a_new_series():
     document = explorer.Study.from_toml(xr.load_datatree(FORMATS / "network_1.nc").attrs["study"]).to_dict()
     document["simulate"] |= {"series": 1, "seed": 7}
@@ -42,6 +44,7 @@ def test_a_network_of_format_1_still_smooths_a_new_series():
     assert distances(run(study), run(with_method(study, kind="kalman")))[0] < 0.2
 
 
+@pytest.mark.long
 def test_a_neural_network_of_format_1_still_smooths_a_new_series_with_what_it_learned():
     saved = xr.load_datatree(FORMATS / "neural_network_1.nc")
     document = explorer.Study.from_toml(saved.attrs["study"]).to_dict()

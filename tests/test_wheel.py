@@ -36,18 +36,29 @@ def driftscope(site, *arguments):
     return [next((site / "bin").glob("driftscope*")), *arguments]
 
 
+@pytest.mark.long
 def test_the_installed_copy_is_the_one_imported(site, elsewhere):
     code = "import engines, explorer; print(engines.__file__); print(explorer.__file__)"
     files = subprocess.check_output([sys.executable, "-c", code], **elsewhere).splitlines()
     assert [Path(file).parent for file in files] == [site / "engines", site / "explorer"]
 
 
+@pytest.mark.long
 def test_the_wheel_carries_the_app_and_the_samples(site):
     assert (site / "explorer/apps/main.py").read_bytes() == (CHECKOUT / "apps/main.py").read_bytes()
     assert set(os.listdir(site / "explorer/sample_data")) >= {path.name for path in CHECKOUT.glob("sample_data/[!.]*")}
     assert {path.name for path in site.iterdir() if path.suffix != ".dist-info"} == {"bin", "engines", "explorer"}
 
 
+@pytest.mark.long
+def test_the_wheel_carries_the_script_and_the_styles_of_the_page(site):
+    def files(root):
+        return {path.name: path.read_bytes() for path in (root / "explorer/panels/static").iterdir()}
+
+    assert files(site) == files(CHECKOUT)
+
+
+@pytest.mark.long
 def test_run_fits_a_sample_and_shows_progress(site, elsewhere, tmp_path):
     run = subprocess.run(
         driftscope(site, "run", "nile", "--out", "x.nc"), capture_output=True, timeout=300, **elsewhere
@@ -59,6 +70,7 @@ def test_run_fits_a_sample_and_shows_progress(site, elsewhere, tmp_path):
         assert result["path"]["time"].values[[0, -1]].tolist() == [1871, 1970]
 
 
+@pytest.mark.long
 def test_serve_gives_a_page_on_loopback(site, elsewhere, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

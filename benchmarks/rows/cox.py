@@ -13,7 +13,7 @@ def events():
     generator = np.random.default_rng(1)
     noise = generator.normal(size=STEPS + 1) * SD * np.append(1, np.full(STEPS, np.sqrt(1 - KEPT**2)))
     rate = np.exp(LEVEL + scipy.signal.lfilter([1], [1, -KEPT], noise))
-    return generator.poisson(200 * rate / rate.sum() * (TIMES > 0) * (TIMES < END))
+    return generator.poisson(np.where((TIMES > 0) & (TIMES < END), 200 * rate / rate.sum(), 0.0))
 
 
 def study(**method):

@@ -2,9 +2,8 @@
 
 import re
 import time
-from pathlib import Path
 
-from benchmarks.rows.page import browser, opened, served
+from benchmarks.rows.page import APP, browser, opened, served
 
 TIMES_ITSELF = True
 EXAMPLE = "neural_events"
@@ -21,7 +20,7 @@ def study():
 def ours():
     from explorer.exports import link
 
-    with served(Path(__file__).parents[2] / "apps") as address, browser() as context:
+    with served(APP) as address, browser() as context:
 
         def call(seed):
             page = opened(context, f"{address}?{link.KEY}={link.pack(study().to_toml())}")

@@ -1,6 +1,7 @@
 """The methods, in the order that the page offers them."""
 
-from engines.method import Method
+from engines.inference.method import Method
+from engines.inference.registry import METHODS
 from engines.methods.auto import Auto
 from engines.methods.ep import ExpectationPropagation
 from engines.methods.grid.method import Grid
@@ -13,19 +14,19 @@ from engines.methods.particle.method import Particle
 from engines.methods.slice.method import Slice
 from engines.methods.vsmc.method import VariationalSmc
 
-METHODS: dict[str, type[Method]] = {
-    method.kind: method
-    for method in (
-        Auto,
-        Kalman,
-        ExpectationPropagation,
-        Grid,
-        Particle,
-        Moments,
-        VariationalSmc,
-        Neural,
-        MaximumLikelihood,
-        Slice,
-        Nuts,
-    )
-}
+__all__ = ["METHODS"]
+
+_KINDS: tuple[type[Method], ...] = (
+    Auto,
+    Kalman,
+    ExpectationPropagation,
+    Grid,
+    Particle,
+    Moments,
+    VariationalSmc,
+    Neural,
+    MaximumLikelihood,
+    Slice,
+    Nuts,
+)
+METHODS.update({method.kind: method for method in _KINDS})

@@ -1,18 +1,33 @@
-"""Expectation propagation in continuous time (Cseke, Opper and Sanguinetti, section 2.2)."""
+"""Expectation propagation in continuous time (Cseke, Opper and Sanguinetti, section 2.2).
+
+It approximates the posterior by a Gaussian Markov process. Each term that is not Gaussian has a Gaussian site, which is
+updated by matching moments (eq. 5) or, for a running loss, variationally (eq. 14). The work is in
+`engines.inference.gaussian`.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import jax
-from jaxtyping import Array, Int
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
 
-from engines.methods.gaussian.method import GaussianMethod, State
-from engines.methods.gaussian.proposal import Sited
-from engines.methods.gaussian.sites import why_no_site
+from engines.errors import Notice, listing
+from engines.inference.gaussian.method import GaussianMethod, State
+from engines.inference.gaussian.proposal import SiteProposal
+from engines.inference.gaussian.sites import why_no_site
+from engines.inference.gaussian.sweep import approximated
+from engines.inference.method import Diagnostics, Evidence, Status
+from engines.inference.suitability import alternatives
+from engines.inference.summary import Summary
+from engines.model.discretisation.discretised import Discretised
 from engines.model.girsanov import why_not_gradient, with_drift_as_loss
-from engines.model.gridded import Gridded
 from engines.model.problem import Problem
 from engines.settings import setting
+
+_SETTLED = 1e-3  # In sd. The evidence is stationary in the sites, so its error is of the order of the square of this.
+_CONVEX = 0.01  # A site's negative precision that counts, as a share of the marginal's precision.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,12 +40,12 @@ class ExpectationPropagation(GaussianMethod):
 
     The bands are Gaussian in the state. They are very close to the truth for counts, events and convex losses, and
     can mislead where the posterior has two peaks. Parameters are learned by climbing the approximate evidence, and
-    the bands leave out the uncertainty in them.
+    the bands leave out the uncertainty in them, unless "parameters" is set to integrated.
     """
 
     kind = "ep"
     title = "Expectation propagation"
-    evidence_kind = "approximate"
+    evidence = Evidence(kind="approximate")
     merit = "its likelihood terms can be matched by Gaussian ones over a linear prior, which is fast"
 
     damping: float = setting(
@@ -56,11 +71,70 @@ class ExpectationPropagation(GaussianMethod):
         return next(filter(None, map(why_no_site, self.restate(problem).model.terms)), None)
 
     def restate(self, problem: Problem) -> Problem:
+        """The problem with any nonlinear drift rewritten as a running loss, by Girsanov's theorem."""
         return problem if problem.diffusion.has_linear_drift else with_drift_as_loss(problem)
 
-    def proposal(self, gridded: Gridded, state: State, index: Int[Array, ""], scheme: str, strength: Any) -> Sited:
-        fit, parameters = state.fit, gridded.parameters(state.search.point)
+    def summarise(self, discretised: Discretised, state: State, key: PRNGKeyArray) -> Summary:
+        """The formula for the evidence holds only at the sites' fixed point. Elsewhere it can come to anything."""
+        summary = super().summarise(discretised, state, key)
+        assert summary.log_evidence is not None
+        return summary._replace(log_evidence=jnp.where(state.fit.change <= _SETTLED, summary.log_evidence, jnp.nan))
+
+    def diagnose(
+        self, problem: Problem, discretised: Discretised, state: State, status: Status, summary: Summary | None
+    ) -> Diagnostics:
+        found = super().diagnose(problem, discretised, state, status, summary)
+        if status == Status.FAILED or state.fit.change <= _SETTLED:
+            return found
+        return found._replace(warnings=[_no_evidence(problem, discretised, state), *found.warnings])
+
+    def fitted_proposal(
+        self, discretised: Discretised, state: State, index: Int[Array, ""], scheme: str, strength: Any
+    ) -> SiteProposal:
+        """The posterior SDE of one series, as a proposal for the particle filter."""
+        fit = state.fit
+        parameters = discretised.parameters(state.optimiser.point)
         series, sites, mean = jax.tree.map(
-            lambda each: each[index], (gridded.series, fit.sites, fit.sweep.marginals.mean)
+            lambda each: each[index], (discretised.series, fit.sites, fit.sweep.marginals.mean)
         )
-        return Sited(gridded.model, series, parameters, scheme, False, strength, sites, mean)
+        return SiteProposal(discretised.model, series, parameters, scheme, False, strength, sites=sites, mean=mean)
+
+
+def _no_evidence(problem: Problem, discretised: Discretised, state: State) -> Notice:
+    """The warning for sites that have not settled, with the term that is likely to be the cause."""
+    text = "The Gaussian sites have not settled, so there is no evidence, and the bands are not to be trusted."
+    if not (cause := _least_concave(problem, discretised, state) or _ambiguous(problem)):
+        return Notice(text)
+    return Notice(
+        f"{text} {cause}, so the posterior may have several peaks, which no Gaussian can match.",
+        alternatives(problem, ExpectationPropagation.kind).remedy,
+    )
+
+
+def _ambiguous(problem: Problem) -> str:
+    """A clause on a mean or a rate that may turn back on itself. Near any one of its peaks, its term looks concave."""
+    for term in problem.model.points:
+        formula = term.measurement[0] if term.measurement else term.counted
+        if formula and formula.degree > 1 and term.directions.rank == 1 and not formula.is_monotone:
+            return f"Different states may give the same {formula.text}, and then its term is not log-concave"
+    return ""
+
+
+def _least_concave(problem: Problem, discretised: Discretised, state: State) -> str:
+    """A clause on the term whose site should have the most negative precision, and where; or nothing."""
+    found = state.fit.sweep
+    worst, cause = -_CONVEX, ""
+    for index in range(len(found.log_evidence)):
+        series, targets, marginals = jax.tree.map(
+            lambda each, at=index: np.asarray(each)[at], (discretised.series, found.targets, found.marginals)
+        )
+        for factor, target in zip(approximated(discretised.model, series), targets, strict=True):
+            node, weight = np.asarray(factor.node), np.asarray(factor.weight)
+            weight = (weight > 0) * weight.sum() if factor.is_loss else weight
+            relative = np.nan_to_num(weight[:, None, None] * target.precision @ marginals.covariance[node])
+            curvatures = np.linalg.eigvals(relative).real.min(axis=1)
+            if curvatures.min(initial=0) < worst:
+                worst, place = curvatures.min(), discretised.describe(problem, index, int(node[curvatures.argmin()]))
+                formulas = [each.text for each in factor.term.formulas if each.uses_state]
+                cause = f"The term with {listing(formulas)} is not log-concave {place}"
+    return cause

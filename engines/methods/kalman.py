@@ -1,8 +1,13 @@
-"""Exact smoothing in linear Gaussian models (Cseke, Opper and Sanguinetti, section 2.1)."""
+"""Exact smoothing in linear Gaussian models (Cseke, Opper and Sanguinetti, section 2.1).
+
+The Kalman filter and the Rauch-Tung-Striebel smoother give the posterior's mean and covariance at every node, and the
+log evidence. The work is in `engines.inference.gaussian`, of which this is the case with no sites.
+"""
 
 from dataclasses import dataclass
 
-from engines.methods.gaussian.method import GaussianMethod
+from engines.inference.gaussian.method import GaussianMethod
+from engines.inference.method import Evidence
 from engines.model.problem import Problem
 from engines.settings import revised
 
@@ -15,12 +20,12 @@ class Kalman(GaussianMethod):
 
     Parameters are learned by climbing that evidence with Newton's method. Their densities are a normal
     approximation on the unconstrained scale. The bands are for the estimated parameters, and leave out the
-    uncertainty in those.
+    uncertainty in those, unless "parameters" is set to integrated.
     """
 
     kind = "kalman"
     title = "Kalman smoother"
-    evidence_kind = "exact"
+    evidence = Evidence(kind="exact")
     merit = "the prior is linear and every likelihood is Gaussian, so its answer is exact"
 
     accuracy: float = revised(GaussianMethod, "accuracy", default=0.0003)

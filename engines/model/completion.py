@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from engines.errors import within
-from engines.model.arrays import with_entries
-from engines.model.clock import Clock
+from engines.model.data.clock import Clock
+from engines.model.data.table import Table
 from engines.model.diffusion import Prior
+from engines.model.expressions.arrays import with_entries
 from engines.model.likelihood import Likelihood
 from engines.model.parameters import Parameter
-from engines.model.table import Table
 
 
 def covering(clock: Clock, likelihoods: Sequence[Likelihood], tables: Sequence[Table]) -> Clock:
@@ -26,11 +26,9 @@ def completed(
     """The likelihoods with what they take from the data; and the scalar parameters, in the ranges that those allow."""
     with within("prior"):
         diffusion = prior.build()
-    whole, formulas, positives = (
-        [each.completed(tables) for each in likelihoods],
-        list(diffusion.formulas()),
-        set[str](),
-    )
+    whole = [each.completed(tables) for each in likelihoods]
+    formulas = list(diffusion.formulas())
+    positives = set[str]()
     for index, likelihood in enumerate(whole):
         if diffusion.states or likelihood.stands_alone:
             with within("likelihood", index):

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 
 from engines.errors import InputError, suggest, within
 from engines.limits import check_count
-from engines.model.algebra import ZERO
-from engines.model.formula import Formula, Scope, Source, stacked
-from engines.model.functions import is_opaque
-from engines.model.syntax import check_name
-from engines.model.typeset import latex, symbol
+from engines.model.expressions.algebra import ZERO
+from engines.model.expressions.formula import Formula, Scope, Source, stacked
+from engines.model.expressions.functions import is_opaque
+from engines.model.expressions.syntax import check_name
+from engines.model.expressions.typeset import latex, symbol
 from engines.settings import Settings
 
 _MOST_LINES = 4
@@ -44,8 +44,10 @@ class Diffusion:
     positive: tuple[bool, ...]
     settings: tuple[Formula, ...] = field(default=(), compare=False)
     sizes: tuple[Formula, ...] = field(default=(), compare=False)  # Those settings that cannot be negative.
+    stationary_rates: tuple[Formula, ...] = field(default=(), compare=False)  # The initial law needs them positive.
     size_name: str = field(default="The noise", compare=False)  # What a message calls one of those.
     flat: tuple[bool, ...] = field(default=(), compare=False)  # An infinite initial sd, which here stands as 0.
+    diffuse: tuple[bool, ...] = ()  # The flat states that are left for the method to integrate over, if there are any.
     is_discrete: bool = False
     correlated: Correlated | None = field(default=None, compare=False)
 
@@ -57,6 +59,14 @@ class Diffusion:
         initial: Mapping[str, Mapping[str, Source]],
         positive: Sequence[str] = (),
     ) -> "Diffusion":
+        """Check the parts of a diffusion against each other, and join them.
+
+        Args:
+            drift: A formula for each state. The first gives the names of the states.
+            noise: A row for each state, with a formula for each Wiener process.
+            initial: The `mean` and `sd` of each state at the start. An infinite sd is a flat start.
+            positive: The states that stay above zero.
+        """
         states = drift[0].states
         check_states(initial, states, "initial")
         check_states(positive, states, "positive", every=False)
@@ -77,11 +87,18 @@ class Diffusion:
 
     @property
     def dimension(self) -> int:
+        """The number of states."""
         return len(self.states)
 
     @property
     def noise_dimension(self) -> int:
+        """The number of Wiener processes."""
         return len(self.noise_rows[0]) if self.noise_rows else 0
+
+    @property
+    def diffuse_states(self) -> list[str]:
+        """The states whose flat start no first measurement has replaced."""
+        return [state for state, is_diffuse in zip(self.states, self.diffuse, strict=False) if is_diffuse]
 
     @property
     def has_linear_drift(self) -> bool:
@@ -94,7 +111,7 @@ class Diffusion:
 
     @property
     def has_noise_everywhere(self) -> bool:
-        """As far as its zeros tell: whether a step has a density."""
+        """Whether a step has a density, as far as the pattern of zeros in the noise matrix tells."""
         is_driven = np.array([[entry.tree != ZERO for entry in row] for row in self.noise_rows])
         return bool(is_driven.any(axis=1).all() and is_driven.any(axis=0).sum() >= self.dimension)
 
@@ -103,6 +120,7 @@ class Diffusion:
         return any("t" in formula.names for formula in self.dynamics())
 
     def why_not_gaussian(self) -> str | None:
+        """A clause that says why the paths are not a Gaussian process, or None if they are one."""
         if curved := [formula for formula in self.drift_rows if formula.degree > 1]:
             if all(is_opaque(formula.tree) for formula in curved):
                 return "the drift is a Python function that is not known to be linear in the state"
@@ -112,17 +130,21 @@ class Diffusion:
         return "a Gaussian path cannot be kept positive" if any(self.positive) else None
 
     def dynamics(self) -> Iterator[Formula]:
+        """The formulas of the drift and of the noise."""
         yield from self.drift_rows
         for row in self.noise_rows:
             yield from row
 
     def formulas(self) -> tuple[Formula, ...]:
+        """All its formulas: the settings, the dynamics and the initial law."""
         return (*self.settings, *self.dynamics(), *self.initial_means, *self.initial_sds)
 
     def drift(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, " d"]:
+        """The drift at `state`. `scope` holds the time, the parameters and the covariates."""
         return stacked(state, scope, self.drift_rows)
 
     def noise(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, "d wiener"]:
+        """The matrix that multiplies dW at `state`. `scope` is as for `drift`."""
         return stacked(state, scope, (entry for row in self.noise_rows for entry in row)).reshape(self.dimension, -1)
 
     def initial(self, scope: Scope) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
@@ -131,27 +153,38 @@ class Diffusion:
         return stacked(anywhere, scope, self.initial_means), stacked(anywhere, scope, self.initial_sds)
 
     def latex(self) -> str:
-        """Of many states, only the first few."""
-        lines, shock = [], r"\varepsilon" if self.is_discrete else "dW"
+        """The equations in LaTeX. If there are many states, only the first few are shown."""
+        lines = []
+        shock = r"\varepsilon" if self.is_discrete else "dW"
         wiener = {state: f"dW_{{{symbol(state)}}}" for state in self.states}
         rows = [(sd,) for sd in self.correlated.sds] if self.correlated else self.noise_rows
         for state, drift, row in list(zip(self.states, self.drift_rows, rows, strict=True))[:_MOST_LINES]:
             shocks = [f"{shock}_{{{index + 1}}}" for index in range(len(row))] if len(row) > 1 else [shock]
             shocks = [wiener[state]] if self.correlated else shocks
             parts = [
-                step if formula.tree == ("number", 1.0) and step else f"{latex(formula.tree, 2 * bool(step))}\\,{step}"
+                _typeset_product(formula, step)
                 for formula, step in zip((drift, *row), ("" if self.is_discrete else "dt", *shocks), strict=True)
                 if formula.tree != ZERO
             ]
             change = f"{{{symbol(state)}}}'" if self.is_discrete else f"d{symbol(state)}"
             lines.append(f"{change} &= {' + '.join(parts) or '0'}")
-        lines += [r"&\vdots"] * (self.dimension > _MOST_LINES)
+        if self.dimension > _MOST_LINES:
+            lines.append(r"&\vdots")
         for (first, second), each in list(self.correlated.pairs.items())[:_MOST_LINES] if self.correlated else ():
             lines.append(f"& \\phantom{{=}}\\; {wiener[first]}\\,{wiener[second]} = {latex(each.tree, 2)}\\,dt")
         return "\\begin{aligned}" + r" \\ ".join(lines) + "\\end{aligned}"
 
 
+def _typeset_product(coefficient: Formula, differential: str) -> str:
+    """One term of an equation, such as `2 x dt`. In discrete time the drift has no differential."""
+    if differential and coefficient.tree == ("number", 1.0):
+        return differential
+    precedence = 2 if differential else 0  # A sum needs brackets when it is a factor.
+    return f"{latex(coefficient.tree, precedence)}\\,{differential}"
+
+
 def state_names(names: Sequence[str], key: str) -> tuple[str, ...]:
+    """`names` as a tuple, if they are valid and distinct names of states. Errors blame the setting `key`."""
     check_count("states", len(names))  # Now, since the formulas of a noise matrix are as many as its square.
     with within(key):
         if not names:
@@ -176,9 +209,32 @@ def check_states(
 
 @dataclass(frozen=True, kw_only=True)
 class Prior(Settings):
-    """The settings of a kind of prior. A new kind subclasses this and is listed in `engines.model.priors`."""
+    """The base class of priors: the settings of one kind of diffusion.
+
+    A new kind declares its `kind` and its settings, defines `build`, and is listed in `engines.model.priors`.
+    The keys of the study file and the page's controls follow from the settings.
+
+    Attributes:
+        kind: The name by which a study file asks for it.
+
+    Example:
+        @dataclass(frozen=True, kw_only=True)
+        class Decay(Prior):
+            kind = "decay"
+            rate: Source = setting("formula", "How fast the state returns to zero.", 1.0)
+
+            def build(self) -> Diffusion:
+                drift = Formula.parse(f"-({self.rate}) * x", ["x"], "rate")
+                noise = Formula.parse(1, ["x"])
+                return Diffusion.assemble([drift], [[noise]], {"x": {"mean": 0, "sd": 1}})
+    """
 
     kind: ClassVar[str]
 
     def build(self) -> Diffusion:
+        """The diffusion that these settings describe.
+
+        Raises:
+            InputError: If a setting cannot be used. Its `where` is the setting's key.
+        """
         raise NotImplementedError

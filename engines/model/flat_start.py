@@ -3,6 +3,9 @@
 If a state is measured at the window's start with Gaussian noise, then given that measurement it is Gaussian about
 it, truncated at zero if it is positive. So the measurement becomes the initial law and leaves the likelihood, and the
 evidence is that of the other data given it. Every method then sees an ordinary problem.
+
+Under a linear prior any other state may start flat too. It is marked as `diffuse`, and only the Gaussian methods take
+it. Either way the evidence is the integral against Lebesgue measure on the initial state.
 """
 
 from collections.abc import Sequence
@@ -11,9 +14,9 @@ from dataclasses import replace
 import numpy as np
 
 from engines.errors import InputError
-from engines.model.dataset import Dataset, Held
+from engines.model.data.dataset import Dataset, Held
 from engines.model.diffusion import Diffusion
-from engines.model.formula import Formula
+from engines.model.expressions.formula import Formula
 from engines.model.likelihood import Points
 from engines.model.terms import VALUE
 
@@ -22,17 +25,23 @@ def condition_on_first(
     diffusion: Diffusion, points: Sequence[Points], dataset: Dataset
 ) -> tuple[Diffusion, list[Points], dict[str, list[Held]]]:
     """The prior and the point terms that are left, and the first measurements as constant covariates."""
-    means, sds, points, firsts = list(diffusion.initial_means), list(diffusion.initial_sds), list(points), {}
+    means = list(diffusion.initial_means)
+    sds = list(diffusion.initial_sds)
+    points = list(points)
+    firsts = {}
+    diffuse = [False] * diffusion.dimension
     for index, state in enumerate(diffusion.states):
         if not diffusion.flat[index]:
             continue
         for place, (term, time, series, data) in enumerate(points):
             if not term.measurement or term.measurement[0].state != state:
                 continue
-            sd, opening = term.measurement[1], np.flatnonzero(time == 0)
+            sd = term.measurement[1]
+            opening = np.flatnonzero(time == 0)
             rows = opening[np.unique(series[opening], return_index=True)[1]]
             if len(rows) == dataset.series_count and not sd.uses_state and not dataset.columns_in([sd]):
-                name, kept = f"`first {state}", np.delete(np.arange(len(time)), rows)
+                name = f"`first {state}"
+                kept = np.delete(np.arange(len(time)), rows)
                 means[index], sds[index] = Formula(("name", name), diffusion.states), sd
                 firsts[name] = [Held(np.zeros(1), data[VALUE][[row]]) for row in rows]
                 points[place] = Points(
@@ -40,9 +49,13 @@ def condition_on_first(
                 )
                 break
         else:
-            raise InputError(
-                f'A flat initial law needs a Gaussian measurement with mean = "{state}" at the window\'s start, in '
-                "every series, with an sd that names no state or column. Otherwise give a wide, finite sd.",
-                ("prior", "initial", state, "sd"),
-            )
-    return replace(diffusion, initial_means=tuple(means), initial_sds=tuple(sds)), points, firsts
+            diffuse[index] = True
+            if reason := diffusion.why_not_gaussian():
+                raise InputError(
+                    f"Since {reason}, a flat initial law needs a Gaussian measurement whose mean is {state} at the "
+                    "window's start, in every series, with an sd that names no state or column. Otherwise give a "
+                    "wide, finite sd.",
+                    ("prior", "initial", state, "sd"),
+                )
+    left = tuple(diffuse) if any(diffuse) else ()
+    return replace(diffusion, initial_means=tuple(means), initial_sds=tuple(sds), diffuse=left), points, firsts

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from engines.model.algebra import ZERO, is_continuous
-from engines.model.dataset import Dataset
+from engines.model.data.dataset import Dataset
 from engines.model.diffusion import Diffusion, Prior
-from engines.model.formula import Directions, Formula, Scope
-from engines.model.functions import is_opaque
+from engines.model.expressions.algebra import ZERO, is_continuous
+from engines.model.expressions.formula import Directions, Formula, Scope
+from engines.model.expressions.functions import is_opaque
 from engines.model.likelihood import Accrual, Contribution, Likelihood, Points
 from engines.model.problem import Problem
 from engines.model.terms import VALUE, PointTerm, RunningLoss
@@ -28,16 +28,19 @@ _LINE_NODES = 24
 _TRIALS = 16
 
 
-def _slope(diffusion: Diffusion, state: Float[Array, " d"], scope: Scope) -> Float[Array, " d"]:
+def _potential_gradient(diffusion: Diffusion, state: Float[Array, " d"], scope: Scope) -> Float[Array, " d"]:
+    """The gradient of phi, which is B^-1 f."""
     noise = diffusion.noise(state, scope)
     return solve(product(noise, noise.T), diffusion.drift(state, scope)[:, None])[0][:, 0]
 
 
 def _potential(diffusion: Diffusion, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
-    """By quadrature along the line from the initial mean."""
+    """phi at `state`, by quadrature of its gradient along the line from the initial mean."""
     nodes, weights = np.polynomial.legendre.leggauss(_LINE_NODES)
     base, _ = diffusion.initial(scope)
-    along = jax.vmap(lambda share: inner(_slope(diffusion, base + share * (state - base), scope), state - base))
+    along = jax.vmap(
+        lambda share: inner(_potential_gradient(diffusion, base + share * (state - base), scope), state - base)
+    )
     return jnp.sum(weights * along((nodes + 1) / 2)) / 2
 
 
@@ -51,7 +54,9 @@ class _DriftLoss(RunningLoss):
 
     def __call__(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
         divergence = jnp.trace(jax.jacfwd(self.diffusion.drift)(state, scope))
-        loss = (inner(self.diffusion.drift(state, scope), _slope(self.diffusion, state, scope)) + divergence) / 2
+        loss = (
+            inner(self.diffusion.drift(state, scope), _potential_gradient(self.diffusion, state, scope)) + divergence
+        ) / 2
         if any("t" in formula.names for formula in self.formulas):
             loss += jax.jacfwd(lambda time: _potential(self.diffusion, state, {**scope, "t": time}))(scope["t"])
         return loss
@@ -108,7 +113,8 @@ class _Drift(Likelihood):
     original: Diffusion
 
     def contribute(self, dataset: Dataset) -> Contribution:
-        count, window = dataset.series_count, [0.0, dataset.clock.length]
+        count = dataset.series_count
+        window = [0.0, dataset.clock.length]
         signs = {VALUE: np.tile([-1.0, 1.0], count)}
         ends = Points(_EndTerm(self.original), np.tile(window, count), np.repeat(np.arange(count), 2), signs)
         loss = _DriftLoss(self.original.drift_rows[0], self.original)
@@ -122,6 +128,7 @@ def with_drift_as_loss(problem: Problem) -> Problem:
 
 
 def why_not_gradient(problem: Problem) -> str | None:
+    """A clause that says why Girsanov's theorem cannot turn the drift into terms, or None if it can."""
     diffusion = problem.diffusion
     if not diffusion.has_constant_noise or any(diffusion.positive):
         return "the noise depends on the state" if not diffusion.has_constant_noise else "a state must stay positive"
@@ -140,12 +147,15 @@ def why_not_gradient(problem: Problem) -> str | None:
 
 def _why_not_at_random_points(problem: Problem) -> str | None:
     """A field is a gradient if its Jacobian is symmetric. That must hold wherever the learned parameters go."""
-    diffusion, generator = problem.diffusion, np.random.default_rng(0)
+    diffusion = problem.diffusion
+    generator = np.random.default_rng(0)
     scope = problem.dataset.scope(generator.uniform(0, problem.clock.length, _TRIALS), {})
     for domain in problem.model.space.domains:
         if domain.name in problem.learned:
-            room = min(scope[domain.name] - domain.low, domain.high - scope[domain.name], abs(scope[domain.name]) or 1)
-            scope[domain.name] = scope[domain.name] + room * generator.uniform(-0.5, 0.5, _TRIALS)
+            margin = min(
+                scope[domain.name] - domain.low, domain.high - scope[domain.name], abs(scope[domain.name]) or 1
+            )
+            scope[domain.name] = scope[domain.name] + margin * generator.uniform(-0.5, 0.5, _TRIALS)
 
     def values(formulas: tuple[Formula, ...], states: np.ndarray) -> Float[np.ndarray, "trials k"]:
         named = scope | dict(zip(diffusion.states, states.T, strict=True))
@@ -158,13 +168,13 @@ def _why_not_at_random_points(problem: Problem) -> str | None:
         return "the drift is not linear, and some direction has no noise"
     if diffusion.dimension == 1:
         return None
-    spread = np.abs(values(diffusion.initial_sds, anywhere)) + lengths * math.sqrt(problem.clock.length) / 10
-    states = values(diffusion.initial_means, anywhere) + spread * generator.normal(size=anywhere.shape)
-    nudges = [1e-5 * spread * axis for axis in np.eye(diffusion.dimension)]
+    scale = np.abs(values(diffusion.initial_sds, anywhere)) + lengths * math.sqrt(problem.clock.length) / 10
+    states = values(diffusion.initial_means, anywhere) + scale * generator.normal(size=anywhere.shape)
+    nudges = [1e-5 * scale * axis for axis in np.eye(diffusion.dimension)]
     rises = [
         values(diffusion.drift_rows, states + each) - values(diffusion.drift_rows, states - each) for each in nudges
     ]
-    jacobian = spread[:, :, None] * np.linalg.solve(noise @ noise.transpose(0, 2, 1), np.stack(rises, axis=2))
+    jacobian = scale[:, :, None] * np.linalg.solve(noise @ noise.transpose(0, 2, 1), np.stack(rises, axis=2))
     asymmetry = np.abs(jacobian - jacobian.transpose(0, 2, 1)).max(axis=(1, 2))
     if np.any(asymmetry > 1e-5 * np.abs(jacobian).max(axis=(1, 2))):
         return "the drift is neither linear nor the gradient of a potential"

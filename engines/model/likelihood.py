@@ -7,11 +7,11 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from engines.model.clock import Clock
-from engines.model.dataset import Dataset, Draw, Held
-from engines.model.excitation import Process
-from engines.model.formula import Formula
-from engines.model.table import Table
+from engines.model.data.clock import Clock
+from engines.model.data.dataset import Dataset, Draw, Held
+from engines.model.data.table import Table
+from engines.model.expressions.formula import Formula
+from engines.model.hawkes.excitation import Process
 from engines.model.terms import BinTerm, PointTerm, RunningLoss, Signal
 from engines.settings import Settings, setting
 
@@ -78,6 +78,17 @@ class Arrivals(NamedTuple):
 
 
 class Contribution(NamedTuple):
+    """What one likelihood adds to a problem.
+
+    Attributes:
+        points: Factors on the state at single times.
+        accruals: Losses that are integrated over time.
+        signals: Functions of the state whose bands are drawn beside the data.
+        annotations: Gates and stretches to mark on the plots.
+        events: The events of a self-exciting process.
+        bins: Counts that depend on the integral of a rate over a stretch of time.
+    """
+
     points: Sequence[Points] = ()
     accruals: Sequence[Accrual] = ()
     signals: Sequence[Signal] = ()
@@ -88,38 +99,65 @@ class Contribution(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Likelihood(Settings):
-    """The settings of a kind of likelihood. A new kind subclasses this and is listed in `likelihoods`."""
+    """The base class of likelihoods: the settings of one kind of observation, or of a condition on the path.
+
+    A new kind declares its `kind` and its settings, defines `contribute`, and is listed in
+    `engines.model.likelihoods`. One that reads data subclasses `TableLikelihood` and also defines `simulate`.
+    Methods never see this class, only the terms that it contributes. `likelihoods/gaussian.py` is a short example.
+
+    Attributes:
+        kind: The name by which a study file asks for it.
+        stands_alone: Whether a study with this likelihood alone needs no prior.
+    """
 
     kind: ClassVar[str]
-    stands_alone: ClassVar[bool] = False  # It needs no prior.
+    stands_alone: ClassVar[bool] = False
 
     def formulas(self, states: Sequence[str]) -> Mapping[str, Formula]:
-        """Its formulas, by setting."""
+        """Its formulas over `states`, each under the key of its setting."""
         keys = [key for key, spec in self.specs().items() if spec.form == "formula"]
         return {key: Formula.parse(getattr(self, key), states, key) for key in keys}
 
     def completed(self, tables: Sequence[Table]) -> Self:
-        """With whatever it takes from the data before the parameters are known, such as the types of event."""
+        """A copy with the settings that it takes from `tables` filled in, such as the types of event."""
         return self
 
     def covering(self, clock: Clock, tables: Sequence[Table]) -> Clock:
-        """A window that the study left to the data, widened to all the time that this likelihood observes."""
+        """`clock`, widened to all the time that this likelihood observes. For a study that states no window."""
         return clock
 
     def positives(self, states: Sequence[str]) -> set[str]:
-        """The parameters that it is undefined for below zero, so that their range ends there."""
+        """The names of the parameters that must be positive for it to be defined. Their range then starts at zero."""
         return set()
 
     def contribute(self, dataset: Dataset) -> Contribution:
-        """Its terms, once the data have been checked against it."""
+        """Check the data against this likelihood, and turn them into terms.
+
+        Args:
+            dataset: The study's tables on one clock, with the names of the states and the parameters' starting values.
+
+        Returns:
+            The terms that reweight the prior, with their data, and the signals to draw.
+
+        Raises:
+            InputError: If the data or a setting cannot be used.
+        """
         return Contribution()
 
     def reads_data(self, dataset: Dataset) -> bool:
-        """If not, it is a condition on the path, which simulated paths obey too."""
+        """Whether it reads a table. If not, it is a condition on the path, which simulated paths obey too."""
         return False
 
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:
-        """Its table with new observations of the drawn paths, if it `reads_data`."""
+        """Draw new observations. It is called only if the likelihood `reads_data`.
+
+        Args:
+            dataset: The study's tables, which give the times and the covariates.
+            draw: A simulated path for each series, and the random generator to use.
+
+        Returns:
+            This likelihood's table, with observations of the drawn paths in place of the real ones.
+        """
         raise NotImplementedError
 
 

@@ -4,15 +4,15 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as distributions
 from jaxtyping import Array, Bool, Float
-from numpyro.distributions import constraints, transforms
 
-from engines.errors import InputError, within
-from engines.model.formula import Formula
-from engines.model.syntax import names_in, parse
+from engines.errors import InputError, Remedy, in_full, within
+from engines.libraries import numpyro
+from engines.model.expressions.formula import Formula
+from engines.model.expressions.syntax import names_in, parse
 from engines.settings import Settings, setting
 
 _REAL, _POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
@@ -43,6 +43,7 @@ class Law:
 
     @classmethod
     def parse(cls, text: str) -> "Law":
+        """Read a distribution such as `LogNormal(0, 1)`, or raise an `InputError`."""
         arity = {family: len(arguments) for family, (_, arguments) in FAMILIES.items()}
         family, *trees = tree = parse(text, arity | {"log": 1, "sqrt": 1, "exp": 1})
         if family not in FAMILIES or names_in(tree) or any(name in str(trees) for name in FAMILIES):
@@ -58,8 +59,8 @@ class Law:
     def support(self) -> tuple[float, ...]:
         return self.arguments if self.family == "Uniform" else FAMILIES[self.family][0]
 
-    def distribution(self) -> distributions.Distribution:
-        return getattr(distributions, self.family)(*self.arguments, validate_args=False)
+    def distribution(self) -> "numpyro.distributions.Distribution":
+        return getattr(numpyro.distributions, self.family)(*self.arguments, validate_args=False)
 
 
 @dataclass(frozen=True)
@@ -82,12 +83,29 @@ class Domain:
             return (self.low + self.high) / 2
         return self.low + 1 if math.isfinite(self.low) else min(self.high - 1, 0.0)
 
-    def transform(self) -> transforms.Transform:
-        if math.isfinite(self.high - self.low):
-            return transforms.biject_to(constraints.interval(self.low, self.high))
+    def constrain(self, point: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The bijection from the real line to the range: logistic if both ends are finite, exponential if one is."""
+        if math.isfinite(width := self.high - self.low):
+            precision = jnp.finfo(jnp.result_type(point))
+            return self.low + width * jnp.clip(jax.nn.sigmoid(point), precision.tiny, 1 - precision.eps)
         if math.isfinite(self.low):
-            return transforms.biject_to(constraints.greater_than(self.low))
-        return transforms.biject_to(constraints.less_than(self.high) if self.is_bounded else constraints.real)
+            return self.low + jnp.exp(point)
+        return self.high - jnp.exp(point) if self.is_bounded else point
+
+    def unconstrain(self, value: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The inverse of `constrain`."""
+        if math.isfinite(width := self.high - self.low):
+            share = (value - self.low) / width
+            return jnp.log(share / (1 - share))
+        if math.isfinite(self.low):
+            return jnp.log(value - self.low)
+        return jnp.log(self.high - value) if self.is_bounded else value
+
+    def log_jacobian(self, point: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The log of the absolute slope of `constrain`."""
+        if math.isfinite(width := self.high - self.low):
+            return math.log(width) - jax.nn.softplus(point) - jax.nn.softplus(-point)
+        return point if self.is_bounded else jnp.zeros_like(point)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,6 +118,7 @@ class Parameter(Settings):
     prior: str | None = setting("text", "A distribution such as LogNormal(0, 1); none means maximum likelihood.", None)
 
     def domain(self, name: str) -> Domain:
+        """The range and prior of this parameter, called `name`. The range is cut to the prior's support."""
         with within("prior"):
             law = Law.parse(self.prior) if self.prior else None
         support = law.support if law else _REAL
@@ -107,9 +126,15 @@ class Parameter(Settings):
         if not low < high:
             cause = "and the prior's support do not overlap" if law and self.range[0] < self.range[1] else "is empty"
             raise InputError(f"The range of {name}, {self.range}, {cause}.", ("range",))
+        domain = Domain(name, low, high, law)
         if self.learn and not low < self.start < high:
-            raise InputError(f"{name} starts at {self.start:g}, which is not inside ({low:g}, {high:g}).", ("start",))
-        return Domain(name, low, high, law)
+            declared = name.partition("[")[0]  # The entries of an array share one start.
+            raise InputError(
+                f"{name} starts at {in_full(self.start)}, which is not inside ({in_full(low)}, {in_full(high)}).",
+                ("start",),
+                remedy=Remedy(f"Start at {domain.interior:.12g}", ("parameters", declared, "start"), domain.interior),
+            )
+        return domain
 
 
 @dataclass(frozen=True)
@@ -127,6 +152,7 @@ class Space:
         return np.array([domain.is_bounded for domain in self.domains], bool)
 
     def named(self, values: Float[Array, " p"]) -> dict[str, Float[Array, ""]]:
+        """The entries of `values`, by the parameters' names."""
         return dict(zip(self.names, jnp.unstack(jnp.asarray(values)) if self.names else (), strict=True))
 
     def _each(self, function: Any, vector: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -140,11 +166,13 @@ class Space:
         return jnp.concatenate(parts)[np.argsort(np.concatenate(list(groups.values())))]
 
     def constrain(self, point: Float[Array, " p"]) -> Float[Array, " p"]:
-        return self._each(lambda domain, entry: domain.transform()(entry), point)
+        """The natural values at `point`, which is on the unconstrained scale."""
+        return self._each(Domain.constrain, point)
 
     def unconstrain(self, values: Float[Array, " p"], learned: Bool[Array, " p"]) -> Float[Array, " p"]:
+        """The inverse of `constrain`. An entry that is not `learned` may be out of range, so it gets a placeholder."""
         inside = jnp.where(learned, values, jnp.array([domain.interior for domain in self.domains], float))
-        return self._each(lambda domain, entry: domain.transform().inv(entry), inside)
+        return self._each(Domain.unconstrain, inside)
 
     def log_prior(self, point: Float[Array, " p"], learned: Bool[Array, " p"]) -> Float[Array, ""]:
         """The log prior density on the unconstrained scale. A parameter with no prior adds nothing."""
@@ -152,8 +180,6 @@ class Space:
         def term(domain: Domain, entry: Float[Array, " members"]) -> Any:
             if domain.law is None:
                 return jnp.zeros_like(entry)
-            transform = domain.transform()
-            value = transform(entry)
-            return domain.law.distribution().log_prob(value) + transform.log_abs_det_jacobian(entry, value)
+            return domain.law.distribution().log_prob(domain.constrain(entry)) + domain.log_jacobian(entry)
 
         return jnp.sum(jnp.where(learned, self._each(term, point), 0.0))

@@ -9,27 +9,37 @@ import numpy as np
 
 from engines.errors import InputError, Where, within
 from engines.limits import check_count, check_memory
-from engines.model.algebra import ZERO
-from engines.model.arrays import array_of
-from engines.model.clock import Clock
-from engines.model.dataset import Dataset, Held, check_sign, require
+from engines.model.data.clock import Clock
+from engines.model.data.dataset import Dataset, Held, check_sign, require
+from engines.model.data.table import Table
 from engines.model.diffusion import Diffusion, Prior
-from engines.model.excitation import Process
+from engines.model.expressions.algebra import ZERO
+from engines.model.expressions.arrays import array_of
+from engines.model.expressions.formula import Formula, Source
+from engines.model.expressions.syntax import check_name
 from engines.model.flat_start import condition_on_first
-from engines.model.formula import Formula
+from engines.model.hawkes.excitation import Process
 from engines.model.likelihood import Accrual, Annotation, Arrivals, Bins, Contribution, Likelihood, Points
 from engines.model.parameters import Parameter, Space
-from engines.model.syntax import check_name
-from engines.model.table import Table
+from engines.model.quantities import RESULT_DIMENSIONS, Quantities
 from engines.model.terms import BinTerm, PointTerm, RunningLoss, Signal
 
-_RESULT_DIMENSIONS = ("chain", "draw", "series", "group")
 _LEAST_NUMBERS = 256 * 9  # In the band of one state in one series.
 
 
 @dataclass(frozen=True)
 class Model:
-    """The part of a problem that compiled code depends on: no data, and no values of parameters."""
+    """The part of a problem that compiled code depends on: no data, and no values of parameters.
+
+    Attributes:
+        diffusion: The prior over paths.
+        space: The parameters' names, ranges and priors.
+        points: The factors on the state at single times.
+        losses: The losses that are integrated over time.
+        signals: The functions of the state that get bands of their own.
+        process: The self-exciting process, if there is one.
+        bins: The terms for counts in bins.
+    """
 
     diffusion: Diffusion
     space: Space
@@ -41,22 +51,36 @@ class Model:
 
     @property
     def terms(self) -> tuple[PointTerm | RunningLoss, ...]:
-        """Those that depend on the state at one time, as `bins` do not."""
+        """The terms that depend on the state at one time only, which excludes `bins`."""
         return (*self.points, *self.losses)
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether the posterior of the path is."""
+        """Whether the posterior of the path is Gaussian."""
         is_linear = bool(self.diffusion.states) and not self.diffusion.why_not_gaussian()
         return is_linear and not self.bins and all(term.degree <= 2 for term in self.terms)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`series` names any that may have no rows. `landmarks` are times at which the marginal densities are wanted.
+    """A prior, likelihoods, parameters and data in continuous time. Making one checks them against each other.
 
-    With `starts_at_mean` a flat initial law is a point at its mean, as simulation needs. `truth` holds what
-    simulated data came from. `whole` is the problem with its held-out data too.
+    Attributes:
+        prior: The settings of the prior over paths.
+        likelihoods: The settings of each likelihood.
+        clock: The window, and the map from the user's time to elapsed time.
+        tables: The data.
+        parameters: The parameters, by name.
+        recorded: For a series that was watched for only part of the window, the ends of that part.
+        series: The names of any series that may have no rows.
+        query_times: The times at which the marginal densities are wanted.
+        starts_at_mean: Whether a flat initial law is taken as a point at its mean, as simulation needs.
+        truth: For simulated data, what they were drawn from.
+        whole: If some data are held out, the same problem with those data too.
+        quantities: Expressions to report with a fit, by name.
+
+    Raises:
+        InputError: If the parts do not fit together.
     """
 
     prior: Prior
@@ -66,10 +90,11 @@ class Problem:
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     recorded: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     series: Sequence[str] = ()
-    landmarks: Sequence[Any] = ()
+    query_times: Sequence[Any] = ()
     starts_at_mean: bool = False
     truth: Any = None
     whole: "Problem | None" = None
+    quantities: Mapping[str, Source] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._check_size()
@@ -77,7 +102,7 @@ class Problem:
         self._check_names()
         self._check_prior()
         with within("marginals", "times"):
-            self.dataset.elapsed(self.landmarks)
+            self.dataset.elapsed(self.query_times)
         self.model, self.covariates, self.loss_covariates  # noqa: B018 (every check runs on the way)
         self._check_steps()
 
@@ -95,10 +120,12 @@ class Problem:
 
     @property
     def diffusion(self) -> Diffusion:
+        """The prior over paths. A flat start has been conditioned on the first measurements."""
         return self._conditioned[0]
 
     @cached_property
     def dataset(self) -> Dataset:
+        """The tables on one clock."""
         values = {name: float(parameter.start) for name, parameter in self.parameters.items()}
         dataset = Dataset(
             self.clock, self.tables, self.recorded, self._written.states, values, self.series, self.learned
@@ -109,7 +136,9 @@ class Problem:
 
     @cached_property
     def contributions(self) -> list[Contribution]:
-        found, dataset = [], self.dataset
+        """What each likelihood adds, in the order of `likelihoods`."""
+        dataset = self.dataset
+        found = []
         for index, likelihood in enumerate(self.likelihoods):
             with within("likelihood", index):
                 found.append(likelihood.contribute(dataset))
@@ -117,18 +146,22 @@ class Problem:
 
     @property
     def points(self) -> list[Points]:
+        """The point terms of all the likelihoods, with their rows."""
         return self._conditioned[1]
 
     @cached_property
     def accruals(self) -> list[Accrual]:
+        """The running losses of all the likelihoods."""
         return [accrual for each in self.contributions for accrual in each.accruals]
 
     @cached_property
     def bins(self) -> list[Bins]:
+        """The counts in bins of all the likelihoods."""
         return [bins for each in self.contributions for bins in each.bins]
 
     @cached_property
     def events(self) -> Arrivals | None:
+        """The events of the self-exciting process, if there is one."""
         found = [(index, each.events) for index, each in enumerate(self.contributions) if each.events]
         if len(found) > 1:
             raise InputError("A study has one Hawkes likelihood, for all its types.", ("likelihood", found[1][0]))
@@ -155,8 +188,16 @@ class Problem:
         return list(named.values())
 
     @cached_property
+    def derived(self) -> Quantities:
+        """The `quantities`, checked and sorted by kind."""
+        return Quantities.parse(self.quantities, self.dataset, [each.name for each in self.observed_signals])
+
+    @cached_property
     def signals(self) -> list[Signal]:
-        """The signals with a band of their own: those that are no state, and are defined at every time."""
+        """The signals with a band of their own: those that are no state, and are defined at every time.
+
+        The quantities that change with time come last.
+        """
 
         def is_defined(signal: Signal) -> bool:
             try:
@@ -168,26 +209,28 @@ class Problem:
             each
             for each in self.observed_signals
             if (each.role != "mean" or not each.formula.state) and is_defined(each)
-        ]
+        ] + self.derived.signals
 
     @cached_property
     def model(self) -> Model:
+        """The hashable part, which decides whether compiled code can be reused."""
         domains = []
         for name, parameter in self.parameters.items():
             with within("parameters", array_of(name)):
                 domains.append(parameter.domain(name))
         return Model(
-            self.diffusion,
-            Space(tuple(domains)),
-            tuple(points.term for points in self.points),
-            tuple(accrual.term for accrual in self.accruals),
-            tuple(signal.formula for signal in self.signals),
-            self.events and self.events.process,
-            tuple(bins.term for bins in self.bins),
+            diffusion=self.diffusion,
+            space=Space(tuple(domains)),
+            points=tuple(points.term for points in self.points),
+            losses=tuple(accrual.term for accrual in self.accruals),
+            signals=tuple(signal.formula for signal in self.signals),
+            process=self.events.process if self.events else None,
+            bins=tuple(bins.term for bins in self.bins),
         )
 
     @property
     def learned(self) -> list[str]:
+        """The names of the parameters that are learned."""
         return [name for name, parameter in self.parameters.items() if parameter.learn]
 
     @cached_property
@@ -200,7 +243,7 @@ class Problem:
 
     @cached_property
     def loss_covariates(self) -> list[dict[str, list[Held]]]:
-        """The same for each running loss."""
+        """For each running loss, the columns that it names, as functions of time in each series."""
         found = []
         for index, contribution in enumerate(self.contributions):
             for accrual in contribution.accruals:
@@ -210,7 +253,7 @@ class Problem:
         return found
 
     def opening_scope(self) -> dict[str, Any]:
-        """For `Formula.on_host`, at the start of the first series."""
+        """A scope for `Formula.on_host` at the start of the first series."""
         held = {name: column[0].at(np.zeros(1))[0] for name, column in self.covariates.items()}
         return self.dataset.scope(np.zeros(()), held)
 
@@ -236,7 +279,7 @@ class Problem:
     def _check_size(self) -> None:
         check_count("parameters", len(self.parameters), "parameters")
         check_count("likelihoods", len(self.likelihoods), "likelihood")
-        check_count("times for densities", len(self.landmarks), "marginals", "times")
+        check_count("times for densities", len(self.query_times), "marginals", "times")
         check_count("states", self._written.dimension, "prior")
         check_count("series", self.dataset.series_count, "data", "series")
         check_memory({("data",): self.dataset.series_count * self._written.dimension * _LEAST_NUMBERS})
@@ -246,7 +289,7 @@ class Problem:
             return
         if len(self.likelihoods) != 1 or not self.likelihoods[0].stands_alone:
             raise InputError("Give a prior. Only a lone Hawkes likelihood can do without one.", ("prior", "kind"))
-        if self.landmarks:
+        if self.query_times:
             raise InputError("With no prior there is no hidden state to have a density.", ("marginals",))
 
     def _check_steps(self) -> None:
@@ -254,12 +297,15 @@ class Problem:
         if not self.diffusion.is_discrete:
             return
         if self.bins:
-            remedy = "In discrete time, give the width as `exposure` in place of `bin`."
+            remedy = 'In discrete time, give the width as "exposure" in place of "bin".'
             raise InputError(f"Counts in bins need a prior in continuous time. {remedy}", ("prior", "kind"))
         if self.accruals:
             raise InputError("Events and running losses need a prior in continuous time.", ("prior", "kind"))
         for series in range(self.dataset.series_count):
-            wanted = [self.dataset.elapsed(self.landmarks), *(each.time[each.series == series] for each in self.points)]
+            wanted = [
+                self.dataset.elapsed(self.query_times),
+                *(each.time[each.series == series] for each in self.points),
+            ]
             if len(stray := np.setdiff1d(np.concatenate(wanted), self.dataset.row_times(series))):
                 place = self.describe(series, stray[0])
                 raise InputError(
@@ -271,7 +317,7 @@ class Problem:
         for name in self.parameters:
             with within("parameters", name):
                 check_name(name, "parameter")
-                if name in states or name in _RESULT_DIMENSIONS:
+                if name in states or name in RESULT_DIMENSIONS:
                     raise InputError(
                         f"{name!r} already names a {'state' if name in states else 'dimension of results'}."
                     )
@@ -292,6 +338,12 @@ class Problem:
         start = np.zeros(len(series))
         with within("prior"):
             scope = dataset.scope(start, dataset.covariates(diffusion.formulas(), start, series))
+            for rate in diffusion.stationary_rates:
+                try:
+                    require(rate, scope, "For a stationary start the rate", "positive")
+                except InputError as error:
+                    advice = 'A process that does not return to its mean has no stationary law, so it needs "initial".'
+                    raise InputError(f"{error.message} {advice}", error.where) from None
             for size in diffusion.sizes:
                 require(size, scope, diffusion.size_name, "zero or more")
             for row in diffusion.noise_rows:

@@ -14,24 +14,36 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Array, Float
 
-from engines.model.formula import Directions, Formula, Scope
+from engines.model.expressions.formula import Directions, Formula, Scope
 
 VALUE = "`value"
 
 
 @dataclass(frozen=True)
 class PointTerm:
-    """A factor `g` on the state at each of some times. Methods ask for its properties, never for its class."""
+    """The base class of a factor `g` on the state at each of some times.
+
+    A subclass is a frozen dataclass that defines `formulas` and `log_density`. The other properties describe structure
+    that a method can exploit, and their defaults claim none. Methods ask for these properties, never for the class.
+    """
 
     @property
     def formulas(self) -> tuple[Formula, ...]:
+        """Every formula that `log_density` evaluates."""
         raise NotImplementedError
 
     def log_density(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
+        """The logarithm of the factor for one row of data.
+
+        Args:
+            state: The state at the row's time.
+            scope: The time `t`, the parameters and the row's data, by name.
+        """
         raise NotImplementedError
 
     @property
     def directions(self) -> Directions:
+        """The linear combinations of the state that the term depends on."""
         return Directions.of(*self.formulas)
 
     @property
@@ -56,11 +68,12 @@ class PointTerm:
 
     @property
     def is_bounded(self) -> bool:
-        """If not, the term may grow so fast that its product with a Gaussian has no finite mass."""
+        """Whether the factor is bounded. If not, its product with a Gaussian may have no finite mass."""
         return True
 
     @property
     def is_linear_measurement(self) -> bool:
+        """Whether it is a Gaussian measurement with a mean affine in the state and an sd free of the state."""
         return self.measurement is not None and self.measurement[0].degree <= 1 and self.measurement[1].degree == 0
 
 
@@ -108,8 +121,8 @@ class BinTerm:
 class Signal:
     """A function of the state whose band is worth drawing, such as an intensity.
 
-    `role` is "intensity", "baseline", "rate", "mean" or "sd". `table`, with `column` or `mark`, names the data to
-    draw beside it. Counts are drawn divided by their `exposure`, and beside an sd values lose their sign.
+    `role` is "intensity", "baseline", "rate", "mean", "sd" or "quantity". `table`, with `column` or `mark`, names any
+    data to draw beside it. Counts are drawn divided by their `exposure`, and beside an sd values lose their sign.
     Counts in bins are drawn at their `middle`, an elapsed time, and their `exposure` includes the width.
     """
 

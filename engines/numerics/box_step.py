@@ -30,10 +30,12 @@ def box_step(
     def with_slope(at: Vector) -> tuple[Vector, Vector]:
         return jax.jvp(natural, (at,), (jnp.ones_like(at),))
 
-    (value, slope), (_, bend) = jax.jvp(with_slope, (point,), (jnp.ones_like(point),))
-    slope, identity = jnp.where(free, slope, 1.0), jnp.eye(len(point))
+    (value, slope), (_, second_derivative) = jax.jvp(with_slope, (point,), (jnp.ones_like(point),))
+    slope = jnp.where(free, slope, 1.0)
+    identity = jnp.eye(len(point))
     # A step is measured in units of `slope`, so that it agrees to first order with one on the unconstrained scale.
-    curvature, gradient = curvature + jnp.diag(gradient * bend / slope), jnp.where(free, gradient, 0.0)
+    curvature = curvature + jnp.diag(gradient * second_derivative / slope)
+    gradient = jnp.where(free, gradient, 0.0)
     low, high = jnp.where(free, jnp.sort(_NEAREST * (ends - value) / slope, axis=0), 0.0)
 
     def improve(_: Array, step: Vector) -> Vector:
@@ -41,6 +43,6 @@ def box_step(
         pull = gradient - curvature @ step
         moves = free & ~((step <= low) & (pull < 0)) & ~((step >= high) & (pull > 0))
         matrix = jnp.where(jnp.outer(moves, moves), curvature, identity)
-        return jnp.clip(step + cho_solve(cho_factor(matrix), pull * moves), low, high)
+        return jnp.clip(step + cho_solve(cho_factor(matrix), jnp.where(moves, pull, 0.0)), low, high)
 
     return value + slope * jax.lax.fori_loop(0, _ROUNDS, improve, jnp.zeros_like(point))

@@ -15,28 +15,33 @@ Entries = np.ndarray
 
 
 def listed(scalars: Iterable[Any]) -> Entries:
+    """A vector of entries from separate scalars."""
     items = list(scalars)
     return np.fromiter(items, object, len(items))
 
 
 def unpack(array: Float[Array, "..."]) -> Entries:
+    """The entries of a JAX array."""
     return listed(array[index] for index in np.ndindex(array.shape)).reshape(array.shape)
 
 
 def pack(entries: Entries) -> Float[Array, "..."]:
+    """The JAX array with these entries."""
     return jnp.stack([jnp.asarray(entry, float) for entry in entries.flat]).reshape(entries.shape)
 
 
 def each(function: Callable[[Any], Any], entries: Entries) -> Entries:
+    """`function` applied to every entry."""
     return listed(map(function, entries.flat)).reshape(entries.shape)
 
 
 def scaled(entries: Entries, factor: Any) -> Entries:
+    """Every entry times the scalar `factor`."""
     return each(lambda entry: entry * factor, entries)
 
 
 def cholesky(covariance: Entries) -> Entries:
-    """Lower triangular, with a zero column for a direction that has no variance."""
+    """The lower Cholesky factor, with a zero column for a direction that has no variance."""
     factor = np.zeros(covariance.shape, object)
     for column in range(len(covariance)):
         residual = covariance[column:, column] - factor[column:, :column] @ factor[column, :column]

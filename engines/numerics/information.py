@@ -36,12 +36,14 @@ def pull_back(transition: Transition, later: Potential) -> tuple[Transition, Pot
 
 
 def started(initial: Moments, whole: Potential, steps: Transition, future: Potential, shares: Array) -> Conditioned:
-    """`whole` is what all the nodes say of the first."""
+    """The conditioned chain, with its initial law updated by `whole`: what all the nodes say of the first."""
     start, share = absorb(initial, whole)
     return Conditioned(start, steps, future, shares.at[0].add(share))
 
 
 def condition(initial: Moments, transitions: Transition, potentials: Potential) -> Conditioned:
+    """The chain that starts from `initial`, conditioned on a potential at each node."""
+
     def visit(later: Potential, node: tuple[Transition, Potential]) -> tuple[Potential, tuple]:
         step, future, share = pull_back(node[0], later)
         return jax.tree.map(jnp.add, future, node[1]), (step, future, share)
@@ -55,13 +57,13 @@ def covariances_with(marginals: Moments, transitions: Transition, node: Int[Arra
     """The covariance of each node with one of them, in time linear in the nodes."""
     index, own = jnp.arange(len(marginals.mean)), marginals.covariance[node]
 
-    def spread(matrices: Array, reverse: bool) -> Array:
+    def propagate(matrices: Array, reverse: bool) -> Array:
         def visit(covariance: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
             covariance = jnp.where(step[1] == node, own, product(step[0], covariance))
             return covariance, covariance
 
         return jax.lax.scan(visit, 0 * own, (matrices, index), reverse=reverse)[1]
 
-    earlier = spread(backward_kernels(marginals, transitions).matrix, reverse=True)
-    later = spread(jnp.roll(transitions.matrix, 1, axis=0), reverse=False)
+    earlier = propagate(backward_kernels(marginals, transitions).matrix, reverse=True)
+    later = propagate(jnp.roll(transitions.matrix, 1, axis=0), reverse=False)
     return jnp.where((index < node)[:, None, None], earlier, later)

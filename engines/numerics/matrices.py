@@ -12,22 +12,26 @@ _NEGLIGIBLE_PIVOT = 1e-14
 
 
 def product(left: Float[Array, "i j"], right: Float[Array, "j k"]) -> Float[Array, "i k"]:
+    """`left @ right`, for two matrices."""
     if left.shape[1] > _SMALL:
         return left @ right
     return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
 
 
 def apply(matrix: Float[Array, "i j"], vector: Float[Array, " j"]) -> Float[Array, " i"]:
+    """`matrix @ vector`."""
     if len(vector) > _SMALL:
         return matrix @ vector
     return jnp.sum(matrix * vector[None, :], axis=1)
 
 
 def inner(left: Float[Array, " i"], right: Float[Array, " i"]) -> Float[Array, ""]:
+    """`left @ right`, for two vectors."""
     return jnp.sum(left * right)
 
 
 def symmetric(matrix: Float[Array, "i i"]) -> Float[Array, "i i"]:
+    """The symmetric part of `matrix`."""
     return (matrix + matrix.T) / 2
 
 
@@ -92,7 +96,10 @@ def inverse_root(precision: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 
 def positive_part(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """Of a symmetric matrix. The axes are held fixed: their derivatives are infinite where two curvatures are equal."""
+    """A symmetric matrix with its negative eigenvalues set to zero.
+
+    The eigenvectors are held fixed in differentiation, since their derivatives are infinite at equal eigenvalues.
+    """
     if len(matrix) == 1:
         return jnp.maximum(matrix, 0)
     axes = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))[1]

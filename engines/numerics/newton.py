@@ -1,9 +1,9 @@
 """Newton's method for a maximum over a few parameters, one iteration at a time.
 
-The slope and the curvature come from central differences, a small share of an sd wide. So the search does not
-depend on the parameters' units, the objective may hold an inner fixed point, and every iteration has a normal
-approximation. It costs p (p + 1) evaluations, but compiles in a third of the time that differentiation does.
-Where the objective gives its own slope, differences of that give the curvature, for p evaluations.
+The gradient and the curvature come from central differences, a small share of an sd wide. So the search does not depend
+on the parameters' units, the objective may hold an inner fixed point, and every iteration has a normal approximation.
+It costs p (p + 1) evaluations, but compiles in a third of the time that differentiation does. Where the objective gives
+its own gradient, differences of that give the curvature, for p evaluations.
 """
 
 from collections.abc import Callable
@@ -14,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-_PROBE, _SLOPE_PROBE = 0.01, 0.03  # In units of `scale`.
-_LEAST_BEND = 1e-11  # Of the objective's size: a probe that bends it less would measure round-off.
+from engines.numerics.pytrees import tree_where
+
+_PROBE, _GRADIENT_PROBE = 0.01, 0.03  # In units of `scale`.
+_LEAST_DIFFERENCE = 1e-11  # Of the objective's size: a probe whose second difference is less would measure round-off.
 _GAIN_TOLERANCE = 1e-7
 _ROUND_OFF_GAIN = 1e-3  # A search that cannot collect a gain under this has met the objective's own noise.
 _LONGEST_MOVE = 1.5  # Along a log or logit scale.
@@ -27,98 +29,140 @@ Evaluate = Callable[[Array, Any], tuple[Array, Any]]
 """From a point and some inner state to the value and the new inner state."""
 
 
-class Search(NamedTuple):
+class NewtonState(NamedTuple):
+    """The best point so far, what is known of the objective there, and the move to try next."""
+
     point: Float[Array, " p"]
     value: Float[Array, ""]
     curvature: Float[Array, "p p"]  # Minus the Hessian.
     scale: Float[Array, " p"]  # About one sd, with the others held.
-    move: Float[Array, " p"]
-    gain: Float[Array, ""]  # What `move` promises.
-    idle: Int[Array, ""]
+    move: Float[Array, " p"]  # The step that the next iteration tries.
+    gain: Float[Array, ""]  # The rise in the objective that `move` promises.
+    idle: Int[Array, ""]  # Successive iterations that gained next to nothing.
     has_converged: Bool[Array, ""]
     is_stuck: Bool[Array, ""]
 
 
-def choose(condition: Bool[Array, ""], if_so: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), if_so, otherwise)
-
-
-def begin(point: Float[Array, " p"], bounded: Bool[Array, " p"]) -> Search:
-    scale = jnp.where(bounded | (point == 0), 1.0, 0.1 * jnp.abs(point))
-    size, no, lowest = len(point), jnp.zeros((), bool), jnp.full((), -jnp.inf, float)
-    return Search(point, lowest, jnp.zeros((size, size)), scale, jnp.zeros(size), -lowest, jnp.zeros((), int), no, no)
+def begin(point: Float[Array, " p"], bounded: Bool[Array, " p"]) -> NewtonState:
+    """The state at `point`, before any evaluation. `bounded` marks the parameters on a log or logit scale."""
+    size = len(point)
+    return NewtonState(
+        point=point,
+        value=jnp.full((), -jnp.inf, float),
+        curvature=jnp.zeros((size, size)),
+        scale=jnp.where(bounded | (point == 0), 1.0, 0.1 * jnp.abs(point)),
+        move=jnp.zeros(size),
+        gain=jnp.full((), jnp.inf, float),
+        idle=jnp.zeros((), int),
+        has_converged=jnp.zeros((), bool),
+        is_stuck=jnp.zeros((), bool),
+    )
 
 
 class _Round(NamedTuple):
+    """The state of the loop within one iteration, which first backtracks and then probes."""
+
     probes_done: Int[Array, ""]  # -1 until a point has been accepted.
     backtracks: Int[Array, ""]
     point: Float[Array, " p"]
     value: Float[Array, ""]
     inner: Any
     rises: Float[Array, "2 p p"]  # A step forward, and one back, along one axis (the diagonal) or two.
-    slopes: Float[Array, "p p"]  # A step forward along each axis.
+    gradients: Float[Array, "p p"]  # The gradient after a step forward along each axis.
 
 
 def iterate(
-    search: Search,
+    optimiser: NewtonState,
     inner: Any,
     evaluate: Evaluate,
     free: Bool[Array, " p"],
     bounded: Bool[Array, " p"],
-    slope: Callable[[Array, Any], Array] | None = None,
+    gradient_at: Callable[[Array, Any], Array] | None = None,
     derivatives: Callable[[Array, Any], tuple[Array, Array]] | None = None,
-) -> tuple[Search, Any]:
-    """Backtrack along the last move to a better point, and probe around it.
+    reach: float | None = None,
+) -> tuple[NewtonState, Any]:
+    """One iteration: backtrack along the last move to a better point, probe around it, and plan the next move.
 
-    One loop does both, so that `evaluate` is compiled once. `free` picks the parameters at run time. `slope` reads
-    the gradient at a point from the inner state there. `derivatives` adds the curvature, so nothing is probed.
+    One loop does both the backtracking and the probing, so that `evaluate` is compiled once.
+
+    Args:
+        optimiser: The state from `begin`, or from the last iteration.
+        inner: Any state of the objective's own, such as a fixed point to start from.
+        evaluate: The objective. A value that is not finite rules a point out.
+        free: Which parameters are probed and moved. It may change from one call to the next without compiling.
+        bounded: Which parameters are on a log or logit scale, where moves are kept short.
+        gradient_at: Gives the gradient from a point and the inner state there, which saves most of the probes.
+        derivatives: Gives the gradient and the curvature from the same, so that nothing is probed.
+        reach: The length of a probe, in sd. The curvature from a gradient errs by about a third of it.
+
+    Returns:
+        The next state, and the inner state at its point.
     """
-    size, sides, reach = len(free), 1 if slope else 2, _SLOPE_PROBE if slope else _PROBE
-    pairs = jnp.asarray(np.transpose(np.diag_indices(size) if slope else np.tril_indices(size)))
+    size = len(free)
+    sides = 1 if gradient_at else 2
+    reach = reach or (_GRADIENT_PROBE if gradient_at else _PROBE)
+    pairs = jnp.asarray(np.transpose(np.diag_indices(size) if gradient_at else np.tril_indices(size)))
     is_probed = free[pairs].all(axis=1) & (derivatives is None)
     pairs = pairs[jnp.argsort(~is_probed, stable=True)]
-    at_limit = search.gain < _ROUND_OFF_GAIN
-    backtracks = jnp.where(jnp.isfinite(search.value), jnp.where(at_limit, 3, _BACKTRACKS), 1)
+    at_limit = optimiser.gain < _ROUND_OFF_GAIN
+    backtracks = jnp.where(jnp.isfinite(optimiser.value), jnp.where(at_limit, 3, _BACKTRACKS), 1)
 
     def steps(value: Float[Array, ""]) -> Float[Array, " p"]:
-        wanted = jnp.maximum(reach, jnp.sqrt(_LEAST_BEND * jnp.abs(value))) * search.scale
-        return jnp.where(bounded, jnp.minimum(wanted, reach * jnp.maximum(search.scale, 1)), wanted)
+        wanted = jnp.maximum(reach, jnp.sqrt(_LEAST_DIFFERENCE * jnp.abs(value))) * optimiser.scale
+        return jnp.where(bounded, jnp.minimum(wanted, reach * jnp.maximum(optimiser.scale, 1)), wanted)
 
     def visit(now: _Round) -> _Round:
-        is_trial, pair, side = now.probes_done < 0, pairs[now.probes_done // sides], now.probes_done % sides
-        probe = jnp.any(jnp.arange(size) == pair[:, None], axis=0) * (1 - 2 * side) * steps(now.value)
-        point = now.point + jnp.where(is_trial, search.move * 0.25**now.backtracks, probe)
+        is_trial = now.probes_done < 0
+        pair = pairs[now.probes_done // sides]
+        side = now.probes_done % sides
+        is_in_pair = jnp.any(jnp.arange(size) == pair[:, None], axis=0)
+        probe = jnp.where(is_in_pair, (1 - 2 * side) * steps(now.value), 0.0)
+        point = now.point + jnp.where(is_trial, optimiser.move * 0.25**now.backtracks, probe)
         value, settled = evaluate(point, now.inner)
-        slopes = now.slopes.at[pair[0]].set(slope(point, settled)) if slope else now.slopes
-        accepts = is_trial & jnp.isfinite(value) & (value >= search.value - 1e-13 * jnp.abs(search.value))
-        point, best, settled = choose(accepts, (point, value, settled), (now.point, now.value, now.inner))
+        gradients = now.gradients.at[pair[0]].set(gradient_at(point, settled)) if gradient_at else now.gradients
+        accepts = is_trial & jnp.isfinite(value) & (value >= optimiser.value - 1e-13 * jnp.abs(optimiser.value))
+        point, best, settled = tree_where(accepts, (point, value, settled), (now.point, now.value, now.inner))
         rises = now.rises.at[side, pair[0], pair[1]].set(jnp.where(is_trial, 0.0, value - now.value))
         rejects = is_trial & ~accepts
-        return _Round(now.probes_done + ~rejects, now.backtracks + rejects, point, best, settled, rises, slopes)
+        return _Round(
+            probes_done=now.probes_done + ~rejects,
+            backtracks=now.backtracks + rejects,
+            point=point,
+            value=best,
+            inner=settled,
+            rises=rises,
+            gradients=gradients,
+        )
 
     def goes_on(now: _Round) -> Array:
         return (now.probes_done < sides * is_probed.sum()) & (now.backtracks < backtracks)
 
     zero = jnp.zeros((), int)
     start = _Round(
-        zero - 1, zero, search.point, search.value, inner, jnp.zeros((2, size, size)), jnp.zeros((size, size))
+        probes_done=zero - 1,
+        backtracks=zero,
+        point=optimiser.point,
+        value=optimiser.value,
+        inner=inner,
+        rises=jnp.zeros((2, size, size)),
+        gradients=jnp.zeros((size, size)),
     )
     end = jax.lax.while_loop(goes_on, visit, start)
-    stopped = search._replace(has_converged=at_limit, is_stuck=~at_limit)
+    stopped = optimiser._replace(has_converged=at_limit, is_stuck=~at_limit)
     is_finite = jnp.isfinite(end.rises)
     overshot = ~(is_finite.all(axis=(0, 1)) & is_finite.all(axis=(0, 2)))
     if derivatives:
         gradient, curvature = derivatives(end.point, end.inner)
-    elif slope:
-        gradient = slope(end.point, end.inner)
-        changes = jnp.where(overshot[:, None], 0.0, (gradient - end.slopes) / steps(end.value)[:, None])
+    elif gradient_at:
+        gradient = gradient_at(end.point, end.inner)
+        changes = jnp.where(overshot[:, None], 0.0, (gradient - end.gradients) / steps(end.value)[:, None])
         curvature = (changes + changes.T) / 2
     else:
         rises = jnp.where(is_finite & jnp.outer(free, free), end.rises, 0.0)
         gradient, curvature = _differences(rises, steps(end.value), 1e-14 * (jnp.abs(end.value) + 10))
     curvature = jnp.where(jnp.outer(free, free), curvature, 0.0)
-    planned = _plan(search, end, jnp.where(free, gradient, 0.0), curvature, overshot, free, bounded)
-    return choose(end.probes_done < 0, stopped, planned), end.inner
+    planned = _next_move(optimiser, end, jnp.where(free, gradient, 0.0), curvature, overshot, free, bounded)
+    return tree_where(end.probes_done < 0, stopped, planned), end.inner
 
 
 def _differences(
@@ -126,11 +170,12 @@ def _differences(
 ) -> tuple[Array, Array]:
     """The gradient and the curvature. A parameter whose probes are lost in the `noise` has neither."""
     is_felt = jnp.any(jnp.abs(jnp.diagonal(rises, axis1=1, axis2=2)) > noise, axis=0)
-    bends = rises[0] + rises[1]
-    own = jnp.diagonal(bends)
-    mixed = jnp.tril(bends - own - own[:, None], -1) / 2
-    curvature = -(mixed + mixed.T + jnp.diag(own)) * jnp.outer(is_felt / steps, is_felt / steps)
-    return is_felt * jnp.diagonal(rises[0] - rises[1]) / (2 * steps), curvature
+    second_differences = rises[0] + rises[1]
+    own = jnp.diagonal(second_differences)
+    mixed = jnp.tril(second_differences - own - own[:, None], -1) / 2
+    per_step = jnp.where(is_felt, 1 / steps, 0.0)
+    curvature = -(mixed + mixed.T + jnp.diag(own)) * jnp.outer(per_step, per_step)
+    return jnp.where(is_felt, jnp.diagonal(rises[0] - rises[1]), 0.0) / (2 * steps), curvature
 
 
 def normalised(curvature: Float[Array, "p p"], free: Bool[Array, " p"]) -> tuple[Array, Array, Array]:
@@ -138,31 +183,38 @@ def normalised(curvature: Float[Array, "p p"], free: Bool[Array, " p"]) -> tuple
     diagonal = jnp.abs(jnp.diagonal(curvature))
     scales = jnp.where(free & (diagonal > 0), 1 / jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1.0)), 1.0)
     scaled = jnp.where(jnp.outer(free, free), curvature * jnp.outer(scales, scales), jnp.eye(len(free)))
+    if len(free) == 1:  # LAPACK would have to be loaded, which takes longer than a small fit.
+        return scaled[0], jnp.ones((1, 1)), scales
     values, vectors = jnp.linalg.eigh(scaled)
     return values, vectors, scales
 
 
-def _plan(
-    search: Search,
+def _next_move(
+    optimiser: NewtonState,
     end: _Round,
     gradient: Float[Array, " p"],
     curvature: Float[Array, "p p"],
     overshot: Bool[Array, " p"],
     free: Bool[Array, " p"],
     bounded: Bool[Array, " p"],
-) -> Search:
-    widest = jnp.where(bounded, 1.0, jnp.maximum(search.scale, 1e3 * jnp.maximum(jnp.abs(end.point), 1.0)))
+) -> NewtonState:
+    """The state at the point where a round ended, with a damped Newton move and a verdict on convergence."""
+    widest = jnp.where(bounded, 1.0, jnp.maximum(optimiser.scale, 1e3 * jnp.maximum(jnp.abs(end.point), 1.0)))
     scale = jnp.minimum(1 / jnp.sqrt(jnp.abs(jnp.diagonal(curvature))), widest)
-    scale = jnp.where(free, jnp.where(overshot, search.scale / 30, scale), search.scale)
+    scale = jnp.where(free, jnp.where(overshot, optimiser.scale / 30, scale), optimiser.scale)
 
     # Away from a maximum the curvature is made positive, and a push leaves a saddle whose gradient is zero.
     values, vectors, scales = normalised(curvature, free)
     positive = (vectors * jnp.maximum(jnp.abs(values), 1e-9)) @ vectors.T
-    is_saddle, slope = values[0] < -1e-2, gradient * scales
-    push = is_saddle * (slope @ vectors[:, 0] == 0) * vectors[:, 0] * scale * free
+    is_saddle = values[0] < -1e-2
+    scaled_gradient = gradient * scales
+    needs_push = is_saddle & (scaled_gradient @ vectors[:, 0] == 0)
+    push = jnp.where(needs_push & free, vectors[:, 0] * scale, 0.0)
 
     def damped(damping: Array) -> Array:
-        return scales * jnp.linalg.solve(positive + jnp.diag(damping * (scales / scale) ** 2), slope) * free
+        matrix = positive + jnp.diag(damping * (scales / scale) ** 2)
+        solution = scaled_gradient / matrix[0] if len(free) == 1 else jnp.linalg.solve(matrix, scaled_gradient)
+        return jnp.where(free, scales * solution, 0.0)
 
     def narrow(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
         """Bisection for the least damping that makes the move short. It tries none at all first."""
@@ -175,10 +227,20 @@ def _plan(
     bracket = *jnp.array([-1, _DAMPINGS + 1, 0]), push
     *_, move = jax.lax.while_loop(lambda each: each[1] > each[0] + 1, narrow, bracket)
     gain = gradient @ move / 2
-    idle = jnp.where(end.value - search.value < 10 * _GAIN_TOLERANCE, search.idle + 1, 0)
-    was_probed_well = jnp.all((scale > search.scale / 3) & (scale < search.scale * 30))
+    idle = jnp.where(end.value - optimiser.value < 10 * _GAIN_TOLERANCE, optimiser.idle + 1, 0)
+    was_probed_well = jnp.all((scale > optimiser.scale / 3) & (scale < optimiser.scale * 30))
     has_converged = ((gain < _GAIN_TOLERANCE) & was_probed_well & ~is_saddle) | (
         (idle > _IDLE_ITERATIONS) & (gain < _ROUND_OFF_GAIN)
     )
     is_stuck = ~has_converged & (idle > _IDLE_ITERATIONS)
-    return Search(end.point, end.value, curvature, scale, move + push, gain, idle, has_converged, is_stuck)
+    return NewtonState(
+        point=end.point,
+        value=end.value,
+        curvature=curvature,
+        scale=scale,
+        move=move + push,
+        gain=gain,
+        idle=idle,
+        has_converged=has_converged,
+        is_stuck=is_stuck,
+    )

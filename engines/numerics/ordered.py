@@ -1,5 +1,7 @@
 """Sorting and searching long arrays of times, which are usually in order already. On the host."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
@@ -10,7 +12,7 @@ def ends_of_ties(ordered: Shaped[np.ndarray, " n"]) -> Int[np.ndarray, " distinc
 
 
 def is_increasing(values: Shaped[np.ndarray, " n"]) -> bool:
-    """Strictly."""
+    """Whether each value is strictly greater than the one before."""
     return bool((values[1:] > values[:-1]).all())
 
 
@@ -30,3 +32,9 @@ def located(ordered: Float[np.ndarray, " n"], values: Float[np.ndarray, " k"]) -
     if np.array_equal(ordered[first : first + len(values)], values) and is_increasing(values):
         return np.arange(first, first + len(values))
     return np.searchsorted(ordered, values)
+
+
+def matching_nodes(old: Any, new: Any) -> Int[np.ndarray, " nodes"]:
+    """For each new node, the old one at its time and with its rank among ties, or else the one before it."""
+    first, last = np.searchsorted(old, new), np.searchsorted(old, new, "right") - 1
+    return np.minimum(first + np.arange(len(new)) - np.searchsorted(new, new), last)

@@ -34,23 +34,23 @@ class _Stretch(NamedTuple):
         (matrix, offset, covariance), (row, target, precision) = self.transition, reading
         reach, seen = apply(covariance, row), apply(matrix.T, row)
         weight = precision / (1 + precision * inner(row, reach))
-        said = Potential(weight * jnp.outer(seen, seen), weight * (target - inner(row, offset)) * seen)
+        message = Potential(weight * jnp.outer(seen, seen), weight * (target - inner(row, offset)) * seen)
         moved = Transition(matrix - weight * jnp.outer(reach, seen), *read(Moments(offset, covariance), reading)[0])
-        return _Stretch(moved, jax.tree.map(jnp.add, self.message, said))
+        return _Stretch(moved, jax.tree.map(jnp.add, self.message, message))
 
     def _absorb(self, potential: Potential) -> "_Stretch":
-        moved, said, _ = pull_back(self.transition, potential)
-        return _Stretch(moved, jax.tree.map(jnp.add, self.message, said))
+        moved, message, _ = pull_back(self.transition, potential)
+        return _Stretch(moved, jax.tree.map(jnp.add, self.message, message))
 
     def then(self, later: "_Stretch") -> "_Stretch":
         (first, second), (precision, shift) = (self.transition, later.transition), later.message
         identity = jnp.eye(len(shift))
         inverse, _ = solve(identity + product(first.covariance, precision), identity)
-        pulled, slope = product(inverse, first.matrix), shift - apply(precision, first.offset)
+        pulled, gradient = product(inverse, first.matrix), shift - apply(precision, first.offset)
         narrowed = symmetric(product(inverse, first.covariance))
-        moved = Transition(pulled, first.offset + apply(narrowed, slope), narrowed).then(second)
-        said = Potential(symmetric(product(first.matrix.T, product(precision, pulled))), apply(pulled.T, slope))
-        return _Stretch(moved, jax.tree.map(jnp.add, self.message, said))
+        moved = Transition(pulled, first.offset + apply(narrowed, gradient), narrowed).then(second)
+        message = Potential(symmetric(product(first.matrix.T, product(precision, pulled))), apply(pulled.T, gradient))
+        return _Stretch(moved, jax.tree.map(jnp.add, self.message, message))
 
 
 def _arriving(initial: Moments, transitions: Transition) -> Transition:
@@ -62,6 +62,7 @@ def _arriving(initial: Moments, transitions: Transition) -> Transition:
 def kalman_filter(
     initial: Moments, transitions: Transition, readings: Readings | None, potentials: Potential | None
 ) -> tuple[Moments, Float[Array, " nodes"]]:
+    """The filtered moments and each node's share of the log normaliser, as `smoother.kalman_filter` gives them."""
     stretches = jax.vmap(_Stretch.of)(_arriving(initial, transitions), readings, potentials)
     _, mean, covariance = jax.lax.associative_scan(jax.vmap(_Stretch.then), stretches).transition
     ahead = jax.vmap(Transition.push)(transitions, mean, covariance)
@@ -70,11 +71,14 @@ def kalman_filter(
 
 
 def smooth(filtered: Moments, transitions: Transition) -> Moments:
+    """The marginals given all the data, as `smoother.smooth` gives them."""
     kernels = backward_kernels(filtered, transitions)
     return Moments(*jax.lax.associative_scan(jax.vmap(Transition.then), kernels, reverse=True)[1:])
 
 
 def condition(initial: Moments, transitions: Transition, potentials: Potential) -> Conditioned:
+    """The chain conditioned on a potential at each node, as `information.condition` gives it."""
+
     def following(each: Array) -> Array:
         return jnp.concatenate([each[1:], 0 * each[:1]])
 

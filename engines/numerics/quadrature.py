@@ -36,11 +36,13 @@ class Frame(NamedTuple):
 
     @classmethod
     def along(cls, moments: Moments, directions: Float[Array, "rank d"]) -> "Frame":
+        """The frame of the Gaussian with these `moments`, along the rows of `directions`."""
         _, whitener = factorise(sandwich(directions, moments.covariance))
         lower = whitener @ directions
         return cls(moments.mean, moments.covariance @ lower.T, lower)
 
     def state(self, standard: Float[Array, " rank"]) -> Float[Array, " d"]:
+        """The mean of the state x, given that z is `standard`."""
         return self.mean + apply(self.lift, standard)
 
 
@@ -50,6 +52,7 @@ def _tensor(axis: Float[np.ndarray, " n"], rank: int) -> Float[np.ndarray, "node
 
 @cache
 def hermite(rank: int, count: int = 0) -> tuple[Float[np.ndarray, "nodes rank"], Float[np.ndarray, " nodes"]]:
+    """The nodes and weights of the Gauss-Hermite rule in `rank` dimensions, with `count` nodes an axis if given."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count or _HERMITE_NODES[rank])
     return _tensor(nodes, rank), _tensor(weights / weights.sum(), rank).prod(axis=1)
 
@@ -70,7 +73,7 @@ def cubature(rank: int, is_cubic: bool) -> tuple[Float[np.ndarray, "nodes rank"]
     return np.concatenate([axes * (rank / 2 + 1) ** 0.5, corners]), weights
 
 
-def _weigh(nodes: Float[Array, "nodes rank"], log_weights: Float[Array, " nodes"]) -> Tilted:
+def _weighted_moments(nodes: Float[Array, "nodes rank"], log_weights: Float[Array, " nodes"]) -> Tilted:
     log_mass = jax.nn.logsumexp(log_weights)
     weights = jnp.exp(log_weights - log_mass)[:, None]
     mean = jnp.sum(weights * nodes, axis=0)
@@ -100,7 +103,7 @@ def tilt(log_factor: Callable[[Array, Any], Array], arguments: Any, rank: int) -
         nodes = place(centre, axes)
         log_weights = jax.vmap(log_factor, (0, None))(nodes, held) + _log_normal(nodes)
         has_mass = jnp.isfinite(log_weights)
-        mean, covariance = _weigh(jnp.asarray(lattice), jnp.where(has_mass, log_weights, -jnp.inf)).moments
+        mean, covariance = _weighted_moments(jnp.asarray(lattice), jnp.where(has_mass, log_weights, -jnp.inf)).moments
         fits = (jnp.sum(mean**2) < 0.5) & (jnp.sum((covariance - jnp.eye(rank)) ** 2) < 0.4)
         is_beyond = ~jnp.all(jnp.abs(mean) < 0.8 * half_width)
         stretch = jnp.where(is_beyond, 3 * jnp.eye(rank), factorise(covariance + jnp.eye(rank) * spacing**2 / 16)[0])
@@ -114,7 +117,7 @@ def tilt(log_factor: Callable[[Array, Any], Array], arguments: Any, rank: int) -
     harmless = jnp.where(has_mass[:, None], nodes, nodes[jnp.argmax(has_mass)])
     log_weights = jax.vmap(log_factor, (0, None))(harmless, arguments) + _log_normal(nodes)
     volume = jnp.sum(jnp.log(spacing * jnp.abs(jnp.diagonal(axes))))
-    return _weigh(nodes, jnp.where(has_mass, log_weights, -jnp.inf) + volume)
+    return _weighted_moments(nodes, jnp.where(has_mass, log_weights, -jnp.inf) + volume)
 
 
 def _on_intervals(low: Float[Array, " n"], high: Float[Array, " n"], order: int) -> Tilted:
@@ -122,7 +125,9 @@ def _on_intervals(low: Float[Array, " n"], high: Float[Array, " n"], order: int)
     is_open = (high > low)[:, None]
     half = jnp.where(is_open, (high - low)[:, None] / 2, 1.0)
     points = (low[:, None] + half * (1 + nodes)).reshape(-1, 1)
-    return _weigh(points, _log_normal(points) + jnp.where(is_open, jnp.log(half * weights), -jnp.inf).ravel())
+    return _weighted_moments(
+        points, _log_normal(points) + jnp.where(is_open, jnp.log(half * weights), -jnp.inf).ravel()
+    )
 
 
 def truncate(low: Float[Array, ""], high: Float[Array, ""]) -> Tilted:
@@ -143,5 +148,6 @@ def truncate_curve(curve: Callable[[Array], Array], low: Float[Array, ""], high:
     ]
     enters, leaves = (jnp.clip(each(*crossings), 0, 1) for each in (jnp.minimum, jnp.maximum))
     is_inside = (low <= first) & (first <= high) & (low <= first + rise) & (first + rise <= high)
-    enters, leaves = jnp.where(is_inside, 0.0, enters), jnp.where(is_inside, 1.0, leaves) * is_defined
+    enters = jnp.where(is_inside, 0.0, enters)
+    leaves = jnp.where(is_defined, jnp.where(is_inside, 1.0, leaves), 0.0)
     return _on_intervals(knots[:-1] + enters * jnp.diff(knots), knots[:-1] + leaves * jnp.diff(knots), 2)

@@ -1,12 +1,17 @@
 """A whole law from a few of its quantiles, and quantiles from moments, on the host."""
 
 from collections.abc import Sequence
+from statistics import NormalDist
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri
 
 _CACHED = 4096  # So many numbers at a time stay in the processor's cache.
+
+
+def normal_scores(levels: Sequence[float]) -> Float[np.ndarray, " levels"]:
+    """The standard normal quantiles at a few `levels` inside (0, 1). SciPy's function is slow to import."""
+    return np.array([NormalDist().inv_cdf(level) for level in levels])
 
 
 def at_scores(
@@ -19,7 +24,7 @@ def at_scores(
 
     That is exact for a normal law. A quantity that `is_positive` is taken in logarithms: exact for a lognormal.
     """
-    known, rows = ndtri(levels), np.arange(len(quantiles))
+    known, rows = normal_scores(levels), np.arange(len(quantiles))
     is_logged = is_positive & (quantiles[:, 0] > 0)
     values = np.where(is_logged[:, None], np.log(np.where(quantiles > 0, quantiles, 1.0)), quantiles)
     left = np.clip(np.searchsorted(known, scores) - 1, 0, len(known) - 2)
@@ -31,9 +36,9 @@ def at_scores(
 def log_normal_quantiles(
     mean: Float[np.ndarray, "*batch"], sd: Float[np.ndarray, "*batch"], levels: Sequence[float]
 ) -> Float[np.ndarray, "*batch levels"]:
-    """Of the log-normal laws with those moments, at `levels` that lie in pairs about a middle one of a half."""
+    """The quantiles of the log-normal laws with those moments. `levels` must lie in pairs about a middle one of 0.5."""
     found, middle = np.empty((len(levels), mean.size)), len(levels) // 2
-    means, sds, scores = mean.ravel(), sd.ravel(), ndtri(levels[middle + 1 :])[:, None]
+    means, sds, scores = mean.ravel(), sd.ravel(), normal_scores(levels[middle + 1 :])[:, None]
     assert np.allclose(np.add(levels, levels[::-1]), 1) and len(levels) % 2
     with np.errstate(all="ignore"):
         for part in (slice(first, first + _CACHED) for first in range(0, mean.size, _CACHED)):

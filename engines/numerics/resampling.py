@@ -18,14 +18,17 @@ def running_total(values: Float[Array, " n"]) -> Float[Array, " n"]:
 
 
 def systematic(key: PRNGKeyArray, weights: Float[Array, " n"]) -> Int[Array, " n"]:
-    """By counting each particle's offspring, which needs no search. Equal weights leave every particle in place."""
+    """Ancestors by systematic resampling, in order. Equal weights leave every particle in place.
+
+    It counts each particle's offspring, which needs no search. The weights need not sum to one.
+    """
     size, cumulative = len(weights), running_total(weights)
     ends = jnp.floor(size * cumulative / cumulative[-1] + jax.random.uniform(key)).astype(jnp.int32)
     return running_total(jnp.zeros(size).at[ends[:-1]].add(1, mode="drop")).astype(jnp.int32)
 
 
 def multinomial(key: PRNGKeyArray, weights: Float[Array, " n"], count: int | None = None) -> Int[Array, " count"]:
-    """Independent choices, as many as the weights unless `count` says."""
+    """Ancestors drawn independently in proportion to `weights`: `count` of them, or else one for each weight."""
     cumulative = running_total(weights)
     targets = (1 - jax.random.uniform(key, (count or len(weights),))) * cumulative[-1]
     return jnp.searchsorted(cumulative[:-1], targets).astype(jnp.int32)

@@ -15,11 +15,14 @@ from engines.numerics.transitions import Transition
 
 
 class Moments(NamedTuple):
+    """The mean and the covariance of a Gaussian."""
+
     mean: Float[Array, "*batch d"]
     covariance: Float[Array, "*batch d d"]
 
     @property
     def variance(self) -> Float[Array, "*batch d"]:
+        """The diagonal of the covariance."""
         return jnp.diagonal(self.covariance, axis1=-2, axis2=-1)
 
 
@@ -41,9 +44,11 @@ class Potential(NamedTuple):
         return Potential(-self.precision, -self.shift)
 
     def log_at(self, point: Float[Array, " d"]) -> Float[Array, ""]:
+        """The log of the factor at `point`."""
         return inner(self.shift - apply(self.precision, point) / 2, point)
 
     def expected_log(self, moments: Moments) -> Float[Array, ""]:
+        """The mean of the log of the factor, under a law with these `moments`."""
         second = moments.covariance + jnp.outer(moments.mean, moments.mean)
         return inner(self.shift, moments.mean) - jnp.sum(self.precision * second) / 2
 
@@ -54,12 +59,13 @@ def absorb(moments: Moments, potential: Potential) -> tuple[Moments, Float[Array
     identity = jnp.eye(len(mean))
     inverse, log_determinant = solve(identity + product(covariance, potential.precision), identity)
     updated = symmetric(product(inverse, covariance))
-    slope = potential.shift - apply(potential.precision, mean)
-    pull = apply(inverse.T, slope)
+    gradient = potential.shift - apply(potential.precision, mean)
+    pull = apply(inverse.T, gradient)
+    if len(mean) > 1:  # A potential that is sharp along a mixture of states needs a step of iterative refinement.
+        pull += apply(inverse.T, gradient - apply(potential.precision, apply(covariance, pull)) - pull)
     move = apply(covariance, pull)
     # Stationary in `pull`, so that the round-off in solving against a sharp potential enters only squared.
-    gain = inner(2 * slope - apply(potential.precision, move) - pull, move)
-    log_normaliser = (inner(potential.shift + slope, mean) + gain - log_determinant) / 2
+    log_normaliser = potential.log_at(mean + move) - (inner(pull, move) + log_determinant) / 2
     is_proper = jnp.all(jnp.diagonal(updated) >= -1e-9 * jnp.abs(jnp.diagonal(covariance)) - 1e-200)
     return Moments(mean + move, updated), jnp.where(is_proper, log_normaliser, jnp.nan)
 
@@ -73,7 +79,7 @@ class Gain(NamedTuple):
 
     @classmethod
     def of(cls, covariance: Float[Array, "d d"], reading: Readings) -> tuple["Gain", Float[Array, "d d"]]:
-        """With the covariance afterwards."""
+        """The gain for `reading` at a state with this `covariance`, and the covariance afterwards."""
         row, _, precision = reading
         reach = apply(covariance, row)
         inflation = 1 + precision * inner(row, reach)
@@ -88,6 +94,7 @@ class Gain(NamedTuple):
 
 
 def read(moments: Moments, reading: Readings) -> tuple[Moments, Float[Array, ""]]:
+    """The moments after one scalar `reading`, and its share of the log normaliser."""
     gain, covariance = Gain.of(moments.covariance, reading)
     mean, share = gain.applied(moments.mean, reading)
     return Moments(mean, covariance), share
@@ -96,7 +103,7 @@ def read(moments: Moments, reading: Readings) -> tuple[Moments, Float[Array, ""]
 def update(
     moments: Moments, readings: Readings | None, potential: Potential | None
 ) -> tuple[Moments, Float[Array, ""]]:
-    """By all the factors at one node, with their share of the log normaliser."""
+    """The moments after all the factors at one node, and their share of the log normaliser."""
     share = jnp.zeros(())
     if readings is not None:
         moments, shares = jax.lax.scan(read, moments, readings, unroll=len(readings.target) <= 4)
@@ -120,6 +127,7 @@ def kalman_filter(
 
 
 def backward_kernel(moments: Moments, transition: Transition, is_last: Array) -> Transition:
+    """The law of a node given the next, from its filtered `moments`. For the last node, it is the marginal."""
     identity = jnp.eye(len(moments.mean))
     mean, covariance = transition.push(*moments)
     _, whitener = factorise(covariance)
@@ -139,7 +147,7 @@ def backward_kernels(filtered: Moments, transitions: Transition) -> Transition:
 
 
 def smooth(filtered: Moments, transitions: Transition) -> Moments:
-    """The marginals."""
+    """The marginals given all the data, from the `filtered` moments."""
 
     def visit(later: Moments, kernel: Transition) -> tuple[Moments, Moments]:
         moments = Moments(*kernel.push(*later))

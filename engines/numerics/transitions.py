@@ -30,9 +30,11 @@ class Transition(NamedTuple):
     covariance: Float[Array, "*steps d d"]
 
     def push(self, mean: Float[Array, " d"], covariance: Float[Array, "d d"]) -> tuple[Array, Array]:
+        """The mean and the covariance after the step, from those before it."""
         return apply(self.matrix, mean) + self.offset, sandwich(self.matrix, covariance) + self.covariance
 
     def then(self, later: "Transition") -> "Transition":
+        """The transition over this step followed by the `later` one."""
         return Transition(product(later.matrix, self.matrix), *later.push(self.offset, self.covariance))
 
 
@@ -55,9 +57,9 @@ def constant_transition(coefficients: Coefficients, step: Float[Array, ""]) -> T
     matrix, offset, diffusion = (each / 2**_DOUBLINGS for each in (matrix, offset, diffusion))
     tiny = Transition(matrix, offset, diffusion)  # Its matrix is kept less the identity, so no digits are lost.
     for order in range(_TAYLOR_ORDER, 1, -1):
-        spread = product(matrix, tiny.covariance) / order
+        half_term = product(matrix, tiny.covariance) / order
         mean = offset + apply(matrix, tiny.offset) / order
-        tiny = Transition(matrix + product(matrix, tiny.matrix) / order, mean, diffusion + spread + spread.T)
+        tiny = Transition(matrix + product(matrix, tiny.matrix) / order, mean, diffusion + half_term + half_term.T)
 
     def double(half: Transition, _: None) -> tuple[Transition, None]:
         whole = half._replace(matrix=half.matrix + jnp.eye(len(matrix)))

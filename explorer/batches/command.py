@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
-from explorer import disk_cache, samples
+from explorer import samples
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -18,6 +18,7 @@ _SHOWN_ROWS = 40
 
 
 def add_command(commands: Any) -> None:
+    """Add `batch` to the subcommands of the command line."""
     parser = commands.add_parser(
         "batch", help="run many fits of a study, here or on Dask", epilog="The same command again resumes."
     )
@@ -59,11 +60,10 @@ def _fail(cause: object, code: int = 1) -> int:
 
 
 def _batch(options: argparse.Namespace) -> int:
-    from engines.errors import InputError
-    from explorer.batches.running import SUMMARY, batch
-    from explorer.builders.study import Study
+    from engines.errors import InputError  # noqa: PLC0415 (JAX is slow to import)
+    from explorer.batches.running import SUMMARY, batch  # noqa: PLC0415 (JAX is slow to import)
+    from explorer.builders.study import Study  # noqa: PLC0415 (JAX is slow to import)
 
-    disk_cache.enable()
     path = options.study if os.path.isfile(options.study) else samples.study_files().get(options.study, options.study)
     bars: list[tqdm] = []
 

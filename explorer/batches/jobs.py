@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from engines.calibration.trial import Trials
-from engines.driver import Run
+from engines.analyses.calibration.trial import Trials
+from engines.analyses.marginals import Marginals
 from engines.errors import InputError
-from engines.rehearsal import with_series
+from engines.inference.training_set import with_series
+from engines.run import Run
 from explorer.batches.sweeps import varied
 from explorer.builders.study import Study
 from explorer.builders.study_file import holds_function, parse_toml
@@ -58,6 +59,7 @@ def unstarted(parcel: Parcel) -> Run:
 
 
 def trials_of(parcel: Parcel, estimates: Mapping[str, float]) -> Trials:
+    """The trials of the study's `[calibration]`, given the `estimates` from the real data."""
     run, builder = unstarted(parcel), parcel.study().calibration
     assert builder is not None
     return builder.build().trials(run.problem, run.method, estimates, run.seed)
@@ -75,10 +77,13 @@ def work(parcel: Parcel, job: Job) -> xr.DataTree:
             return result_with(parcel.study(job.detail).run().finish(), parcel.files)
         whole = unstarted(parcel)
         problem, method, heading = whole.problem, whole.method, whole.latest.heading
+        analyses = [each for each in whole.analyses if isinstance(each, Marginals)]  # The others are left out.
+        if job.sort == "series":
+            problem, method = with_series(problem, [job.number]), replace(method, per_series=False)
+        snapshot = Run(problem, method, whole.seed, heading=heading, analyses=analyses).finish()
         if job.sort == "fit":
-            return result_with(Run(problem, method, whole.seed, heading=heading).finish(), parcel.files)
-        alone = Run(with_series(problem, [job.number]), replace(method, per_series=False), whole.seed, heading=heading)
-        result = alone.finish().result
+            return result_with(snapshot, parcel.files)
+        result = snapshot.result
         for node in result["observed_data"].subtree:
             if "series" in node.coords:
                 node.coords["series"] = ("row", [job.detail] * node.sizes["row"])

@@ -25,7 +25,7 @@ def _itself(parcel: Parcel) -> Parcel:
 
 def _on_dask(client: Any, parcel: Parcel, jobs: Sequence[Job]) -> Outcomes:
     """The scheduler runs again whatever a lost worker held. So the parcel is a task: scattered data would be gone."""
-    from distributed import KilledWorker, as_completed
+    from distributed import KilledWorker, as_completed  # noqa: PLC0415 (Dask is optional)
 
     sent = client.submit(partial(_itself, parcel), pure=False)
     pending = {client.submit(partial(work, job=job), sent, pure=False): job for job in jobs}
@@ -62,7 +62,7 @@ def place(scheduler: Any) -> Iterator[Place]:
         yield _here
         return
     try:
-        from distributed import Client
+        from distributed import Client  # noqa: PLC0415 (Dask is optional)
     except ImportError:
         raise InputError('A scheduler needs Dask: pip install "driftscope[cluster]".') from None
     if isinstance(scheduler, Client):

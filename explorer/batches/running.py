@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from engines.calibration.calibrating import Calibration, medians
+from engines.analyses.calibration.calibrating import Calibration, medians
 from engines.errors import InputError, within
 from explorer.batches import sweeps
 from explorer.batches.folder import Folder
@@ -32,15 +32,30 @@ def batch(
     scheduler: Any = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> xr.DataTree:
-    """Many fits of a study, each written to the folder `out` as it finishes. The same call again resumes.
+    """Run many fits of a study, and write each to a folder as it finishes. The same call again resumes.
 
-    Give one of `calibration` (True, or a number of data sets), `sweep` (values for some parameters or keys) and
-    `per_series`; with none, the study's own `[calibration]` runs. `scheduler` is a Dask client or an address,
-    and by default the jobs run here. `progress` is told how many are done. The summary is returned, and saved too.
+    Give one of `calibration`, `sweep` and `per_series`. With none of them, the study's own `[calibration]` runs.
+
+    Args:
+        study: A `Study`, or the path of a study file.
+        out: The folder for the results.
+        calibration: True, or a number of simulated data sets, for a calibration study.
+        sweep: The values to try for some parameters or keys, by name.
+        per_series: Whether to fit each series alone.
+        scheduler: A Dask client or its address. By default the jobs run in this process.
+        progress: It is called with the number of jobs done and the number in all.
+
+    Returns:
+        The summary of the fits, which is saved in the folder too.
+
+    Example:
+        summary = explorer.batch(study, "runs/sweep", sweep={"tau": [100, 120, 140]})
     """
     study = study if isinstance(study, Study) else Study.load(study)
     asked = {"calibration": calibration is not False, "sweep": sweep is not None, "per_series": per_series}
-    sorts = [sort for sort, is_asked in asked.items() if is_asked] or ["calibration"] * bool(study.calibration)
+    sorts = [sort for sort, is_asked in asked.items() if is_asked]
+    if not sorts and study.calibration:
+        sorts = ["calibration"]
     if len(sorts) != 1:
         raise InputError("Ask for one of a calibration study, a sweep, and a fit of each series.")
     study.check()

@@ -10,7 +10,7 @@ import numpy as np
 
 from engines.errors import InputError, suggest, within
 from engines.settings import as_mapping
-from explorer.builders.study_file import SECTIONS
+from explorer.builders.study_file import sections
 
 MOST_POINTS = 100_000
 
@@ -39,7 +39,7 @@ def varied(document: Mapping[str, Any], point: Mapping[str, Any]) -> dict[str, A
         found["method"] = {}  # Its settings were another method's.
     for key, value in point.items():
         *tables, last = ["parameters", key] if key in found.get("parameters", {}) else key.split(".")
-        if key != "seed" and (not tables or tables[0] not in SECTIONS):
+        if key != "seed" and (not tables or tables[0] not in sections()):
             known = [*found.get("parameters", {}), "seed"]
             raise InputError(f"{key!r} is no parameter, nor a key such as method.particles.{suggest(key, known)}")
         place: Any = found

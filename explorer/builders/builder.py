@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import param
 
 from engines.errors import InputError, suggest
-from engines.method import Method
+from engines.inference.method import Method
+from engines.inference.suitability import refusal
 from engines.methods import METHODS
 from engines.model.likelihoods import LIKELIHOODS
 from engines.model.priors import PRIORS
@@ -37,9 +38,11 @@ class Builder(param.Parameterized):
         super().__setattr__(key, value)
 
     def values(self) -> dict[str, Any]:
+        """Its present values by their keys, unchecked."""
         return {key: getattr(self, attribute(key)) for key in self.settings.specs()}
 
     def build(self) -> Any:
+        """The checked, frozen settings. An invalid value raises `InputError`."""
         return self.settings(**self.values())
 
     def table(self) -> dict[str, Any]:
@@ -55,7 +58,8 @@ def _parameter(spec: Spec) -> param.Parameter:
     if spec.form == "boolean":
         return param.Boolean(**common)
     if spec.choices:
-        return param.Selector(objects=[None] * (default is None) + list(spec.choices), **common)
+        choices = [None, *spec.choices] if default is None else list(spec.choices)
+        return param.Selector(objects=choices, **common)
     if spec.form in ("integer", "number"):
         limits: Any = tuple(None if math.isinf(limit) else limit for limit in (spec.low, spec.high))
         number = param.Integer if spec.form == "integer" else param.Number
@@ -65,6 +69,7 @@ def _parameter(spec: Spec) -> param.Parameter:
 
 @cache
 def builder_class(settings: Any) -> type[Builder]:
+    """The builder for a subclass of `Settings`, with a Param parameter for each of its keys."""
     fields = {attribute(key): _parameter(spec) for key, spec in settings.specs().items()}
     return type(settings.__name__, (Builder,), {**fields, "settings": settings, "__doc__": inspect.getdoc(settings)})
 
@@ -94,4 +99,4 @@ def of_kind(section: str, table: Any) -> Builder:
 def refusals(problem: Any) -> dict[str, str | None]:
     """For each kind of method, why it cannot take `problem`; None if it can."""
     methods: list[Method] = [method() for method in METHODS.values()]
-    return {method.kind: method.refusal(problem) for method in methods}
+    return {method.kind: refusal(method, problem) for method in methods}

@@ -9,16 +9,17 @@ from typing import Any
 import param
 import xarray as xr
 
-from engines.driver import Run
+from engines.analyses.registry import ANALYSES
 from engines.errors import InputError, Where, suggest, within
+from engines.inference.capabilities import LoadsNetwork
+from engines.inference.simulation import Simulation, simulate
 from engines.model.completion import completed, covering
+from engines.model.data.table import Table
 from engines.model.priors.absent import Absent
 from engines.model.problem import Problem
-from engines.model.table import Table
-from engines.preview import preview
-from engines.result import Heading
-from engines.sequels import SEQUELS
-from engines.simulation import Simulation, simulate
+from engines.results.preview import preview
+from engines.results.tree import Heading
+from engines.run import Run, prepared
 from explorer.builders import study_file
 from explorer.builders.builder import Builder, from_table
 from explorer.data.files import Files, as_file
@@ -33,6 +34,13 @@ class Study(param.Parameterized):
 
     Each part is a builder whose attributes are the keys of its table, as in `study.prior.sigma = 2` or
     `study.parameters["tau"].learn = False`. `revision` rises at every change to any of them.
+
+    Each analysis in the registry is a part too, as in `study.forecast`. It is None unless the study asks for it.
+
+    Example:
+        study = Study.example("nile")  # Or Study.load("study.toml"), or Study.from_data(table).
+        study.parameters["tau"].learn = False
+        result = explorer.fit(study)
     """
 
     title = param.String("", doc=study_file.Preamble.specs()["title"].doc)
@@ -44,24 +52,38 @@ class Study(param.Parameterized):
     prior = param.ClassSelector(class_=Builder, default=None)
     parameters = param.Dict({})
     likelihoods = param.List(item_type=Builder)
+    quantities = param.Dict({}, doc=study_file.QUANTITIES.doc)
     method: Any = param.ClassSelector(class_=Builder, default=None)
-    forecast = param.ClassSelector(class_=Builder, default=None)
-    projections = param.ClassSelector(class_=Builder, default=None)
-    marginals = param.ClassSelector(class_=Builder, default=None)
-    variations = param.ClassSelector(class_=Builder, default=None)
-    verdict = param.ClassSelector(class_=Builder, default=None)
-    predictive = param.ClassSelector(class_=Builder, default=None)
-    calibration = param.ClassSelector(class_=Builder, default=None)
-    comparison = param.ClassSelector(class_=Builder, default=None)
     revision = param.Integer(0)
 
     def __init__(self, files: Files | None = None, **values: Any) -> None:
+        _declare_analyses()
         super().__init__(**values)
         self.files = files or Files()
         self._watchers: list[Any] = []
         self._simulated: tuple[Any, Problem] | None = None
-        self.param.watch(self._rewatch, [key for key in self.param if key not in ("name", "revision")])
+        self._watched_parts = [key for key in self.param if key not in ("name", "revision")]
+        self.param.watch(self._rewatch, self._watched_parts)
         self._watch_builders()
+
+    def __getattr__(self, key: str) -> Any:
+        """An analysis that was registered after this study was made reads as None, like any that it lacks."""
+        if key in ANALYSES:
+            return None
+        raise AttributeError(f"A study has no attribute {key!r}.", name=key, obj=self)
+
+    def __setattr__(self, key: str, value: Any) -> None:
+        """An analysis that was registered after this study was made becomes one of its parts when it is first set."""
+        if key in ANALYSES and "_watched_parts" in vars(self) and key not in self._watched_parts:
+            _declare_analyses()
+            self._watched_parts = [*self._watched_parts, key]
+            self.param.watch(self._rewatch, key)
+        super().__setattr__(key, value)
+
+    @property
+    def analyses(self) -> dict[str, Builder]:
+        """The builders of the analyses that the study asks for, by their tables."""
+        return {section: builder for section in ANALYSES if (builder := getattr(self, section)) is not None}
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any], folder: str | os.PathLike[str] | None = None) -> "Study":
@@ -70,6 +92,7 @@ class Study(param.Parameterized):
 
     @classmethod
     def from_toml(cls, text: str, folder: str | os.PathLike[str] | None = None) -> "Study":
+        """From the text of a study file, whose data files are in `folder`."""
         return cls.from_dict(study_file.parse_toml(text), folder)
 
     @classmethod
@@ -141,9 +164,9 @@ class Study(param.Parameterized):
         self.param.update({key: value for key, value in values.items() if key not in ("title", "seed", "data")})
 
     def to_dict(self) -> dict[str, Any]:
-        head = {
-            key: getattr(self._preamble(), key) for key in ("format_version", "title", "description", "seed", "labels")
-        }
+        """The tables of its study file, as `from_dict` takes them."""
+        preamble = self._preamble()
+        head = {key: getattr(preamble, key) for key in ("format_version", "title", "description", "seed", "labels")}
         document = {key: value for key, value in head.items() if value not in ("", {})}
         for where, builder in self._builders():
             with within(*where):
@@ -153,9 +176,12 @@ class Study(param.Parameterized):
                     document.setdefault(str(where[0]), []).append(builder.table())
                 elif builder.settings is not Absent:
                     document[str(where[0])] = builder.table()
+        if quantities := self._quantities():
+            document["quantities"] = quantities
         return document
 
     def to_toml(self) -> str:
+        """The text of its study file."""
         return study_file.write_document(self.to_dict())
 
     def check(self) -> None:
@@ -167,16 +193,18 @@ class Study(param.Parameterized):
         return preview(*self.prepare())
 
     def run(self, previous: Run | None = None) -> Run:
-        """A run of the study as it now stands, which does its work as it is iterated over."""
+        """A run of the study as it now stands, which does its work as it is iterated over.
+
+        Args:
+            previous: A finished run to start from, if only the values of the parameters have changed since.
+        """
         problem, heading = self.prepare()
-        sections = "forecast", "projections", "variations"
-        asked = {key: builder.build() for key in sections if (builder := getattr(self, key))}
-        asked["sequels"] = [builder.build() for key in SEQUELS if (builder := getattr(self, key))]
+        analyses = [builder.build() for builder in self.analyses.values()]
         method = self.method.build()
-        if method.loads:
+        if isinstance(method, LoadsNetwork) and method.loads:
             with within("method", "network"):
                 method = replace(method, trained=self.files.network(method.loads))
-        return Run(problem, method, self.seed, heading=heading, previous=previous, **asked)
+        return Run(problem, method, self.seed, heading=heading, analyses=analyses, previous=previous)
 
     def prepare(self) -> tuple[Problem, Heading]:
         """The checked problem, which later edits do not reach, and what its results say of the study."""
@@ -184,9 +212,8 @@ class Study(param.Parameterized):
         for where, builder in self._builders():
             with within(*where):
                 built[where] = builder.build()
-        sources, likelihoods = (
-            [each for where, each in built.items() if where[0] == key] for key in ("data", "likelihood")
-        )
+        sources = [each for where, each in built.items() if where[0] == "data"]
+        likelihoods = [each for where, each in built.items() if where[0] == "likelihood"]
         parameters = {str(where[1]): each for where, each in built.items() if where[0] == "parameters"}
         tables, notes = self._tables(sources)
         with within("data"):
@@ -196,17 +223,18 @@ class Study(param.Parameterized):
         likelihoods, parameters = completed(built["prior",], likelihoods, parameters, tables)
         recorded = {label: span for source in sources for label, span in source.recorded.items()}
         parts: dict[str, Any] = {"prior": built["prior",], "likelihoods": likelihoods, "clock": clock}
-        parts |= {"tables": tables, "parameters": parameters, "recorded": recorded}
+        parts |= {"tables": tables, "parameters": parameters, "recorded": recorded, "quantities": self._quantities()}
         problem = self._simulate(built["simulate",], sources, parts) if self.simulate else Problem(**parts)
-        if self.forecast:
-            problem = built["forecast",].fitted(problem)
-        if self.marginals:
-            problem = replace(problem, landmarks=built["marginals",].times)
+        problem = prepared(problem, [built[section,] for section in self.analyses])
         labels = {"time": sources[0].time or "time", **self.labels}
         return problem, Heading(self.to_toml(), self.title, labels, notes)
 
     def _preamble(self) -> study_file.Preamble:
         return study_file.Preamble(title=self.title, description=self.description, seed=self.seed, labels=self.labels)
+
+    def _quantities(self) -> dict[str, Any]:
+        with within("quantities"):
+            return dict(study_file.QUANTITIES.clean(self.quantities))
 
     def _tables(self, sources: list[Source]) -> tuple[list[Table], list[str]]:
         tables, notes = [], []
@@ -224,7 +252,8 @@ class Study(param.Parameterized):
         """Simulated again only if the model or the truth changed, so that fitting never moves the data."""
         truth = simulation.truth(parts["parameters"])
         drawn = [source.unchanged for source in sources]
-        key = (repr((simulation, truth, drawn, parts["prior"], parts["likelihoods"], self.seed)), *parts["tables"])
+        stated = [parts[key] for key in ("prior", "likelihoods", "quantities")]
+        key = (repr((simulation, truth, drawn, stated, self.seed)), *parts["tables"])
         if self._simulated is None or self._simulated[0] != key:
             blanks = {source.name: source.kind for source in sources if not source.file}
             self._simulated = key, simulate(simulation, self.seed, blanks, **parts)
@@ -243,7 +272,7 @@ class Study(param.Parameterized):
         yield from ((self._data_place(index), builder) for index, builder in enumerate(self.data))
         yield from ((("parameters", name), builder) for name, builder in self.parameters.items())
         yield from ((("likelihood", index), builder) for index, builder in enumerate(self.likelihoods))
-        for section in ("simulate", "prior", "method", *study_file.AFTERWARDS):
+        for section in ("simulate", "prior", "method", *ANALYSES):
             if (builder := getattr(self, section)) is not None:
                 yield (section,), builder
 
@@ -258,3 +287,13 @@ class Study(param.Parameterized):
 
     def _revise(self, *events: Any) -> None:
         self.revision += 1
+
+
+def _declare_analyses() -> None:
+    """Give `Study` a Param parameter for each analysis in the registry that has none yet."""
+    for section in ANALYSES:
+        if section not in Study.param:
+            Study.param.add_parameter(section, param.ClassSelector(class_=Builder, default=None))
+
+
+_declare_analyses()

@@ -7,27 +7,25 @@ from typing import Any
 
 import tomli_w
 
+from engines.analyses.registry import ANALYSES
 from engines.errors import InputError, within
-from engines.forecast.settings import Forecast
-from engines.marginals import Marginals
+from engines.inference.simulation import Simulation
 from engines.model.parameters import Parameter
-from engines.projections import Projections
-from engines.sequels import SEQUELS
-from engines.settings import FUNCTION_KEY, Settings, as_mapping, function_label, known_keys, setting
-from engines.simulation import Simulation
-from engines.variations import Variations
+from engines.settings import FUNCTION_KEY, Settings, Spec, as_mapping, function_label, known_keys, setting
 from explorer.builders.builder import Builder, from_table, of_kind
 from explorer.data.observations import Source
 
 FORMAT_VERSION = 1
-AFTERWARDS: dict[str, type[Settings]] = {
-    "forecast": Forecast,
-    "projections": Projections,
-    "marginals": Marginals,
-    "variations": Variations,
-    **SEQUELS,
-}
-SECTIONS = ("data", "simulate", "prior", "parameters", "likelihood", "method", *AFTERWARDS)
+QUANTITIES = Spec(
+    "quantities",
+    "Expressions to report with the fit. One of parameters gets an interval, and one of states gets a band.",
+    default={},
+)
+
+
+def sections() -> tuple[str, ...]:
+    """The tables that a study file may have, in the order that they are written."""
+    return ("data", "simulate", "prior", "parameters", "likelihood", "quantities", "method", *ANALYSES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +40,7 @@ class Preamble(Settings):
 
 
 def parse_toml(text: str) -> dict[str, Any]:
+    """The tables of a study file, as dicts. Bad syntax raises `InputError`."""
     try:
         return tomllib.loads(text.removeprefix("\N{ZERO WIDTH NO-BREAK SPACE}"))
     except (ValueError, RecursionError) as error:
@@ -63,12 +62,14 @@ def read_document(document: Mapping[str, Any]) -> dict[str, Any]:
     version = as_mapping(document).get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"This study has format {version}, from a newer Driftscope. Upgrade to open it.")
-    known_keys(document, [*Preamble.specs(), *SECTIONS])
-    preamble = Preamble(**{key: value for key, value in document.items() if key not in SECTIONS})
+    known_keys(document, [*Preamble.specs(), *sections()])
+    preamble = Preamble(**{key: value for key, value in document.items() if key not in sections()})
     values: dict[str, Any] = {key: getattr(preamble, key) for key in ("title", "description", "seed", "labels")}
     values |= {"data": [], "likelihoods": [], "parameters": {}}
-    for index, table in enumerate(_entries(document, "data") or [{}]):
-        with within("data", *[index] * (len(_entries(document, "data")) > 1)):
+    sources = _entries(document, "data") or [{}]
+    for index, table in enumerate(sources):
+        where = ("data", index) if len(sources) > 1 else ("data",)
+        with within(*where):
             values["data"].append(from_table(Source, table))
     for index, table in enumerate(_entries(document, "likelihood")):
         with within("likelihood", index):
@@ -77,21 +78,25 @@ def read_document(document: Mapping[str, Any]) -> dict[str, Any]:
         for name, entry in as_mapping(document.get("parameters", {})).items():
             with within(name):
                 values["parameters"][name] = parameter_builder(entry)
+    with within("quantities"):
+        values["quantities"] = QUANTITIES.clean(document.get("quantities", {}))
     for section, absent in (("prior", {"kind": "none"}), ("method", {})):
         with within(section):
             values[section] = of_kind(section, document.get(section, absent))
-    for section, settings in {"simulate": Simulation, **AFTERWARDS}.items():
+    for section, settings in {"simulate": Simulation, **ANALYSES}.items():
         with within(section):
             values[section] = from_table(settings, document[section]) if section in document else None
     return values
 
 
 def parameter_entry(builder: Builder) -> Any:
+    """The inverse of `parameter_builder`."""
     table = builder.table()
     return table["start"] if table.keys() == {"start", "learn"} else table
 
 
 def holds_function(value: Any) -> bool:
+    """Whether there is a Python function anywhere in `value`."""
     if isinstance(value, Mapping | list | tuple):
         return any(map(holds_function, value.values() if isinstance(value, Mapping) else value))
     return callable(value)
@@ -99,11 +104,11 @@ def holds_function(value: Any) -> bool:
 
 def write_document(document: Mapping[str, Any]) -> str:
     """TOML with one heading for each section, and anything deeper inline."""
-    lines = ["# This study holds a Python function, so it cannot be reopened from this text."] * holds_function(
-        document
-    )
-    lines += [f"{key} = {inline(value)}" for key, value in document.items() if key not in SECTIONS]
-    for section in (section for section in SECTIONS if section in document):
+    lines = []
+    if holds_function(document):
+        lines.append("# This study holds a Python function, so it cannot be reopened from this text.")
+    lines += [f"{key} = {inline(value)}" for key, value in document.items() if key not in sections()]
+    for section in (section for section in sections() if section in document):
         is_list = isinstance(document[section], list)
         for table in document[section] if is_list else [document[section]]:
             lines += ["", f"[[{section}]]" if is_list else f"[{section}]"]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from engines.errors import InputError, Where
+from engines.errors import InputError, Remedy, Where
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "missing", "?", "\\n"}
@@ -56,8 +56,8 @@ class Column:
     lines: Sequence[int]
     row_word: str = "line"
 
-    def error(self, row: int, complaint: str, where: Where = ()) -> InputError:
+    def error(self, row: int, complaint: str, where: Where = (), remedy: Remedy | None = None) -> InputError:
         """An error that gives the place and the text of a cell, followed by `complaint`."""
         cell = excerpt(self.cells[row]) if self.cells[row] else "an empty cell"
         place = f"{self.file}, {self.row_word} {self.lines[row]}, column {self.name!r}"
-        return InputError(f"{place}: {cell} {complaint}", where)
+        return InputError(f"{place}: {cell} {complaint}", where, remedy=remedy)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from engines.errors import InputError, suggest, within
-from engines.model.clock import describe, is_dated, stamps
-from engines.model.table import Table
+from engines.model.data.clock import describe, is_dated, stamps
+from engines.model.data.table import Table
 from engines.settings import FORMS, as_mapping, known_keys
 
 Observation = dict[str, Any]
@@ -23,7 +23,7 @@ _SAME_DATE, _SAME_NUMBER = np.timedelta64(1000, "ns"), 1e-12
 def _observation(entry: Any) -> Observation:
     given = known_keys(entry, ("time", "series", "mark", "values"))
     if "time" not in given:
-        raise InputError("Each observation needs its time, as in { time = 1900, values = { y = 2.5 } }.")
+        raise InputError('Each observation needs its "time", and may have "values" by column.')
     cleaned = {"time": FORMS["time"](given["time"])}
     for key in (key for key in ("series", "mark") if key in given):
         cleaned[key] = str(given[key]) if isinstance(given[key], int) else FORMS["text"](given[key])
@@ -48,7 +48,8 @@ def changed(
     """The removals come first. `series` names those that exist even with no rows."""
     if not added and not removed:
         return table
-    rowless, series = series, list(dict.fromkeys([*series, *map(str, () if table.series is None else table.series)]))
+    rowless = series
+    series = list(dict.fromkeys([*series, *map(str, () if table.series is None else table.series)]))
     with within("removed"):
         for observation in removed:
             table = _without(table, observation)
@@ -57,7 +58,7 @@ def changed(
             table = _with(table, observation, series)
     kept = {*rowless, *map(str, () if table.series is None else table.series)}
     if lost := [name for name in series if name not in kept]:
-        raise InputError(f"That leaves series {lost[0]} with no rows. List it under `recorded` first.", ("removed",))
+        raise InputError(f'That leaves series {lost[0]} with no rows. List it in "recorded" first.', ("removed",))
     return table
 
 

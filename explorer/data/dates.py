@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
 
+from engines.errors import Remedy
 from explorer.data.cells import Column
 
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -27,6 +28,7 @@ _ADVICE = "Write dates like 2020-04-03 or 2020-04-03 14:30:00+02:00."
 
 
 def is_date(cell: str) -> bool:
+    """Whether `cell` has the form of a date."""
     return _DATE.fullmatch(cell) is not None
 
 
@@ -82,9 +84,10 @@ def _read_in_order(column: Column, matches: list[re.Match[str]], date_order: str
         if (differs := dates != others).any():
             raise column.error(
                 int(differs.argmax()),
-                f'is ambiguous. Set date_order = "{order}" for {DATE_ORDERS[order]}, '
-                f'or date_order = "{rival}" for {DATE_ORDERS[rival]}.',
+                f'is ambiguous. Under Data, set the date order to "{order}" for {DATE_ORDERS[order]}, '
+                f'or to "{rival}" for {DATE_ORDERS[rival]}.',
                 ("date_order",),
+                Remedy(f"Read the {DATE_ORDERS[order]}", ("data", "date_order"), order),
             )
     return dates
 
@@ -96,13 +99,21 @@ def _day(a: str, b: str, c: str | None, *, order: str) -> str:
         if len(year) != 4:
             return "invalid"
     elif a.isalpha():
-        month, day, year = a, b, c
+        month = a
+        day = b
+        year = c
     elif len(a) == 4 or (order == "ymd" and len(c) < 4):
-        year, month, day = a, b, c
+        year = a
+        month = b
+        day = c
     elif order == "dmy" or b.isalpha():
-        day, month, year = a, b, c
+        day = a
+        month = b
+        year = c
     elif order == "mdy":
-        month, day, year = a, b, c
+        month = a
+        day = b
+        year = c
     else:
         return "invalid"
     month = MONTHS.get(month.lower(), month)
@@ -119,7 +130,7 @@ def _clock(match: re.Match[str]) -> str:
     if match["half"]:
         if not 1 <= hour <= 12:
             return "invalid"
-        hour = hour % 12 + 12 * (match["half"].lower() == "pm")
+        hour = hour % 12 + (12 if match["half"].lower() == "pm" else 0)
     return f"T{hour:02}:{match['minute']}:{(match['second'] or '00').replace(',', '.')}{match['offset'] or ''}"
 
 

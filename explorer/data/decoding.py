@@ -44,12 +44,12 @@ def decode_lines(content: bytes, name: str, encoding: str | None, notes: list[st
     chosen = encoding or _unicode_encoding(content)
     if chosen is None:
         chosen = _code_page(content)
-        notes.append(f"{name} is not UTF-8, and was read as {chosen}. Set encoding if its letters look wrong.")
+        notes.append(f"{name} is not UTF-8, and was read as {chosen}. Set the encoding if its letters look wrong.")
     try:
         text = content.decode(chosen)
     except UnicodeError:
         raise InputError(
-            f'{name} is not valid {chosen} text. Save it as UTF-8, or set encoding to its own, such as "cp1252".',
+            f'{name} is not valid {chosen} text. Save it as UTF-8, or set the encoding to its own, such as "cp1252".',
             ("encoding",),
         ) from None
     except (LookupError, ValueError):

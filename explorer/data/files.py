@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from engines.errors import InputError, suggest
-from engines.model.table import Table
+from engines.model.data.table import Table
 from explorer.data.limits import LIMITS, check_size
 from explorer.data.observations import READING, Source
-from explorer.data.storage import survey
+from explorer.data.storage import inspect_storage
 from explorer.data.tables import RawTable
 from explorer.samples import data_files
 
@@ -36,10 +36,10 @@ class _Recent(Generic[Value]):
             try:
                 outcome = make()
             except InputError as error:
-                outcome = InputError(error.message, error.where)
+                outcome = error.at(error.where)
             self.keep({key: outcome})
         if isinstance(outcome, InputError):
-            raise InputError(outcome.message, outcome.where)
+            raise outcome.at(outcome.where)
         return outcome
 
 
@@ -60,7 +60,7 @@ def as_file(data: Any, stem: str) -> tuple[str, bytes, dict[str, str]]:
         except OSError as error:
             raise InputError(f"Cannot read {str(data)[:200]}: {error.strerror}.") from None
 
-    from explorer.data.frames import as_parquet  # Arrow is slow to import.
+    from explorer.data.frames import as_parquet  # noqa: PLC0415 (Arrow is slow to import)
 
     are_events = isinstance(data, list | tuple | range | np.ndarray | pd.Index) or hasattr(data, "__dlpack__")
     return f"{stem}.parquet", as_parquet(data), {"kind": "events"} if are_events else {}
@@ -130,7 +130,7 @@ class Files:
         except InputError as error:
             raise InputError(error.message) from None
         try:
-            check_size(name, "bytes unpacked", survey(content, name).size)
+            check_size(name, "bytes unpacked", inspect_storage(content, name).size)
             return xr.load_dataset(io.BytesIO(content), engine="h5netcdf", group="network")
         except InputError:
             raise

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Bool
 
 from engines.errors import InputError
-from engines.model.clock import is_dated, stamps
-from engines.model.formula import Formula
-from engines.model.syntax import MAX_LENGTH
+from engines.model.data.clock import is_dated, stamps
+from engines.model.expressions.formula import Formula
+from engines.model.expressions.syntax import MAX_LENGTH
 from explorer.data.cells import MISSING
 from explorer.data.dates import is_date
 from explorer.data.numerals import is_number
@@ -57,7 +57,8 @@ def kept_rows(raw: RawTable, condition: str) -> tuple[Mask, int]:
 
 def _split(text: str, signs: str) -> list[str]:
     """The pieces between `signs` that are outside quotes, with the signs between them."""
-    parts, start = [], 0
+    parts = []
+    start = 0
     for match in re.finditer(rf"{_QUOTED}|`[^`]*`|({signs})", text):
         if match[1]:
             parts += [text[start : match.start()].strip(), match[1]]

@@ -27,7 +27,7 @@ def read_file(content: bytes, name: str, *, sheet: str | None = None, **options:
     if not is_parquet and not content.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")):
         return read_table(content, name, **options)
 
-    from explorer.data import frames  # Arrow is slow to import, and text needs none of it.
+    from explorer.data import frames  # noqa: PLC0415 (Arrow is slow to import, and text needs none of it)
 
     frame = frames.read_parquet(content, name, notes) if is_parquet else frames.read_netcdf(content, name, sheet, notes)
     if frame.columns.empty:

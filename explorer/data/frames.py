@@ -17,16 +17,18 @@ import xarray as xr
 
 from engines.errors import InputError, some, suggest
 from explorer.data.limits import check_shape, check_size
-from explorer.data.storage import survey
+from explorer.data.storage import inspect_storage
 from explorer.data.workbooks import unpacking
 
 _DATES = xr.coders.CFDatetimeCoder(use_cftime=False)
 
 
 def read_parquet(content: bytes, name: str, notes: list[str]) -> pd.DataFrame:
+    """The table in the Parquet file `name`. Remarks for the user are appended to `notes`."""
     with unpacking(name, "Parquet"):
         file = pq.ParquetFile(pa.BufferReader(content))
-        meta, schema = file.metadata, file.schema_arrow
+        meta = file.metadata
+        schema = file.schema_arrow
         groups = [meta.row_group(index) for index in range(meta.num_row_groups)]
         check_shape(name, max(meta.num_rows, sum(group.num_rows for group in groups)), meta.num_columns)
         check_size(name, "bytes unpacked", sum(group.total_byte_size for group in groups))
@@ -44,6 +46,7 @@ def read_parquet(content: bytes, name: str, notes: list[str]) -> pd.DataFrame:
 
 
 def read_netcdf(content: bytes, name: str, group: str | None, notes: list[str]) -> pd.DataFrame:
+    """The table in a `group` of the netCDF file `name`. Remarks for the user are appended to `notes`."""
     with unpacking(name, "netCDF"):
         options: dict[str, Any] = {"engine": "scipy"}
         if content.startswith(b"CDF\x05"):
@@ -62,11 +65,11 @@ def read_netcdf(content: bytes, name: str, group: str | None, notes: list[str]) 
 
 
 def _check_hdf(content: bytes, name: str, group: str | None) -> None:
-    size, longest, groups, has_root_arrays = survey(content, name, least_item_size=8)  # Numbers become floats.
+    size, longest, groups, has_root_arrays = inspect_storage(content, name, least_item_size=8)  # Numbers become floats.
     check_size(name, "bytes unpacked", size)
     check_size(name, "rows", longest)
     if (group.strip("/") not in groups) if group else (groups and not has_root_arrays):
-        raise InputError(f"Set sheet to the group of {name} to read.{suggest(group or '', groups)}", ("sheet",))
+        raise InputError(f"Set the sheet to the group of {name} to read.{suggest(group or '', groups)}", ("sheet",))
 
 
 def _tabular(dataset: xr.Dataset, name: str, notes: list[str]) -> xr.Dataset:
@@ -100,7 +103,8 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
     """With its index among the columns, unless that only numbers the rows; with plain names, and plain times."""
     given = frame.attrs.get("units")
     units = {str(key): str(unit) for key, unit in given.items()} if isinstance(given, dict) else {}
-    index, names = frame.index, [" ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in frame]
+    index = frame.index
+    names = [" ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in frame]
     frame = frame.set_axis([each.strip() for each in names], axis=1)
     if index.names != [None] or index.dtype.kind not in "iu":
         levels = [str(each or ("time" if index.nlevels == 1 else f"level_{n}")) for n, each in enumerate(index.names)]

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from engines.errors import InputError
 from explorer.data.cells import MISSING, excerpt, is_value
 from explorer.data.limits import check_shape
-from explorer.data.records import Record, Records, split, spread
+from explorer.data.records import Record, Records, even_sample, split
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/^%°²³].*|-+|[kcmnµμu]?(?:[msglvaw]|hz|pa|mol)|[hdkcf]|hpa|pp[mb]|m[23]|yrs?|sec|min|hrs?|utc"
@@ -44,7 +44,7 @@ class _Shape:
 
     def __init__(self, records: Records, missing: frozenset[str]) -> None:
         self.missing = missing
-        sample = (split(text, records.separator) for text in spread(records.texts))
+        sample = (split(text, records.separator) for text in even_sample(records.texts))
         rows = [cells for cells in sample if any(map(is_value, cells))]
         weights: Counter[int] = Counter()
         for cells in rows:

@@ -22,6 +22,7 @@ def check_size(name: str, what: str, count: int) -> None:
 
 
 def check_shape(name: str, rows: int, columns: int) -> None:
+    """Refuse the table `name` if it has too many rows, columns or cells."""
     for what, count in (("rows", rows), ("columns", columns), ("cells", rows * columns)):
         check_size(name, what, count)
 

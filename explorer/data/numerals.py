@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Float
 
+from engines.errors import Remedy
 from explorer.data.cells import THIN_GROUPING, Column, number_pattern
 
 _OTHER = {".": ",", ",": "."}
@@ -20,6 +21,7 @@ _CODES_FOR_MISSING = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9
 
 
 def is_number(cell: str) -> bool:
+    """Whether `cell` reads as a number, with either decimal mark."""
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
@@ -39,19 +41,23 @@ def parse_numbers(
         if matches(cell):
             continue
         if _INFINITY.fullmatch(cell):
-            raise column.error(row, "is not finite. Correct it, or add it to missing.", ("missing",))
+            raise column.error(row, 'is not finite. Correct it, or add it to "missing".', ("missing",))
         if is_number(cell):
+            is_all_other = all(map(_NUMBER[_OTHER[mark]].fullmatch, column.cells))
             raise column.error(
                 row,
                 f"is not a number with a decimal {_MARK_NAMES[mark]}. "
-                f'Correct it, or set decimal = "{_OTHER[mark]}" if the whole file is written that way.',
+                f'Correct it, or set the decimal to "{_OTHER[mark]}" under Data if the whole file is written that way.',
                 ("decimal",),
+                _reading_with(_OTHER[mark]) if is_all_other else None,
             )
-        raise column.error(row, "is not a number. Correct it, or add it to missing if it means no value.", ("missing",))
+        raise column.error(
+            row, 'is not a number. Correct it, or add it to "missing" if it means no value.', ("missing",)
+        )
     values = np.array(list(map(float, "\n".join(column.cells).translate(_TO_PYTHON[mark]).split())), dtype=np.float64)
     if np.isinf(values).any():
         raise column.error(
-            int(np.isinf(values).argmax()), "is too large. Correct it, or add it to missing.", ("missing",)
+            int(np.isinf(values).argmax()), 'is too large. Correct it, or add it to "missing".', ("missing",)
         )
     return values
 
@@ -99,9 +105,14 @@ def _decimal_mark(column: Column, separator: str, elsewhere: set[str]) -> str:
     raise column.error(
         row,
         f"is ambiguous: its {_MARK_NAMES[doubted]} may mark decimals or thousands. "
-        f'Set decimal = "{doubted}" for decimals, or decimal = "{_OTHER[doubted]}" for thousands.',
+        f'Under Data, set the decimal to "{doubted}" for decimals, or to "{_OTHER[doubted]}" for thousands.',
         ("decimal",),
+        _reading_with(doubted),
     )
+
+
+def _reading_with(mark: str) -> Remedy:
+    return Remedy(f"Read with a decimal {_MARK_NAMES[mark]}", ("data", "decimal"), mark)
 
 
 def _point_is_usual(column: Column, separator: str, elsewhere: set[str]) -> bool:

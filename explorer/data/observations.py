@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from engines.errors import InputError, within
-from engines.model.clock import NANOSECONDS, Clock, describe, is_dated, stamps
-from engines.model.table import KINDS, Table
+from engines.errors import InputError, Notice, Remedy, remedy_of, reworded, within
+from engines.model.data.clock import NANOSECONDS, Clock, describe, is_dated, stamps
+from engines.model.data.table import KINDS, Table
 from engines.settings import Settings, setting
 from explorer.data import changes
 from explorer.data.filters import kept_rows
@@ -79,7 +79,7 @@ class Source(Settings):
         try:
             return read_file(content, str(self.file), **{key: getattr(self, key) for key in READING})
         except InputError as error:
-            raise InputError(error.message, error.where or ("file",)) from None
+            raise error.at(error.where or ("file",)) from None
 
     def observations(self, raw: RawTable) -> Table:
         """Every column that holds numbers is kept. Another is an error only if the model names it.
@@ -88,15 +88,17 @@ class Source(Settings):
         """
         if self.time is None:
             raise InputError(f"Name the column of times: one of {', '.join(raw.columns)}.", ("time",))
-        numbers, notes = np.arange(1.0, len(raw) + 1), raw.notes
+        numbers = np.arange(1.0, len(raw) + 1)
+        notes = raw.notes
         if self.keep:
             try:
                 kept, lost = kept_rows(raw.take(), self.keep)
             except InputError as error:
-                raise InputError(error.message, error.where or ("keep",)) from None
+                raise error.at(error.where or ("keep",)) from None
             if lost:
-                notes.append(f"Left out {lost:,} of the rows because a value that `keep` compares is missing.")
-            raw, numbers = raw.take(kept), numbers[kept]
+                notes.append(f'Left out {lost:,} of the rows because a value that "keep" compares is missing.')
+            raw = raw.take(kept)
+            numbers = numbers[kept]
             raw.notes = notes
         parts = [getattr(self, key) for key in TIME_PARTS]
         if self.time == ROW and raw.find(ROW) is None and not any(parts):
@@ -105,7 +107,11 @@ class Source(Settings):
             time = _column(lambda name: joined_times(raw, name, *parts), self.time, "time")
         if self.time_scale != 1:
             if is_dated(time):
-                raise InputError("Dates cannot be scaled. Set `unit` instead.", ("time_scale",))
+                raise InputError(
+                    "Dates cannot be scaled. Set the unit instead.",
+                    ("time_scale",),
+                    remedy=Remedy("Leave the dates unscaled", ("data", "time_scale"), 1),
+                )
             with np.errstate(over="ignore"):  # A time that overflows is refused with the table.
                 time = time / float(f"{1 / self.time_scale:.15g}")  # So that 6700 times 1e-6 is the number 0.0067.
         series, marks, groups = (
@@ -118,12 +124,22 @@ class Source(Settings):
                 if header != raw.find(self.time):
                     columns[header] = raw.numbers(header)
             except InputError as error:
-                unreadable[header] = error.message
+                unreadable[header] = self._for_this_table(reworded(error, error.message))
         for name in (self.series, self.mark, self.group):
             columns.pop(str(name and raw.find(name)), None)
         table = Table(time, columns, self.kind, self.name, series, marks, unreadable, _groups(series, groups))
         with within("derived"):
-            return with_derived(table, raw, self.derived)
+            table = with_derived(table, raw, self.derived)
+        notes[:] = map(self._for_this_table, notes)
+        return table
+
+    def _for_this_table(self, notice: str) -> str:
+        """A note, or a column's error, is shown far from its table, so its remedy must name that."""
+        if (remedy := remedy_of(notice)) is None:
+            return notice
+        key = remedy.where[-1]
+        value = [*self.missing, *remedy.value] if key == "missing" else remedy.value
+        return Notice(notice, Remedy(remedy.label, ("data", self.name, key), value))
 
 
 def _groups(series: np.ndarray | None, groups: np.ndarray | None) -> dict[str, str]:
@@ -142,7 +158,7 @@ def _column(read: Any, name: str, key: str) -> np.ndarray:
     try:
         return np.asarray(read(name))
     except InputError as error:
-        raise InputError(error.message, error.where or (key,)) from None
+        raise error.at(error.where or (key,)) from None
 
 
 def common_clock(sources: Sequence[Source], tables: Sequence[Table]) -> Clock:
@@ -155,11 +171,11 @@ def common_clock(sources: Sequence[Source], tables: Sequence[Table]) -> Clock:
     if len({is_dated(each) for each in (*windows, *times)}) > 1:
         raise InputError("The window and the times must be all numbers or all dates.", ("window",))
     if not windows and not times:
-        raise InputError("There are no observation times, so give the window: [start, end].", ("window",))
+        raise InputError("There are no observation times, so give the start and end of the window.", ("window",))
     start, end = windows[0] if windows else (min(each.min() for each in times), max(each.max() for each in times))
     if any(tuple(window) != (start, end) for window in windows):
         raise InputError(
-            f"The tables share one window, which is already [{describe(start)}, {describe(end)}].", ("window",)
+            f"The tables share one window, which is already from {describe(start)} to {describe(end)}.", ("window",)
         )
     if windows and start == end:
         raise InputError("The window is empty.", ("window",))

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
-from engines.errors import InputError
+from engines.errors import InputError, Remedy
 from explorer.data.cells import MISSING, excerpt, is_value
 
 SINGLE_COLUMN = "\x1f"  # a separator that no decoded text contains
@@ -49,7 +49,7 @@ class Records:
         return Records(self.lines[start:stop], self.texts[start:stop], self.separator)
 
 
-def spread(items: Sequence[Item]) -> Sequence[Item]:
+def even_sample(items: Sequence[Item]) -> Sequence[Item]:
     """A few hundred items from all over a sequence."""
     return items[:: len(items) // 300 + 1]
 
@@ -122,7 +122,7 @@ def choose_separator(lines: list[str], name: str, given: str | None, decimal: st
             )
         return separator
     body = lines[header - 1 :] if header else lines
-    sample = spread([line for line in body if line.strip(" \t,;") and not _COMMENT.match(line)])
+    sample = even_sample([line for line in body if line.strip(" \t,;") and not _COMMENT.match(line)])
     scores = {separator: _score(sample, separator) for separator in _CANDIDATES}
     best = max(scores, key=scores.__getitem__)
     if not scores[best]:  # a header with no rows, or nothing but text
@@ -161,7 +161,7 @@ def _comma_or_single_column(lines: list[str], name: str, decimal: str | None, he
             return ","
         if header or not _COMMENT.match(names[-1]):
             return SINGLE_COLUMN
-    rows = [line for line in spread(filled) if not _COMMENT.match(line) and all(map(is_value, split(line, ",")))]
+    rows = [line for line in even_sample(filled) if not _COMMENT.match(line) and all(map(is_value, split(line, ",")))]
     pairs = [line for line in rows if len(split(line, ",")) > 1]
     if not pairs:
         return SINGLE_COLUMN
@@ -169,6 +169,7 @@ def _comma_or_single_column(lines: list[str], name: str, decimal: str | None, he
         return ","
     raise InputError(
         f"{name} has no header to tell whether {excerpt(pairs[0])} is two columns or one number. "
-        'Set separator = "," for two columns, or decimal = "," for one.',
+        'Under Data, set the separator to "," for two columns, or the decimal to "," for one.',
         ("separator",),
+        remedy=Remedy("Read two columns", ("data", "separator"), ","),
     )

@@ -10,13 +10,13 @@ import pandas as pd
 from jaxtyping import Float
 
 from engines.errors import InputError
-from engines.model.clock import NANOSECONDS, is_dated
-from engines.model.table import Table
+from engines.model.data.clock import NANOSECONDS, is_dated
+from engines.model.data.table import Table
 from explorer.data.cells import MISSING
 from explorer.data.dates import is_date
 from explorer.data.numerals import is_number
 from explorer.data.observations import TIME_PARTS, Source
-from explorer.data.records import spread
+from explorer.data.records import even_sample
 from explorer.data.split_time import CLOCK, ROW
 from explorer.data.tables import RawTable
 
@@ -33,7 +33,8 @@ def _named(pattern: str, header: str) -> bool:
 
 def guess_roles(raw: RawTable, source: Source, guess_kind: bool = True) -> dict[str, Any]:
     """Values for the keys that `source` leaves open. It stops at the first fault, which reading will then name."""
-    raw, found = raw.take(), dict[str, Any]()
+    raw = raw.take()
+    found = dict[str, Any]()
     with suppress(InputError):
         if source.time is None:
             found["time"] = _time(raw, source.kind)
@@ -51,7 +52,7 @@ def guess_roles(raw: RawTable, source: Source, guess_kind: bool = True) -> dict[
 
 
 def _sample(raw: RawTable, header: str) -> list[str]:
-    return [cell for cell in spread(raw.column(header).cells) if cell.lower() not in MISSING]
+    return [cell for cell in even_sample(raw.column(header).cells) if cell.lower() not in MISSING]
 
 
 def _numbers(raw: RawTable, header: str) -> Float[np.ndarray, " row"]:

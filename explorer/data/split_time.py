@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from engines.errors import InputError, within
-from engines.model.clock import NANOSECONDS, is_dated
+from engines.model.data.clock import NANOSECONDS, is_dated
 from explorer.data.dates import MONTHS
 from explorer.data.tables import RawTable
 
@@ -42,7 +42,8 @@ def joined_times(
 
 
 def _whole(raw: RawTable, column: str, key: str, what: str, low: int, high: int) -> Int[np.ndarray, " row"]:
-    with within(*[key] * (raw.find(column) is None)):
+    where = (key,) if raw.find(column) is None else ()  # A missing column is the fault of the key that names it.
+    with within(*where):
         values = raw.numbers(column)
     if (wrong := ~((values >= low) & (values <= high) & (values == np.round(values)))).any():
         raise raw.column(column).error(int(wrong.argmax()), f"is not {what} from {low} to {high}.", (key,))
@@ -69,5 +70,7 @@ def _part_of_day(raw: RawTable, name: str, key: str, most: int) -> Float[np.ndar
 def _hours(cell: str) -> float:
     if not (match := CLOCK.fullmatch(cell)) or (match[4] and not 1 <= int(match[1]) <= 12):
         return np.nan
-    hour = int(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else int(match[1])
+    hour = int(match[1])
+    if match[4]:
+        hour = hour % 12 + (12 if match[4].lower() == "pm" else 0)
     return hour + int(match[2]) / 60 + float((match[3] or "0").replace(",", ".")) / 3600

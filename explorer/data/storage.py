@@ -10,17 +10,26 @@ from engines.errors import InputError
 
 
 class Storage(NamedTuple):
+    """What an HDF5 file declares that it holds."""
+
     size: int  # In bytes, once unpacked.
     longest: int  # Of the arrays with one dimension.
     groups: list[str]
     has_root_arrays: bool
 
 
-def survey(content: bytes, name: str, least_item_size: int = 1) -> Storage:
-    """Opening a dataset reads its coordinates, so this comes first. A damaged file raises whatever HDF5 does."""
-    size, longest, groups, has_root_arrays = 0, 0, [], False
+def inspect_storage(content: bytes, name: str, least_item_size: int = 1) -> Storage:
+    """The sizes and groups of an HDF5 file, found without reading any array.
+
+    Opening a dataset reads its coordinates, so this comes first. A damaged file raises whatever HDF5 does.
+    """
+    size = 0
+    longest = 0
+    groups = []
+    has_root_arrays = False
     with h5py.File(io.BytesIO(content), "r") as file:
-        waiting, seen = [file["/"]], set()
+        waiting = [file["/"]]
+        seen = set()
         while waiting:
             group = waiting.pop()
             if group.id in seen:

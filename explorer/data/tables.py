@@ -8,14 +8,14 @@ from itertools import compress
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from engines.errors import InputError, suggest
+from engines.errors import InputError, Notice, Remedy, suggest
 from explorer.data.cells import MISSING, Column, excerpt
 from explorer.data.dates import DATE_ORDERS, is_date, parse_dates
 from explorer.data.decoding import decode_lines
 from explorer.data.layout import find_layout
 from explorer.data.limits import check_size
 from explorer.data.numerals import is_number, marker_values, parse_numbers, proven_marks, suspected_code
-from explorer.data.records import SINGLE_COLUMN, Record, choose_separator, read_records, spread
+from explorer.data.records import SINGLE_COLUMN, Record, choose_separator, even_sample, read_records
 
 _MISSING_LABELS = MISSING - {"-", "*", "none"}  # these three are plausible names for a type of event or a treatment
 _SEPARATOR_NAMES = {"\t": "tab", " ": "space", ",": "comma", ";": "semicolon", SINGLE_COLUMN: "none"}
@@ -79,11 +79,12 @@ class RawTable:
             values[np.isin(values, marker_values(self._missing))] = np.nan
             self._numbers[whole.name] = values
         if (code := suspected_code(values)) is not None:
-            self._note(
+            text = (
                 f"Column {whole.name!r} holds {code:g}, first on {self.row_word} "
                 f"{whole.lines[(values == code).argmax()]}, which was read as a number. "
-                f'If it means no value, set missing = ["{code:g}"].'
+                f'If it means no value, add {code:g} to "missing" under Data.'
             )
+            self._note(Notice(text, Remedy(f"Read {code:g} as missing", ("data", "missing"), [f"{code:g}"])))
         return values
 
     def times(self, column: str) -> Shaped[np.ndarray, " row"]:
@@ -94,7 +95,7 @@ class RawTable:
             return self._dates[whole.name][0]
         complaint = "stands where a time is needed. Fill it in, or remove the row."
         self._require_present(whole, MISSING, complaint)
-        sample = spread(whole.cells)
+        sample = even_sample(whole.cells)
         if sum(is_date(cell) and not is_number(cell) for cell in sample) > sum(map(is_number, sample)):
             notes: list[str] = []
             dates = parse_dates(whole, self._date_order, notes)
@@ -121,7 +122,7 @@ class RawTable:
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
-        return proven_marks(cell for cells in self._cells for cell in spread(cells))
+        return proven_marks(cell for cells in self._cells for cell in even_sample(cells))
 
     def _note(self, *notes: str) -> None:
         self.notes.extend(note for note in notes if note not in self.notes)
@@ -146,7 +147,9 @@ class RawTable:
         for line, cells in self._other_headers:
             if _fold(column) in map(_fold, cells):
                 return InputError(
-                    f"{message} Line {line} has that name: if it is the header, set header = {line}.", ("header",)
+                    f"{message} Line {line} has that name: if it is the header, set the header to {line} under Data.",
+                    ("header",),
+                    remedy=Remedy(f"Take line {line} as the header", ("data", "header"), line),
                 )
         return InputError(message + suggest(column, self.columns))
 

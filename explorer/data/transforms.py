@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from engines.errors import InputError, within
-from engines.model.formula import Formula
-from engines.model.syntax import ARITY, Tree, parse
-from engines.model.table import Table
+from engines.model.data.table import Table
+from engines.model.expressions.formula import Formula
+from engines.model.expressions.syntax import ARITY, Tree, parse
 from explorer.data.tables import RawTable
 
 Values = Float[np.ndarray, " row"]
@@ -34,10 +34,12 @@ def _value(tree: Tree, table: Table, raw: RawTable) -> Values:
         return np.full(len(table), Formula(tree, ()).on_host({}))
     if tree[0] == "name":
         return raw.numbers(tree[1]) if raw.find(tree[1]) and not table.find(tree[1]) else table.column(tree[1])
-    operation, operands = tree[0], [_value(each, table, raw) for each in tree[1:]]
+    operation = tree[0]
+    operands = [_value(each, table, raw) for each in tree[1:]]
     if operation in ("lag", "diff"):
         previous = _previous(table)
-        operation, operands = "-", [operands[0], np.where(previous < 0, np.nan, operands[0][previous])]
+        operation = "-"
+        operands = [operands[0], np.where(previous < 0, np.nan, operands[0][previous])]
         if tree[0] == "lag":
             return operands[1]
     scope = {str(index): each for index, each in enumerate(operands)}
@@ -49,7 +51,7 @@ def _value(tree: Tree, table: Table, raw: RawTable) -> Values:
         step = f"{operation}({', '.join(shown)})" if operation.isalnum() else f" {operation} ".join(shown)
         raise InputError(
             f"{raw.name}, {raw.row_word} {raw.lines[row]}: {step} is not a finite number. "
-            "Leave such rows out with `keep`, or add the value to `missing`."
+            'Under Data, leave such rows out with "keep", or add the value to "missing".'
         )
     return np.where(missing, np.nan, values)
 

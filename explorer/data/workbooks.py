@@ -40,7 +40,9 @@ def sheet_text(content: bytes, name: str, sheet: str | None, decimal: str | None
         if (chosen := next((each for each in sheets if each.start is not None), None)) is None:
             raise InputError(f"{name} is empty." if sheet is None else f"The sheet {sheet!r} of {name} is empty.")
         if sheet is None and (others := [repr(each) for each in book.sheet_names if each != chosen.name]):
-            notes.append(f"Read the sheet {chosen.name!r}. Set sheet for another: {name} also has {listing(others)}.")
+            notes.append(
+                f"Read the sheet {chosen.name!r}. Set the sheet for another: {name} also has {listing(others)}."
+            )
         margin = chosen.start[1] if chosen.start else 0
         rows = chosen.to_python(skip_empty_area=False)
         return "\n".join("\t".join(_text(cell, decimal or ".") for cell in row[margin:]) for row in rows).encode()

@@ -8,7 +8,7 @@ import xarray as xr
 
 from engines.errors import InputError
 
-_DIMENSIONS = {"path": "state", "signals": "signal", "intensity": "signal"}
+_DIMENSIONS = {"path": "state", "signals": "signal", "intensity": "signal", "measurements": "column"}
 
 
 def bands_csv(result: xr.DataTree) -> str:

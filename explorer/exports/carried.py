@@ -1,17 +1,35 @@
 """The user's own files, which a result carries in its group `files` so that its study can be run again."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import xarray as xr
 
 from engines.errors import InputError
-from engines.snapshot import Snapshot
+from engines.results.snapshot import Snapshot
 from explorer.builders.study import Study
 from explorer.data.files import read_path
 from explorer.samples import data_files
+
+
+def is_pasted(name: str) -> bool:
+    """Whether this is the name of a pasted table, of which the user has no file."""
+    return re.fullmatch(r"pasted\d*\.txt", name) is not None
+
+
+def upload_name(name: str, taken: Collection[str | None] = ()) -> str:
+    """The name to keep an upload under, so that it passes neither for a sample, a paste nor one of the `taken`.
+
+    It gains a folder, as in `uploaded/nile.csv`. Scripts and Open know a file by its last part, which the user has.
+    """
+    if name not in data_files() and not is_pasted(name) and name not in taken:
+        return name
+    names = (f"uploaded{number if number > 1 else ''}/{name}" for number in count(1))
+    return next(each for each in names if each not in taken)
 
 
 def named_files(study: Study) -> list[str]:
@@ -42,14 +60,17 @@ def _group(files: Mapping[str, bytes]) -> dict[str, xr.Dataset]:
 
 
 def result_with(snapshot: Snapshot, files: Mapping[str, bytes]) -> xr.DataTree:
+    """The result of `snapshot`, with a group that holds the study's own `files`."""
     return replace(snapshot, groups={**snapshot.groups, **_group(files)}).result
 
 
 def carrying(result: xr.DataTree, files: Mapping[str, bytes]) -> xr.DataTree:
+    """`result`, with a group that holds the study's own `files` if there are any."""
     return result.assign({name: xr.DataTree(group) for name, group in _group(files).items()}) if files else result
 
 
 def carried_files(result: xr.DataTree) -> dict[str, bytes]:
+    """The content of each file that `result` holds, by its name."""
     variables = result["files"].dataset.data_vars.values() if "files" in result.children else ()
     return {str(each.attrs["file"]): each.values.tobytes() for each in variables if "file" in each.attrs}
 

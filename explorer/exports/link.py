@@ -66,7 +66,8 @@ def address(page: str, value: str, **keys: str) -> str:
 
     `keys` replace the page's own, or if they are empty remove them.
     """
-    parts, keys = urlsplit(page), {**keys, KEY: value}
+    parts = urlsplit(page)
+    keys = {**keys, KEY: value}
     pairs = parse_qsl(parts.query, keep_blank_values=True)
     others = [(key, each) for key, each in pairs if key not in keys and not key.startswith("bokeh-")]
     query = urlencode([*others, *((key, each) for key, each in keys.items() if each)], safe=",")

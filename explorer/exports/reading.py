@@ -7,10 +7,11 @@ from pathlib import Path
 
 import xarray as xr
 
-from engines.errors import InputError
-from engines.result import FORMAT_VERSION
+from engines.errors import InputError, in_full
+from engines.limits import gigabytes
+from engines.results.tree import FORMAT_VERSION
 from explorer.data.limits import LIMITS
-from explorer.data.storage import survey
+from explorer.data.storage import inspect_storage
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _WORDS = ("study", "title", "method", "status")
@@ -21,7 +22,20 @@ _VARIABLES = {
 
 
 def load(path: str | os.PathLike[str]) -> xr.DataTree:
-    """A result that `save`, the page or `driftscope run` wrote."""
+    """Read a result that `save`, the page or `driftscope run` wrote.
+
+    Args:
+        path: The netCDF file.
+
+    Returns:
+        The result, wholly in memory.
+
+    Raises:
+        InputError: If the file cannot be read, or is not a result.
+
+    Example:
+        result = explorer.load("nile.nc")
+    """
     try:
         content = Path(path).read_bytes()
     except OSError as error:
@@ -30,6 +44,7 @@ def load(path: str | os.PathLike[str]) -> xr.DataTree:
 
 
 def read_result(content: bytes, name: str, most_bytes: float = LIMITS["bytes unpacked"]) -> xr.DataTree:
+    """The result in the bytes of the file `name`. It is refused if damaged, or over `most_bytes` once unpacked."""
     try:
         _check_size(content, name, most_bytes)
         with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as stored:
@@ -48,7 +63,8 @@ def read_result(content: bytes, name: str, most_bytes: float = LIMITS["bytes unp
         numbers = [key for key in ("log_evidence", "evidence_error") if key in result.attrs]
         lacking += [f"number for {key}" for key in numbers if not isinstance(result.attrs[key], float)]
         lacking += [key for key in ("evidence_kind", "evidence_parameters") if key not in result.attrs]
-    lacking += ["observed_data"] * ("observed_data" not in result.children)
+    if "observed_data" not in result.children:
+        lacking.append("observed_data")
     for group in filter(result.children.__contains__, _VARIABLES):
         lacking += [f"{group}/{key}" for key in _VARIABLES[group] if key not in result[group].dataset.variables]
     if lacking:
@@ -57,9 +73,10 @@ def read_result(content: bytes, name: str, most_bytes: float = LIMITS["bytes unp
 
 
 def _check_size(content: bytes, name: str, most_bytes: float) -> None:
-    size = survey(content, name).size
+    size = inspect_storage(content, name).size
     if size > most_bytes:
         raise InputError(
-            f"{name} unpacks to {size / 1e9:,.1f} GB, and the page opens up to {most_bytes / 1e9:g} GB. "
+            f"{name} unpacks to {gigabytes(size, most_bytes)} GB, "
+            f"and the page opens up to {in_full(most_bytes / 1e9)} GB. "
             "Open it from Python, with explorer.load."
         )

@@ -3,13 +3,13 @@
 import io
 import re
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from importlib.metadata import version
 
 import xarray as xr
 
 from explorer.builders.study import Study
-from explorer.exports.carried import carried_files, named_files
+from explorer.exports.carried import carried_files, is_pasted, named_files
 from explorer.exports.standing import is_partial
 from explorer.samples import data_files
 
@@ -37,25 +37,39 @@ def local_names(text: str, own: Collection[str]) -> dict[str, str]:
     return chosen
 
 
-def script(text: str, own: Collection[str] = (), note: str = "") -> str:
-    """For the study `text`, whose files `own` are the user's even if a sample has the same name."""
-    files = local_names(text, own)
+def script(text: str, own: Mapping[str, bytes] | None = None, note: str = "") -> str:
+    """For the study `text`, whose files `own` are the user's even if a sample has the same name.
+
+    A pasted table is written into the script, since the user has no file of it.
+    """
+    own = own or {}
+    names = local_names(text, own)
+    files = {name: local for name, local in names.items() if not is_pasted(name)}
     lines = [f"# Written by Driftscope {version('driftscope')}, with JAX {version('jax')}."]
-    lines += [f"# {note}"] * bool(note) + ["from pathlib import Path", ""] * bool(files)
+    if note:
+        lines.append(f"# {note}")
+    if files:
+        lines += ["from pathlib import Path", ""]
     lines += ["import explorer", "", f"study = explorer.Study.from_toml({_literal(text)})"]
-    lines += ["# Run it in the folder that holds your data."] * bool(files)
+    for name in filter(is_pasted, names):
+        lines.append("# The table that you pasted." if name in own else "# Paste the table again, between the quotes.")
+        lines.append(f"study.files.uploads[{name!r}] = {_bytes_literal(own.get(name, b''))}")
+    if files:
+        lines.append("# Run it in the folder that holds your data.")
     lines += [f"study.files.uploads[{name!r}] = Path({local!r}).read_bytes()" for name, local in files.items()]
     lines += ["result = explorer.fit(study)", 'explorer.save(result, "reproduced.nc")']
     return "\n".join(lines) + "\n"
 
 
 def script_of(result: xr.DataTree) -> str:
+    """The text of a Python script that reproduces `result`."""
     return script(result.attrs["study"], carried_files(result), caveat(result))
 
 
 def bundle(result: xr.DataTree) -> bytes:
     """A zip of the script, the study, and the files that the result carries."""
-    files, text = carried_files(result), result.attrs["study"]
+    files = carried_files(result)
+    text = result.attrs["study"]
     with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(_SCRIPT, script_of(result))
         archive.writestr(_STUDY, text)
@@ -63,6 +77,13 @@ def bundle(result: xr.DataTree) -> bytes:
             if name in files:
                 archive.writestr(local, files[name])
     return content.getvalue()
+
+
+def _bytes_literal(content: bytes) -> str:
+    try:
+        return f"{_literal(content.decode())}.encode()"
+    except UnicodeDecodeError:
+        return repr(content)
 
 
 def _literal(text: str) -> str:

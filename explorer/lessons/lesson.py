@@ -28,9 +28,36 @@ class Step:
     time: float | None = None
     plots: tuple[str, ...] = ("bands",)
 
+    @property
+    def needs(self) -> frozenset[str]:
+        """The controls that the step's words ask for, by the names under which they can be hidden."""
+        return frozenset(map(_control, self.set))
+
+
+def _control(place: str) -> str:
+    """The part of the page in which a dotted place of the study file is changed."""
+    if place in ("data.added", "data.removed"):
+        return "edits"
+    section = place.split(".")[0]
+    return {"likelihood": "likelihoods", "simulate": "data"}.get(section, section)
+
 
 @dataclass(frozen=True)
 class Lesson:
+    """A prepared study, and steps that each change something in it. Get one with `Lesson.named`.
+
+    Attributes:
+        name: What `Explorer(lesson=...)` and a link call it.
+        title: Its heading.
+        source: The work that it draws on.
+        idea: What it teaches.
+        text: The prepared study, as the text of a study file.
+        steps: The changes, in order.
+
+    Example:
+        study = Lesson.named("ep").study(2)
+    """
+
     name: str
     title: str
     source: str
@@ -40,13 +67,13 @@ class Lesson:
 
     @classmethod
     def named(cls, name: str) -> "Lesson":
-        """By a name that `titles()` lists."""
+        """The lesson called `name`, one of the names that `titles()` lists. Any other raises an `InputError`."""
         if name not in _NAMES:
             raise InputError(f"There is no lesson {str(name)[:40]!r}.{suggest(str(name), _NAMES)}")
         return _read(name)
 
     def study(self, step: int = 0) -> Study:
-        """The prepared study, with the changes of its first so many steps."""
+        """A new copy of the prepared study, with the changes of the first `step` steps made."""
         document = tomllib.loads(self.text)
         for each in self.steps[:step]:
             for place, value in each.set.items():
@@ -66,5 +93,13 @@ def _read(name: str) -> Lesson:
 
 
 def titles() -> dict[str, str]:
-    """The title of each lesson, by the name that `Explorer(lesson=...)` and a link take."""
+    """List the lessons, in the order of teaching.
+
+    Returns:
+        The title of each lesson, by the name that `Explorer(lesson=...)` and a link take.
+
+    Example:
+        for name, title in explorer.lessons.titles().items():
+            print(name, title)
+    """
     return {name: _read(name).title for name in _NAMES}

@@ -21,6 +21,7 @@ def fit():
 
 
 def file_name(name: str) -> str:
+    """The file name of the notebook of the lesson `name`."""
     return f"lesson_{list(titles()).index(name) + 1}_{name}.ipynb"
 
 
@@ -36,6 +37,7 @@ def _code(step: Step) -> str:
 
 
 def notebook(lesson: Lesson) -> str:
+    """The text of a Jupyter notebook that goes through `lesson`."""
     cells = [
         ("markdown", f"# {lesson.title}\n\n*{lesson.source}*\n\n{lesson.idea}\n\n{_PAGE}"),
         ("code", f'import tomllib\n\nimport explorer\n\npage = explorer.Explorer(lesson="{lesson.name}")\npage'),
@@ -46,7 +48,7 @@ def notebook(lesson: Lesson) -> str:
         cells += [("markdown", f"## Step {number}\n\n**Try.** {step.change}"), ("code", _code(step))]
         cells += [("code", f"explorer.plots.{plot}(result)") for plot in step.plots[1:]]
         cells.append(("markdown", f"**Notice.** {step.notice}"))
-    cells.append(("code", "page.close()"))
+    cells.append(("markdown", "When you have finished, `page.close()` ends any work of the page in the background."))
     unrun: dict[str, Any] = {"execution_count": None, "outputs": []}
     content = {
         "cells": [

@@ -1,1 +1,1 @@
-"""The page: Panel components over a study, its background runner and its plots."""
+"""The page. Python describes it as a tree of plain HTML elements, and one Panel component shows that tree."""

@@ -3,6 +3,8 @@
 Each falls back on its light value, so that a report, which has no page around it, is light.
 """
 
+FONT = "system-ui, -apple-system, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif"
+
 # The dark plots are the light ones with their lightness inverted and their hues kept, which turns white to `ground`.
 _INVERSION = "invert(0.9) hue-rotate(180deg)"
 _COLOURS = {
@@ -21,6 +23,7 @@ _COLOURS = {
 
 
 def colour(name: str) -> str:
+    """The CSS for the theme's colour of that name."""
     return f"var(--driftscope-{name}, {_COLOURS[name][0]})"
 
 
@@ -29,24 +32,18 @@ def sized(length: str) -> str:
     return f"calc({length} * var(--driftscope-type, 1))"
 
 
+_LIGHT = "".join(f"--driftscope-{name}: {light}; " for name, (light, _) in _COLOURS.items())
 _DARK = "".join(f"--driftscope-{name}: {dark}; " for name, (_, dark) in _COLOURS.items())
 _DARK += f"--driftscope-plots: {_INVERSION}; color-scheme: dark;"
 
-# The variables --design-* are Panel's, and --bk-* are Bokeh's. Both reach every widget and plot within.
+# The variables --design-* are Panel's, for any of its widgets that a tab shows.
 ROOT = f"""
-:host {{
-  color-scheme: light;
+.page {{
+  {_LIGHT} color-scheme: light; font-family: {FONT};
   --design-background-color: {colour("ground")}; --design-background-text-color: {colour("ink")};
   --design-surface-color: {colour("paper")}; --design-surface-text-color: {colour("ink")};
   --design-primary-color: {colour("accent")}; --design-primary-text-color: {colour("ground")};
 }}
-:host(.theme-dark) {{ {_DARK} }}
-@media (prefers-color-scheme: dark) {{ :host(.theme-system) {{ {_DARK} }} }}
-:host(.presenting) {{
-  --driftscope-type: 1.4; --driftscope-side-type: 1.15; --driftscope-lesson-type: 1.3;
-  --bk-axis-label-text-font-size: 20px; --bk-major-label-text-font-size: 18px; --bk-text-font-size: 18px;
-  --driftscope-lead-plot: max(300px, 100vh - 240px); --driftscope-other-plot: max(240px, 36vh);
-}}
-:host(.teaching) {{ --driftscope-views: calc(100vh - 260px); }}
-:host(.presenting.teaching) {{ --driftscope-lead-plot: max(280px, 100vh - 380px); }}
+.theme-dark {{ {_DARK} }}
+@media (prefers-color-scheme: dark) {{ .theme-system {{ {_DARK} }} }}
 """

@@ -72,7 +72,8 @@ class Chart:
         return {**self.layers, "frame": (np.array(self.x_limits), np.array(self.y_limits))}
 
     def plot(self, *hooks: Callable[[Any, Any], None]) -> hv.Overlay:
-        x, y = hv.Dimension("x", label="time" if self.over_time else "x"), hv.Dimension("y")
+        x = hv.Dimension("x", label="time" if self.over_time else "x")
+        y = hv.Dimension("y")
         elements = []
         for name, columns in self.framed_layers.items():
             style = STYLES[name]
@@ -135,8 +136,8 @@ def limits(*values: Float[np.ndarray, "..."], margin: float = 0.06) -> tuple[flo
     every = np.clip(every[np.isfinite(every)], -1e150, 1e150)
     low, high = (float(every.min()), float(every.max())) if len(every) else (0.0, 1.0)
     size = max(abs(low), abs(high))
-    room = margin * (high - low) if high - low > 1e-12 * size else 0.05 * size or 1.0
-    return low - room, high + room
+    padding = margin * (high - low) if high - low > 1e-12 * size else 0.05 * size or 1.0
+    return low - padding, high + padding
 
 
 def within_reach(values: Float[np.ndarray, " n"], shown: Limits) -> Float[np.ndarray, " n"]:

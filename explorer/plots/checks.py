@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import kolmogi
 
+from explorer.palette import SERIES_STYLES
 from explorer.plots.chart import Chart, Columns, limits, uprights
 from explorer.plots.learning import true_value
-from explorer.plots.styles import SERIES_STYLES
 from explorer.plots.thinning import thin
 
 _MOST_PAIRS = 6
@@ -18,12 +18,15 @@ def rescaling_charts(result: xr.DataTree, series: str | None = None) -> list[Cha
     """With no `series`, the intervals of them all. The band is Kolmogorov and Smirnov's, at 95%."""
     if "rescaling" not in result.children:
         return []
-    group, charts, ends = result["rescaling"].dataset, [], np.array([0.0, 1.0])
+    group = result["rescaling"].dataset
+    charts = []
+    ends = np.array([0.0, 1.0])
     is_shown = np.full(group.sizes["event"], True) if series is None else group["series"].values == series
     for signal in dict.fromkeys(group["signal"].values[is_shown]):
         found = np.sort(group["uniform"].values[is_shown & (group["signal"].values == signal)])
         count = len(found)
-        expected, reach = (np.arange(count) + 0.5) / count, kolmogi(0.05) / (count**0.5 + 0.12 + 0.11 / count**0.5)
+        expected = (np.arange(count) + 0.5) / count
+        reach = kolmogi(0.05) / (count**0.5 + 0.12 + 0.11 / count**0.5)
         is_inside = np.abs(found - expected).max() + 0.5 / count <= reach
         layers: dict[str, Columns] = {
             "tolerance": (ends, ends - reach, ends + reach),
@@ -45,7 +48,8 @@ def by_series_charts(result: xr.DataTree) -> list[Chart]:
     groups = found["group"].values if "group" in found.coords else np.full(count, "")
     columns = zip(found["parameter"].values, found["estimate"].values.T, found["sd"].values.T, strict=True)
     axes = [(str(name), estimate, np.nan_to_num(sd, posinf=0)) for name, estimate, sd in columns]
-    axes = [("series, in order", np.arange(1.0, count + 1), np.zeros(count))] * (len(axes) == 1) + axes
+    if len(axes) == 1:
+        axes.insert(0, ("series, in order", np.arange(1.0, count + 1), np.zeros(count)))
     charts = []
     for (x_name, x, x_sd), (y_name, y, y_sd) in itertools.islice(itertools.combinations(axes, 2), _MOST_PAIRS):
         bars = zip(uprights(x, y - y_sd, y + y_sd), (x - x_sd, y, x + x_sd, y), strict=True)

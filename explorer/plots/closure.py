@@ -13,7 +13,8 @@ def closure_charts(result: xr.DataTree, series: str | None = None) -> list[Chart
     if "closure" not in result.children:
         return []
     group = of_series(result["closure"].to_dataset(), series)
-    time, charts = group["time"].values, list[Chart]()
+    time = group["time"].values
+    charts = list[Chart]()
     if not np.isfinite(group["mean"]).any() or len(time) < 2:
         return []
     for state, label in zip(group["state"].values, result["path"].dataset["label"].values, strict=True):
@@ -31,7 +32,8 @@ def closure_charts(result: xr.DataTree, series: str | None = None) -> list[Chart
         note = "Simulation less closure (rms): mean {:.2f} sd, sd {:.0%}".format(*errors)
         shown = limits(*(column for columns in layers.values() for column in columns[1:]), margin=0.14)
         names = {"inner": "closure: one sd each way", "mean": "its mean", "exact": "exact smoother"}
-        window, legend = (time[0], time[-1]), () if charts else tuple(layers)
+        window = (time[0], time[-1])
+        legend = () if charts else tuple(layers)
         charts.append(
             Chart(group["time"].attrs["long_name"], str(label), window, shown, layers, note, True, legend, names)
         )

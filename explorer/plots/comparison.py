@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from engines.model.clock import describe, is_dated
+from engines.model.data.clock import describe, is_dated
+from explorer.palette import SERIES_STYLES
 from explorer.plots.chart import Chart, Columns, limits, uprights, within_reach
-from explorer.plots.styles import SERIES_STYLES
 from explorer.plots.thinning import thin, thin_band
 
 HEADS = ("run", "model", "log evidence", "seconds", "from the reference")
@@ -29,7 +29,7 @@ def _cells(run: Mapping[str, np.generic]) -> tuple[str, ...]:
     evidence = "none"
     if run["evidence_kind"]:
         error = f" ± {run['evidence_error']:.2f}" if np.isfinite(run["evidence_error"]) else ""
-        learned = f", {run['evidence_parameters']}" * (str(run["evidence_parameters"]) != "fixed")
+        learned = f", {run['evidence_parameters']}" if str(run["evidence_parameters"]) != "fixed" else ""
         evidence = f"{run['log_evidence']:.2f}{error} ({run['evidence_kind']}{learned})"
     seconds = float(f"{run.get('seconds', np.nan):.2g}")
     distance = "the reference" if run["reference"] == run["run"] else "none" if not run["reference"] else ""
@@ -49,10 +49,17 @@ def comparison_charts(group: xr.Dataset, styles: Mapping[str, int] | None = None
     return [*_band_charts(group, runs), *_density_charts(group, runs), *_objective_charts(runs)]
 
 
+def _legend_name(run: xr.Dataset) -> str:
+    """The run's name, with what sets its model apart if the runs are of several."""
+    name, changes = str(run["run"].item()), str(run["changes"].item())
+    return f"{name}: {changes}" if changes else name
+
+
 def _band_charts(group: xr.Dataset, runs: Mapping[int, xr.Dataset]) -> list[Chart]:
     """A few runs have a fill and a mean. More would be mud, so they have lines for the band's edges."""
-    time, charts = group["time"].values, list[Chart]()
-    names = {f"curve {style}": str(run["run"].item()) for style, run in runs.items()}
+    time = group["time"].values
+    charts = list[Chart]()
+    names = {f"curve {style}": _legend_name(run) for style, run in runs.items()}
     present = [
         band
         for band in group["band"].values
@@ -63,7 +70,8 @@ def _band_charts(group: xr.Dataset, runs: Mapping[int, xr.Dataset]) -> list[Char
             style: np.array([run["mean"].sel(band=band), *run["quantiles"].sel(band=band, quantile=[0.05, 0.95]).T])
             for style, run in runs.items()
         }
-        shown, is_filled = limits(*lines.values(), margin=0.1), len(runs) <= _MOST_FILLS
+        shown = limits(*lines.values(), margin=0.1)
+        is_filled = len(runs) <= _MOST_FILLS
         lines = {style: within_reach(each, shown) for style, each in lines.items()}
         layers: dict[str, Columns] = {
             f"fill {style}": thin_band(time, *each[1:]) for style, each in lines.items() if is_filled
@@ -74,9 +82,10 @@ def _band_charts(group: xr.Dataset, runs: Mapping[int, xr.Dataset]) -> list[Char
             layers[f"curve {style}"] = np.tile(np.append(time, time[-1]), len(drawn)), gapped
         layers["picked"] = uprights(group["density_time"].values[None] if "density_time" in group else time[:0], *shown)
         note = "Means and 90% bands" if is_filled else "The edges of the 90% bands"
-        note += f" of series {group.attrs['series']}" * bool(group.attrs["series"])
+        if group.attrs["series"]:
+            note += f" of series {group.attrs['series']}"
         axes = group["time"].attrs["long_name"], str(group["label"].sel(band=band).item()), (time[0], time[-1]), shown
-        charts.append(Chart(*axes, layers, note * (not charts), True, () if charts else tuple(names), names))
+        charts.append(Chart(*axes, layers, "" if charts else note, True, () if charts else tuple(names), names))
     return charts
 
 
@@ -97,7 +106,8 @@ def _density_charts(group: xr.Dataset, runs: Mapping[int, xr.Dataset]) -> list[C
         }
         rough = [str(run["run"].item()) for run in runs.values() if run["normal"]]
         note = f"at {describe(when) if is_dated(when) else f'{float(when):.4g}'}"
-        note += f"; drawn as normal: {', '.join(rough)}" * bool(rough)
+        if rough:
+            note += f"; drawn as normal: {', '.join(rough)}"
         charts.append(_overlay(f"density of {group['label'].sel(band=state).item()}", curves, note))
     for name in group["parameter"].values[:_MOST_DENSITIES] if "parameter" in group.dims else ():
         found = {style: run.sel(parameter=name) for style, run in runs.items()}

@@ -13,6 +13,7 @@ _MOST_STEMS = 2000
 
 
 def filter_charts(result: xr.DataTree, series: str | None = None) -> list[Chart]:
+    """A particle filter's ESS over time, and each observation's share of the log likelihood."""
     if "filter" not in result.children:
         return []
     group = of_series(result["filter"].to_dataset(), series)
@@ -37,16 +38,18 @@ def score_charts(result: xr.DataTree) -> list[Chart]:
     """For each parameter the score, and then the Hessian's diagonal: each trial's value, and their mean."""
     if "scores" not in result.children:
         return []
-    group, charts = result["scores"].dataset, list[Chart]()
+    group = result["scores"].dataset
+    charts = list[Chart]()
     names = {f"dots {index}": str(name) for index, name in enumerate(group["estimator"].values)}
-    spread = np.linspace(-0.3, 0.3, group.sizes["trial"])
+    jitter = np.linspace(-0.3, 0.3, group.sizes["trial"])
     for quantity, words in (("score", "score of {0}"), ("hessian", "Hessian in {0}, {0}")):
         for index, parameter in enumerate(group["parameter"].values):
-            place: Any = (..., *[index] * (1 + (quantity == "hessian")))
+            place: Any = (..., index, index) if quantity == "hessian" else (..., index)
             trials = group[quantity].values[place].T
             exact = group[f"exact_{quantity}"].values[place][None] if f"exact_{quantity}" in group else np.zeros(0)
-            layers: dict[str, Columns] = {style: (at + spread, trials[at]) for at, style in enumerate(names)}
-            at, mean = np.arange(len(trials)), trials.mean(axis=1)
+            layers: dict[str, Columns] = {style: (at + jitter, trials[at]) for at, style in enumerate(names)}
+            at = np.arange(len(trials))
+            mean = trials.mean(axis=1)
             layers["means"] = at - 0.4, mean, at + 0.4, mean
             layers["exact"] = np.repeat([[-0.6, len(trials) - 0.4]], len(exact), axis=0).ravel(), np.repeat(exact, 2)
             legend = {0: tuple(names), 1: ("exact",)}.get(len(charts), ())

@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from engines.model.clock import describe
+from engines.model.data.clock import describe
+from explorer.palette import SERIES_STYLES
 from explorer.plots.chart import Chart, Columns, limits
 from explorer.plots.paths import of_series
-from explorer.plots.styles import SERIES_STYLES
 from explorer.plots.thinning import sparse, thin
 
 
@@ -16,6 +16,7 @@ def _part(result: xr.DataTree, name: str) -> xr.Dataset | None:
 
 
 def prediction_charts(result: xr.DataTree) -> list[Chart]:
+    """How well each row or event was predicted, for a result with a forecast."""
     charts = []
     if (scores := _part(result, "scores")) is not None:
         values = scores["score"].values[:SERIES_STYLES]
@@ -40,18 +41,23 @@ def prediction_charts(result: xr.DataTree) -> list[Chart]:
             layers = {"prior median": (ends, ends), "dots": found}
             charts.append(Chart("predicted chance of a type", "how often it came next", shown, shown, layers))
         x, y = sparse(*(np.log10(events[key].values) for key in ("median_wait", "wait")))
-        ends, sooner = np.array(limits(x)), float(np.mean(events["wait"] < events["median_wait"]))
-        layers, note = {"dense data": (x, y), "curve": (ends, ends)}, f"{sooner:.0%} came sooner than the median"
+        ends = np.array(limits(x))
+        sooner = float(np.mean(events["wait"] < events["median_wait"]))
+        layers = {"dense data": (x, y), "curve": (ends, ends)}
+        note = f"{sooner:.0%} came sooner than the median"
         charts.append(Chart("log₁₀ predicted median wait", "log₁₀ wait", limits(x), limits(y), layers, note))
     return charts
 
 
 def prediction_words(result: xr.DataTree, series: str | None = None) -> str:
+    """The forecast's scores and its next event, in sentences."""
     lines = []
     if (scores := _part(result, "scores")) is not None:
         which = "held-out rows" if scores.attrs["held_out"] else "rows, which the parameters were also fitted to"
         columns = zip(*(scores[key].values for key in ("ahead", "mean", "error")), strict=True)
-        found = "; ".join(f"{ahead} ahead {mean:.3f} ± {error:.3f}" for ahead, mean, error in columns)
+        found = "; ".join(
+            f"{ahead} ahead {mean:.3f}" + (f" ± {error:.3f}" if error else "") for ahead, mean, error in columns
+        )
         lines.append(f"Mean log score of {scores.sizes['row']:,} {which}: {found}.")
     if (events := _part(result, "events")) is not None and events.sizes["type"] > 1:
         which = "held-out events" if events.attrs["held_out"] else "events, which the parameters were also fitted to"
@@ -66,7 +72,8 @@ def prediction_words(result: xr.DataTree, series: str | None = None) -> str:
         chances = zip(coming["type"].values, coming["probability"].values, strict=True)
         types = " Its type: " + ", ".join(f"{name} {chance:.0%}" for name, chance in chances) + "."
         lines.append(f"The next event after the fitted data: median {median}, 90% from {low} to {high}.")
-        lines[-1] += types * (coming.sizes["type"] > 1)
+        if coming.sizes["type"] > 1:
+            lines[-1] += types
     return "\n".join(lines)
 
 

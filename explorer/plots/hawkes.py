@@ -4,9 +4,9 @@ import holoviews as hv
 import numpy as np
 import xarray as xr
 
+from explorer.palette import SERIES_STYLES
 from explorer.plots.chart import Chart, Columns, limits
 from explorer.plots.matrices import matrix_map
-from explorer.plots.styles import SERIES_STYLES
 
 _MOST_CHARTS = 8
 
@@ -18,7 +18,8 @@ def kernel_charts(result: xr.DataTree) -> list[Chart]:
     """
     if "excitation" not in result.children:
         return []
-    group, charts = result["excitation"].dataset, list[Chart]()
+    group = result["excitation"].dataset
+    charts = list[Chart]()
     decay, types = group["decay"].values, list(map(str, group["type"].values))
     if not np.all(decay > 0):
         return []
@@ -30,17 +31,20 @@ def kernel_charts(result: xr.DataTree) -> list[Chart]:
         rates = group[f"{prefix}decay"].values
         return group[f"{prefix}branching"].values @ (rates[:, None] * np.exp(-np.outer(rates, lags))) * scale
 
-    names = {f"curve {index}": f"{'from ' * (index == 0)}{name}" for index, name in enumerate(types[:SERIES_STYLES])}
+    names = {
+        f"curve {index}": f"from {name}" if index == 0 else f"{name}"
+        for index, name in enumerate(types[:SERIES_STYLES])
+    }
     for index, name in enumerate(types[:_MOST_CHARTS]):
         layers: dict[str, Columns] = {style: (x, y) for style, y in zip(names, kernels("")[index], strict=False)}
         if "true_branching" in group:
             true = np.pad(kernels("true_")[index, :SERIES_STYLES], ((0, 0), (0, 1)), constant_values=np.nan)
             layers = {"truth": (np.tile(np.append(x, x[-1]), len(true)), true.ravel()), **layers}
-        legend = (tuple(names) if len(types) > 1 else tuple(layers)[:-1]) * (index == 0)
-        shown, label = (
-            limits(np.zeros(1), *(y for _, y in layers.values())),
-            f"effect on {name}" + " times lag" * bool(is_wide),
-        )
+        legend: tuple[str, ...] = ()
+        if index == 0:
+            legend = tuple(names) if len(types) > 1 else tuple(layers)[:-1]
+        shown = limits(np.zeros(1), *(y for _, y in layers.values()))
+        label = f"effect on {name} times lag" if is_wide else f"effect on {name}"
         charts.append(
             Chart(
                 "log₁₀ lag" if is_wide else "lag",

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Shaped
 
-from engines.model.clock import describe
+from engines.model.data.clock import describe
+from explorer.palette import SERIES_STYLES
 from explorer.plots.chart import Chart, Columns, follow_theme, limits, plain, uprights
 from explorer.plots.paths import of_series
-from explorer.plots.styles import SERIES_STYLES
 
 # A kind of density keeps its colour whichever others are shown.
 _KINDS = ("Gaussian", "corrected", "grid", "particle", "nuts", "slice", "closure")
@@ -22,9 +22,11 @@ def _label(result: xr.DataTree, state: str) -> str:
 
 
 def marginal_charts(result: xr.DataTree, series: str | None = None) -> list[Chart]:
+    """The density of each state at each of the times that were asked for."""
     if "marginals" not in result.children or not result["marginals"].dataset.sizes["kind"]:
         return []
-    group, charts = of_series(result["marginals"].to_dataset(), series), []
+    group = of_series(result["marginals"].to_dataset(), series)
+    charts = []
     styles = {
         kind: f"curve {(_KINDS.index(kind) if kind in _KINDS else len(_KINDS) + index) % SERIES_STYLES}"
         for index, kind in enumerate(map(str, group["kind"].values))
@@ -60,6 +62,7 @@ def _truth(result: xr.DataTree, state: str, time: Any, series: str | None) -> np
 
 
 def heat_maps(result: xr.DataTree, series: str | None = None) -> list[hv.Image]:
+    """An image of each state's density over time, if the result has one."""
     if "density" not in result.children:
         return []
     group = of_series(result["density"].to_dataset(), series)
@@ -92,6 +95,7 @@ def heat_image(
         axiswise=True,
         fontsize={"labels": "14px", "ticks": "13px"},
         toolbar=None,
+        tools=["hover"],
         hooks=[follow_theme],
         backend="bokeh",
     )

@@ -38,6 +38,7 @@ def matrix_map(
 
 
 def correlation_maps(result: xr.DataTree) -> list[hv.Overlay]:
+    """Heat maps of the noises' correlation: the true one if it is known, and the fitted one."""
     if "noise" not in result.children:
         return []
     group = result["noise"].dataset

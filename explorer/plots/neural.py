@@ -13,11 +13,13 @@ _ROLES = {"training_elbo": "training series", "held_out_elbo": "held-out series"
 
 
 def training_charts(result: xr.DataTree) -> list[Chart]:
+    """The ELBO of the training and the held-out series at each iteration."""
     trace = result["trace"].dataset if "trace" in result.children else xr.Dataset()
     curves = {words: trace[key].values for key, words in _ROLES.items() if key in trace}
     if not curves:
         return []
-    iteration, names = trace["iteration"].values * 1.0, {f"curve {at}": name for at, name in enumerate(curves)}
+    iteration = trace["iteration"].values * 1.0
+    names = {f"curve {at}": name for at, name in enumerate(curves)}
     shown = limits(*(values[len(values) // 25 :] for values in curves.values()))
     layers = {style: thin(iteration, within_reach(curves[name], shown)) for style, name in names.items()}
     x_limits = 0, len(iteration) + 1
@@ -34,7 +36,8 @@ def exact_maps(result: xr.DataTree, series: str | None = None) -> list[hv.Image]
     names = [] if group is None else list(group["series"].values)
     if group is None or (series is not None and series not in names):
         return []
-    found, path = group.isel(series=0 if series is None else names.index(series)), result["path"].dataset
+    found = group.isel(series=0 if series is None else names.index(series))
+    path = result["path"].dataset
     labels = path["time"].attrs["long_name"], str(path["label"].item())
     return [
         heat_image(found["time"].values, found["value"].values, found[key].values, *labels).opts(title=title)
@@ -43,9 +46,11 @@ def exact_maps(result: xr.DataTree, series: str | None = None) -> list[hv.Image]
 
 
 def distance_charts(result: xr.DataTree) -> list[Chart]:
+    """The network's distance from the exact answer as it trained."""
     if "exact" not in result.children:
         return []
-    group, charts = result["exact"].dataset, []
+    group = result["exact"].dataset
+    charts = []
     iteration = group["iteration"].values * 1.0
     for key, label in (("distance", "L1 distance from the exact density"), ("mean_error", "error of the mean, in sd")):
         layers: dict[str, Columns] = {}
@@ -61,13 +66,18 @@ def distance_charts(result: xr.DataTree) -> list[Chart]:
 
 
 def count_charts(result: xr.DataTree, series: str | None = None) -> list[Chart]:
+    """The counts that the drawn paths would give, beside the observed counts."""
     if "counts" not in result.children:
         return []
-    group, time, charts = result["counts"].dataset, result["path"].dataset["time"], []
+    group = result["counts"].dataset
+    time = result["path"].dataset["time"]
+    charts = []
     is_shown = group["series"].values == _shown(result, series)
     for signal in dict.fromkeys(group["signal"].values[is_shown]):
         rows = group.isel(row=is_shown & (group["signal"].values == signal))
-        when, observed, at = rows["time"].values, rows["observed"].values, rows["quantiles"].sel
+        when = rows["time"].values
+        observed = rows["observed"].values
+        at = rows["quantiles"].sel
         low, high = at(quantile=0.025).values, at(quantile=0.975).values
         layers: dict[str, Columns] = {
             "range": uprights(when, low - 0.1, high + 0.1),
@@ -82,7 +92,9 @@ def count_charts(result: xr.DataTree, series: str | None = None) -> list[Chart]:
 
 
 def coverage(result: xr.DataTree) -> str:
-    group, parts = result["counts"].dataset, []
+    """Sentences on how many of the observed counts lie within their 95% range."""
+    group = result["counts"].dataset
+    parts = []
     for flag, words in enumerate(_ROLES.values()):
         if len(inside := group["inside"].values[group["held_out"].values == flag]):
             parts.append(f"{inside.mean():.1%} of the {len(inside):,} counts of {words}")

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Shaped
 
-from engines.model.clock import NANOSECONDS, is_dated
+from engines.model.data.clock import NANOSECONDS, is_dated
 
 
 def _tables(result: xr.DataTree) -> Iterator[xr.Dataset]:
@@ -49,6 +49,7 @@ def measurements(
 
 
 def events(result: xr.DataTree, table_name: str, mark: str, series: str | None) -> Shaped[np.ndarray, " n"]:
+    """The sorted times of the events of one `mark` and `series` in a table."""
     tables = (table for table in _tables(result) if table.attrs["name"] == table_name)
     return np.sort(np.concatenate([table["time"].values[_rows(table, series=series, mark=mark)] for table in tables]))
 

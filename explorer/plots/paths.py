@@ -68,7 +68,8 @@ def band_charts(
     if series_names(result):
         series = str(of_series(result["path"].dataset["series"].to_dataset(name="names"), series)["series"].item())
     posterior, prior = (None, result) if result.attrs["method"] == "prior" else (result, prior)
-    charts, listed = [], set()
+    charts = []
+    listed = set()
     for key, name, _ in band_places(result)[only]:
         bands = (_band(tree, key, name, series) for tree in (posterior, prior, result.children.get("forecast")))
         chart = _chart(result, key, name, series, focus, *bands)
@@ -123,7 +124,7 @@ def _with_prior_paths(chart: Chart, prior: xr.DataTree, name: str, series: str |
     is_seen = ((chart.y_limits[0] < values) & (values < chart.y_limits[1])).any()
     note = "Grey lines are sample paths of the prior." if is_seen else "The prior's sample paths lie beyond this scale."
     layers = {"prior": chart.layers["prior"], "prior paths": [time, values], **chart.layers}
-    return replace(chart, layers=layers, note=note * is_shown)
+    return replace(chart, layers=layers, note=note if is_shown else "")
 
 
 def _pick(variable: xr.DataArray, dimension: str, name: str, series: str | None) -> np.ndarray:
@@ -156,8 +157,10 @@ def _chart(
     prior: _Band | None,
     forecast: _Band | None,
 ) -> Chart:
-    group, dimension = result[key].dataset, _GROUPS[key]
-    index, fitted = list(group[dimension].values).index(name), group["time"].values[[0, -1]]
+    group = result[key].dataset
+    dimension = _GROUPS[key]
+    index = list(group[dimension].values).index(name)
+    fitted = group["time"].values[[0, -1]]
     window = np.append(fitted[:1], forecast.time[-1:]) if forecast else fitted
     about = {
         each: str(group[each].values[index]) for each in ("label", "role", "table", "mark") if each in group.coords
@@ -176,7 +179,8 @@ def _chart(
     annotations = _annotations(result, name if dimension == "state" else None)
     seen = np.concatenate([np.zeros(0), *(columns[1] for columns in marks.values())])
     ahead = [forecast.at[0.05], forecast.at[0.95]] if forecast else []
-    shown = _y_limits(seen, np.concatenate([*annotations[2:], *ahead]), posterior, prior)
+    coming = _coming_data(result, dimension, name, series)
+    shown = _y_limits(seen, np.concatenate([*annotations[2:], *ahead, *coming[1:]]), posterior, prior)
     if has_events:
         shown = (-0.1 * shown[1], shown[1])
         marks["events"] = uprights(focused(sparse, focus, events)[0], 0.8 * shown[0], 0.2 * shown[0])
@@ -200,12 +204,34 @@ def _chart(
         layers["mean" if posterior.baseline is None else "spiky mean"] = layer(posterior, posterior.mean)
         if posterior.baseline is not None:
             layers["baseline"] = layer(posterior, posterior.baseline)
+    if coming:
+        layers["forecast data"] = focused(thin_band, focus, coming[0], *(within_reach(y, shown) for y in coming[1:]))
     if forecast is not None:
         layers["forecast"] = layer(forecast, *ahead)
         layers["forecast inner"] = layer(forecast, forecast.at[0.25], forecast.at[0.75])
         layers["forecast mean"] = layer(forecast, forecast.mean)
     x_limits = tuple(window) if window[0] < window[1] else (window[0] - 1, window[0] + 1)
     return Chart(group["time"].attrs["long_name"], about["label"], x_limits, shown, layers | marks, over_time=True)
+
+
+def _coming_data(result: xr.DataTree, dimension: str, name: str, series: str | None) -> Columns:
+    """The times and the central 90% of the future data that observe one band, on the scale that its data are drawn on.
+
+    Where several columns observe it, this is the outline of all their intervals. Where none does, it is empty.
+    """
+    if "forecast" not in result.children or "measurements" not in result["forecast"].children:
+        return []
+    group = of_series(result["forecast/measurements"].to_dataset(), series)
+    group = group.isel(column=group[dimension].values == name)
+    if not group.sizes["column"]:
+        return []
+    edges = group["quantiles"].sel(quantile=[0.05, 0.95]) / group.get("exposure", 1.0)
+    low, high = edges.values[..., 0].min(axis=1), edges.values[..., 1].max(axis=1)
+    if group["role"].values[0] == "sd":  # Beside an sd, the values are symmetric about zero and lose their sign.
+        low, high = 0 * low, (high - low) / 2
+    is_known = np.isfinite(low + high)
+    time = group["middle"].values[:, 0] if "middle" in group else group["time"].values
+    return [each[is_known] for each in (time, low, high)] if is_known.any() else []
 
 
 def _y_limits(
@@ -235,7 +261,8 @@ def _annotation_layers(annotations: Columns, shown: Limits) -> dict[str, Columns
     """A gate is a wall with an opening between its limits."""
     start, end, low, high = annotations
     bottom, top = within_reach(np.array([-np.inf, np.inf]), shown)
-    is_gate, layers = start == end, {}
+    is_gate = start == end
+    layers = {}
     if (~is_gate).any():
         left, lower, _, upper = uprights(start[~is_gate], bottom, top)
         layers["loss"] = [left, lower, end[~is_gate], upper]

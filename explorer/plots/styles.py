@@ -1,10 +1,9 @@
-"""How each kind of mark looks. A colour means one thing everywhere; the hues are Okabe and Ito's."""
+"""How each kind of mark looks. The colours are in `explorer.palette`."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-POSTERIOR, TRUTH, GATE, LOSS = "#0072b2", "#d55e00", "#009e73", "#e69f00"
-DATA, PRIOR, FORECAST = "#1c2430", "#8b939e", "#6a51a3"
+from explorer.palette import DATA, DISTINCT, FORECAST, GATE, LOSS, POSTERIOR, PRIOR, TRUTH
 
 # CSS for a figure and for its legend. A dark page, or one with large type, sets the variables.
 THEMED = ":host { filter: var(--driftscope-plots, none); }"
@@ -33,6 +32,7 @@ STYLES = {
     "mean": Style("line", {"color": "#004f7c", "line_width": 2.5}, "mean"),
     "spiky mean": Style("line", {"color": "#004f7c", "line_width": 1}, "mean"),
     "baseline": Style("line", {"color": LOSS, "line_width": 2.5}, "baseline"),
+    "forecast data": Style("band", _fill(FORECAST, 0.11), "new data 90%"),
     "forecast": Style("band", _fill(FORECAST, 0.18), "forecast"),
     "forecast inner": Style("band", _fill(FORECAST, 0.3)),
     "forecast mean": Style("line", {"color": FORECAST, "line_width": 2, "line_dash": "dashed"}),
@@ -64,18 +64,7 @@ STYLES = {
     "frame": Style("points", {"alpha": 0}),
 }
 
-# For things that are only to be told apart, such as methods or groups: by dash or marker as well as by colour.
-_DISTINCT = (
-    (POSTERIOR, "solid", "circle"),
-    ("#cc79a7", "solid", "square"),
-    (DATA, "dashed", "triangle"),
-    (GATE, "dotdash", "diamond"),
-    (LOSS, "dotted", "inverted_triangle"),
-    ("#56b4e9", "dashdot", "hex"),
-    ("#7a5c00", "solid", "star"),
-)
-SERIES_STYLES = len(_DISTINCT)
-for _index, (_colour, _dash, _marker) in enumerate(_DISTINCT):
+for _index, (_colour, _dash, _marker) in enumerate(DISTINCT):
     STYLES[f"curve {_index}"] = Style("line", {"color": _colour, "line_width": 2.5, "line_dash": _dash})
     STYLES[f"dots {_index}"] = Style("points", {"color": _colour, "size": 9, "marker": _marker, "alpha": 0.85})
     STYLES[f"fill {_index}"] = Style("band", _fill(_colour, 0.18))

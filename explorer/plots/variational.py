@@ -5,8 +5,8 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from explorer.palette import SERIES_STYLES
 from explorer.plots.chart import Chart, Columns, limits, within_reach
-from explorer.plots.styles import SERIES_STYLES
 from explorer.plots.thinning import thin
 
 _MASSES = (0.25, 0.5, 0.75, 0.95)
@@ -24,9 +24,11 @@ def _contours(axes: Float[np.ndarray, "2 points"], log_density: Float[np.ndarray
 
 
 def contour_charts(result: xr.DataTree) -> list[Chart]:
+    """Contours of the variational density and of the posterior's, for each pair of coordinates."""
     if "contours" not in result.children:
         return []
-    group, charts = result["contours"].dataset, []
+    group = result["contours"].dataset
+    charts = []
     names = {"curve 0": "variational", "curve 2": "posterior"}
     for pair in range(group.sizes["pair"]):
         axes, labels = group["value"].values[pair], list(map(str, group["name"].values[pair]))
@@ -43,7 +45,8 @@ def held_out_charts(result: xr.DataTree) -> list[Chart]:
     if "trace" not in result.children or "held_out" not in result["trace"].dataset:
         return []
     varied = result["variations"].dataset if "variations" in result.children else xr.Dataset()
-    group, charts = varied if "held_out" in varied else result["trace"].dataset, []
+    group = varied if "held_out" in varied else result["trace"].dataset
+    charts = []
     for key, words in (("training", "training series"), ("held_out", "held-out series")):
         if "variation" in group.dims:
             curves = dict(zip(map(str, group["variation"].values[:SERIES_STYLES]), group[key].values, strict=False))

@@ -12,12 +12,15 @@ def check_charts(result: xr.DataTree, series: str | None = None) -> list[Chart]:
     """Of `series` if it was checked, and else of the worst. Of many states, the worst few."""
     if "verdict" not in result.children or "excess" not in result["verdict"].dataset:
         return []
-    group, note = result["verdict"].to_dataset(), ""
+    group = result["verdict"].to_dataset()
+    note = ""
     if "series" in group.dims:
         worst = group["series"].values[group["excess"].max(["point", "state"]).values.argmax()]
         group = group.sel(series=series if series in group["series"].values else worst)
         note = f"series {group['series'].item()}"
-    time, path, charts = group["time"].values, result["path"].dataset, list[Chart]()
+    time = group["time"].values
+    path = result["path"].dataset
+    charts = list[Chart]()
     if not time[0] < time[-1]:
         return []
     for state in sorted(np.argsort(-group["excess"].max("point").values, kind="stable")[:_MOST_STATES]):

@@ -21,13 +21,6 @@ ENDED = re.compile(r"iteration \d+, (converged|did not converge|stopped|failed)"
 FAULTS = re.compile(r"Unexpected \w+|could not be drawn|iteration \d+, failed|do not match the controls")
 
 
-@pytest.fixture(scope="module")
-def server(serve):
-    options = ["--port=0", "--address=localhost", "--check-unused-sessions=500"]
-    with serve(["panel", "serve", "apps/", *options], r"http://localhost:\d+") as address:
-        yield address
-
-
 def see_it_through(tab, name):
     tab.see(re.compile(r": iteration \d+"))
     with suppress(TimeoutError):
@@ -40,8 +33,9 @@ def see_it_through(tab, name):
     if folder := os.environ.get("GALLERY_SHOTS"):
         tab.page.wait_for_timeout(700)
         tab.page.screenshot(path=Path(folder, f"{name}.png"))
-    for header in tab.page.locator(".bk-tab").all():
+    for header in tab.page.get_by_role("tab").all():
         header.click()
+        tab.page.wait_for_selector("[aria-busy=false] > .page")
         tab.page.wait_for_timeout(250)
     expect(tab.page.locator("canvas").first).to_be_attached()
     assert tab.page.get_by_text(FAULTS).all_inner_texts() == []
@@ -52,7 +46,7 @@ def see_it_through(tab, name):
 def test_example(visit, server, name):
     tab = visit(f"{server}/apps")
     tab.see("Ready")
-    tab.page.get_by_label("Example").select_option(label=examples()[name])
+    tab.open_example(examples()[name])
     tab.see(Study.example(name).description[:40])
     tab.see("Ready")
     tab.page.get_by_label("Slow start").uncheck()

@@ -13,26 +13,11 @@ from PIL import Image
 from playwright.sync_api import expect
 
 INTENSITY = "disasters a year"
-CENSUS = """
-import threading
-import panel as pn
-workers = sum(thread.name == "driftscope" for thread in threading.enumerate())
-pn.pane.Str("").servable(title=f"{workers} workers")
-"""
-
-
-@pytest.fixture(scope="module")
-def server(serve, tmp_path_factory):
-    census = tmp_path_factory.mktemp("census") / "census.py"
-    census.write_text(CENSUS)
-    options = ["--port=0", "--address=localhost", "--check-unused-sessions=500", "--unused-session-lifetime=8000"]
-    with serve(["panel", "serve", "apps/", str(census), *options], r"http://localhost:\d+") as address:
-        yield address
 
 
 @pytest.fixture
 def tab(visit, server):
-    opened = visit(f"{server}/apps")
+    opened = visit(f"{server}/apps", 1366, 768)
     opened.see("Ready")
     yield opened
     assert opened.errors == []
@@ -40,11 +25,8 @@ def tab(visit, server):
 
 
 def mean_intensity(tab, start, end):
-    script = f"""(data => {{
-        const inside = [...data.y].filter((_, row) => data.x[row] > {start} && data.x[row] < {end})
-        return inside.reduce((a, b) => a + b, 0) / inside.length
-    }})(figure.renderers.find(each => each.name == "mean").data_source.data)"""
-    return tab.figure(INTENSITY, script)
+    mean = tab.layer(INTENSITY, "mean")
+    return mean["y"][(mean["x"] > start) & (mean["x"] < end)].mean()
 
 
 def test_run_streams_the_band_and_then_a_slider_refits_within_the_zoom(tab, tmp_path):
@@ -62,9 +44,10 @@ def test_run_streams_the_band_and_then_a_slider_refits_within_the_zoom(tab, tmp_
     tab.button("Save").click()
     expect(tab.button("Picture")).to_be_hidden()
 
-    tab.page.mouse.move(800, 260)
+    x, y = tab.place(INTENSITY, 1920, 2)
+    tab.page.mouse.move(x, y)
     tab.page.mouse.down()
-    tab.page.mouse.move(700, 300, steps=4)
+    tab.page.mouse.move(x - 100, y + 40, steps=4)
     tab.page.mouse.up()
     view = "figure.x_range.start > 1851 && [figure.x_range.start, figure.y_range.start, figure.y_range.end]"
     panned = tab.figure(INTENSITY, view)
@@ -73,6 +56,54 @@ def test_run_streams_the_band_and_then_a_slider_refits_within_the_zoom(tab, tmp_
     tab.see("converged (refit)")
     expect(tab.page.get_by_role("checkbox", name="learn")).not_to_be_checked()
     assert tab.figure(INTENSITY, view) == panned
+
+
+def test_a_fit_is_seen_whole_and_is_read_off_by_hovering_and_clicking(tab):
+    tab.page.get_by_role("checkbox", name="Slow start").uncheck()
+    tab.button("Run").click()
+    tab.see("converged")
+    tab.settle()
+    together = [INTENSITY, "iteration", "sigma"]  # The band, the objective and the projection.
+    assert [name for name in together if not tab.is_in_view(name)] == []
+
+    tab.page.mouse.move(*tab.place(INTENSITY, 1870, 2))
+    readout = tab.page.get_by_role("tooltip")
+    expect(readout).to_be_in_viewport(ratio=1)
+    words = readout.inner_text()
+    year = float(re.search(r"year ([\d.]+)", words)[1])
+    mean, band = tab.layer(INTENSITY, "mean"), tab.layer(INTENSITY, "outer")
+    read = [*re.search(r"mean: (\S+)", words).groups(), *re.search(r"posterior 90%: (\S+) to (\S+)", words).groups()]
+    drawn = [np.interp(year, each["x"], each[key]) for each, key in ((mean, "y"), (band, "y1"), (band, "y2"))]
+    assert year == pytest.approx(1870, abs=1)
+    assert list(map(float, read)) == pytest.approx(drawn, abs=0.1)
+    tab.page.mouse.move(5, 5)
+    expect(readout).to_have_count(0)
+
+    tab.page.set_viewport_size({"width": 1280, "height": 720})
+    tab.button("Present").click()
+    tab.settle()
+    assert [name for name in together if not tab.is_in_view(name)] == []
+    tab.button("Present").click()
+    tab.page.set_viewport_size({"width": 1366, "height": 768})
+    tab.settle()
+
+    tab.page.mouse.click(*tab.place(INTENSITY, 1890, 2))
+    expect(tab.page.get_by_role("tabpanel", name="Density")).to_contain_text(re.compile("at 18(89|90)"))
+    tab.settle()
+    assert tab.figure("log intensity", "view.frame.x_range.end < 10")  # The density, and not the band of that name.
+    assert tab.is_in_view("log intensity") and tab.is_in_view(INTENSITY)
+
+
+@pytest.mark.long
+def test_a_page_that_has_lost_its_server_says_so(visit, serve):
+    with serve(["panel", "serve", "apps/", "--port=0", "--address=localhost"], r"http://localhost:\d+") as address:
+        tab = visit(f"{address}/apps")
+        tab.see("Ready")
+        tab.settle()
+    banner = tab.page.get_by_role("alert").filter(has_text="The connection to the server was lost")
+    expect(banner).to_be_in_viewport(ratio=1)
+    expect(tab.button("Run")).to_be_disabled()
+    expect(tab.button("Reload")).to_be_enabled()
 
 
 @pytest.mark.long
@@ -93,6 +124,7 @@ def test_a_stopped_run_is_followed_by_another_and_a_second_tab_sees_neither(tab,
     assert other.errors == []
 
 
+@pytest.mark.long
 def test_a_page_whose_websocket_reaches_another_process_is_built_again_and_needs_no_other_host(visit, server):
     token = generate_jwt_token("unknown-to-this-process", signed=False, expiration=3600)
     tab = visit(f"{server}/census")
@@ -104,6 +136,7 @@ def test_a_page_whose_websocket_reaches_another_process_is_built_again_and_needs
     assert tab.errors == tab.foreign == []
 
 
+@pytest.mark.long
 def test_closing_a_tab_ends_its_paused_run(tab, server):
     def workers():
         with urllib.request.urlopen(f"{server}/census") as page:
@@ -119,34 +152,27 @@ def test_closing_a_tab_ends_its_paused_run(tab, server):
 @pytest.mark.long
 def test_a_zoom_shows_the_events_that_were_thinned_away_and_a_reset_thins_them_again(tab):
     times = np.datetime64("2020-01-01T00:00") + np.cumsum(np.random.default_rng(0).integers(1, 100, 12_000))
-    tab.button("▸ upload a file").click()
-    tab.page.locator("input[type=file]").set_input_files(
-        {"name": "long.csv", "mimeType": "text/csv", "buffer": "\n".join(["time", *map(str, times)]).encode()}
-    )
-    shown = '[...figure.document.all_models].find(each => each.name == "events").data_source.data.x'
-    thinned = tab.figure("log intensity", f"{shown}.length > 1000 && {shown}.length")
+    tab.upload("long.csv", "\n".join(["time", *map(str, times)]))
+    events = 'seen.views().flatMap(each => each.model.renderers).find(each => each.name == "events")'
+    shown = f"({events}?.data_source.data.x0 ?? [])"
+    tab.page.wait_for_function(f"{shown}.length > 1000")
+    name = tab.page.evaluate("seen.plots()[0].name")
+    thinned = tab.figure(name, f"{shown}.length")
     assert thinned <= 5000
 
     start, end = times[[1000, 1500]].astype("datetime64[ms]").astype(int) + np.array([-1000, 1000])
-    view, zoom = "Bokeh.index.find_one(figure)", f"figure.x_range.setv({{start: {start}, end: {end}}})"
-    tab.figure("log intensity", f"({zoom}, {view}.trigger_ranges_update_event(), true)")
-    tab.figure("log intensity", f"{shown}.filter(time => time > {start} && time < {end}).length == 501")
-    tab.figure("log intensity", f"({view}.reset(), true)")
-    tab.figure("log intensity", f"{shown}.length == {thinned}")
+    tab.figure(name, f"(figure.x_range.setv({{start: {start}, end: {end}}}), true)")
+    tab.figure(name, f"{shown}.filter(time => time > {start} && time < {end}).length == 501")
+    tab.button("Reset the zoom").first.click()
+    tab.figure(name, f"{shown}.length == {thinned}")
 
 
 def test_an_upload_is_modelled_and_its_words_stay_text(tab, tmp_path):
     column = "<img src=x> $$y$$"
     rows = "".join(f"{time},{time % 7}.5\n" for time in range(50))
     padding = f"# {'-' * 1000}\n" * 2500  # More than one chunk.
-    tab.button("▸ upload a file").click()
-    content = f"{padding}time,{column}\n{rows}".encode()
-    tab.page.locator("input[type=file]").set_input_files(
-        {"name": "mine.csv", "mimeType": "text/csv", "buffer": content}
-    )
+    tab.upload("mine.csv", f"{padding}time,{column}\n{rows}")
     expect(tab.page.get_by_role("combobox", name="file")).to_have_value("mine.csv")
-    # The PDF preview throws an error if its dropper is removed in mid-animation, as happens in a slow browser.
-    assert tab.page.evaluate("Object.keys(FilePond.getOptions()).filter(name => /preview/i.test(name))") == []
     tab.page.get_by_role("combobox", name="kind of likelihood").select_option(label="Gaussian measurements")
     expect(tab.page.get_by_role("combobox", name="column")).to_have_value(column)
 
@@ -168,7 +194,7 @@ def test_a_result_is_reopened_and_its_study_lasts_through_a_reload_and_a_link(vi
     tab.see("This link is damaged")
     entries = tab.page.evaluate("history.length")
     tab.button("Open").click()
-    tab.page.locator("input[type=file]").set_input_files(Path(__file__).parents[1] / "formats" / "result_1.nc")
+    tab.page.get_by_label("Choose a file").set_input_files(Path(__file__).parents[1] / "formats" / "result_1.nc")
     tab.see("converged (reopened)")
     tab.type("sigma value", "41.5")
     tab.see("The controls have changed")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from engines.check.gaps import Band, gaps
-from engines.check.references import references
+from engines.analyses.check.gaps import Band, gaps
+from engines.analyses.check.references import references
 from explorer import InputError, Study, fit, load, save
 from tests.support import REFERENCE, errors_of, rms, run, with_method
 
@@ -61,12 +61,14 @@ def test_a_leader_that_cannot_take_the_model_says_why():
         case("growth", kind="particle", proposal="ep").check()
 
 
+@pytest.mark.long
 def test_a_filter_stopped_before_it_began_says_whose_bands_it_has():
     ended = stopped_after(case("log_cox", kind="particle", proposal="ep"), 2).latest
     assert "those of ep" in ended.warnings[0]
 
 
 @pytest.mark.parametrize("reference", ["grid", "particle"])
+@pytest.mark.long
 def test_a_good_approximation_passes(reference):
     found = verdict(finished(case("log_cox")), reference=reference)
     assert found.attrs["outcome"] == "good" and found.attrs["reference"] == reference
@@ -91,6 +93,7 @@ def test_a_run_stopped_early_is_caught():
     assert found.attrs["outcome"] == "poor" and "was stopped" in found.attrs["words"]
 
 
+@pytest.mark.long
 def test_bands_that_are_exact_for_unfinished_parameters_are_caught():
     study = Study.example("nile")
     assert verdict(finished(study)).attrs["outcome"] == "good"

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 import pytest
 
-from engines import stepping
+from engines.fitting import stepping
+from engines.inference.capabilities import Precomputes
+from engines.inference.gaussian import method as gaussian
 from engines.methods import METHODS
-from engines.methods.gaussian import method as gaussian
 from explorer import InputError, Study, cli
 from tests.support import make_study, run, with_method
 
@@ -33,17 +34,18 @@ def study_for(kind):
 
 
 @pytest.mark.parametrize("kind", [*(kind for kind in METHODS if kind != "auto"), "mle with a fixed decay"])
+@pytest.mark.long
 def test_a_chunk_of_steps_lowers_for_cuda_and_never_calls_the_host(kind):
     running, seed = study_for(kind).run(), np.int64(0)
-    method, gridded = running.method, running._lay_out(None)
+    method, discretised = running.method, running._lay_out(None)
     with jax.enable_x64(True):
-        if method.derives(gridded):
-            gridded = replace(gridded, derived=jax.eval_shape(method.derive, gridded))
-        state = jax.eval_shape(partial(stepping._init._function, method), gridded, seed)
-        leaves, structure = jax.tree.flatten((gridded, state, seed, seed, seed))
+        if isinstance(method, Precomputes) and method.derives(discretised):
+            discretised = replace(discretised, derived=jax.eval_shape(method.derive, discretised))
+        state = jax.eval_shape(partial(stepping._init.__wrapped__, method), discretised, seed)
+        leaves, structure = jax.tree.flatten((discretised, state, seed, seed, seed))
 
         def chunk(*leaves):
-            return jax.tree.leaves(stepping._advance._function(method, *jax.tree.unflatten(structure, leaves)))
+            return jax.tree.leaves(stepping._advance.__wrapped__(method, *jax.tree.unflatten(structure, leaves)))
 
         module = jax.export.export(jax.jit(chunk), platforms=["cuda"])(*leaves).mlir_module()
     assert "stablehlo.while" in module

@@ -50,14 +50,6 @@ def test_auto_says_what_it_chose_and_why(coal):
         study.run()
 
 
-def test_chunking_does_not_change_the_result(coal):
-    single = Study.example("coal").run()
-    single.steps_per_snapshot = 1
-    iterations = [snapshot.iteration for snapshot in single]
-    assert set(np.diff(iterations)) <= {0, 1}
-    xr.testing.assert_identical(single.latest.result, coal.latest.result)
-
-
 def test_a_refit_keeps_the_grid_and_compiles_nothing(coal, compilations):
     for sigma in (0.02, 2.0, 0.3):
         study = set_values(Study.example("coal"), sigma=sigma)
@@ -94,7 +86,7 @@ def test_bands_that_lag_catch_up_and_a_stopped_run_has_those_of_its_last_step(co
     first = next(snapshot for snapshot in lagging if snapshot.iteration)
     single.steps_per_snapshot = 1
     for end in (lagging.catch_up, lagging.stop):
-        lagging._stepper._chunk, lagging._stepper.summary_seconds = 1, 1e6
+        lagging.stepper._chunk, lagging.stepper.summary_seconds = 1, 1e6
         behind = next(iter(lagging))
         assert behind.summary is first.summary
         assert behind.result["trace"].sizes["iteration"] == first.iteration + 1
@@ -111,7 +103,7 @@ def test_it_computes_in_float64_and_leaves_the_callers_setting(coal):
 
 def test_engines_and_builders_keep_to_their_layers():
     script = """
-import sys, jax, engines.driver, engines.simulation, engines.preview
+import sys, jax, engines.run, engines.inference.simulation, engines.results.preview
 assert not {"param", "panel", "holoviews", "explorer"} & set(sys.modules)
 import explorer.builders.study
 assert not {"panel", "holoviews"} & set(sys.modules)

@@ -34,16 +34,17 @@ def test_a_random_walk_is_forecast_and_scored_as_its_closed_form_says(tmp_path):
     last, ahead = result["path"].to_dataset().isel(time=-1), result["forecast/path"].to_dataset().isel(time=-1)
     sd = float(np.sqrt(last["sd"].item() ** 2 + 7))
     assert ahead["time"] == np.datetime64("2020-01-22") and result["forecast/observed_data"].sizes["row"] == 5
-    assert ahead["mean"].item() == pytest.approx(last["mean"].item() + 2.1, abs=4 * sd / 2048**0.5)
-    assert ahead["sd"].item() == pytest.approx(sd, rel=4 / 4096**0.5)
+    assert ahead["mean"].item() == pytest.approx(last["mean"].item() + 2.1, abs=1e-9)
+    assert ahead["sd"].item() == pytest.approx(sd, rel=1e-9)
     days, scores = np.unique(DAYS), result["forecast/scores"]
     for lag in (1, 2):
         origins = [(days[index - lag] >= DAYS, days[index] == DAYS) for index in np.flatnonzero(days > 14)]
         exact = np.mean([log_density(seen | target) - log_density(seen) for seen, target in origins])
-        assert scores["mean"].sel(ahead=lag) == pytest.approx(exact, abs=4 * scores["error"].sel(ahead=lag).item())
-    assert scores["error"].max() < 0.03
+        assert scores["mean"].sel(ahead=lag) == pytest.approx(exact, abs=1e-9)
+    assert scores["error"].max() == 0
 
 
+@pytest.mark.long
 def test_a_hawkes_forecast_relaxes_to_its_mean_rate_and_predicts_the_next_event():
     time, marks = np.array([1, 4, 9.7, 9.9, 10.2, 13]), list("abaaba")
     study = make_study(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from engines.errors import InputError
+from engines.inference.suitability import refusal
 from engines.runtime import Program
 from explorer import Study
 from explorer.builders.builder import refusals
@@ -52,6 +53,7 @@ def typed(states):
 
 def too_large():
     many = {"series": "year", **nile()["data"]}  # A hundred series.
+    counts = [*nile()["likelihood"], {"kind": "poisson", "column": "volume", "rate": "x"}]
     fixed = nile()["parameters"] | {f"p{index}": 1 for index in range(30)}
     return [
         ("prior: There would be 101 states, and the limit is 100.", nile(prior=autoregression(101))),
@@ -71,11 +73,14 @@ def too_large():
         ("method.chains: It would need about", nile(method={"kind": "nuts", "steps": 10**6, "chains": 64})),
         ("method.paths: It would need about", nile(method={"kind": "neural", "steps": 10**4, "paths": 10**5})),
         ("method.iterations: It must be at most", nile(method={"kind": "kalman", "iterations": 10**30})),
-        ("forecast.particles: It would need about", nile(forecast={"particles": 10**6})),
+        (
+            "forecast.particles: It would need about",
+            nile(likelihood=counts, method={"kind": "particle"}, forecast={"particles": 10**6}),
+        ),
         ("marginals.times: There would be 1,001 times", nile(marginals={"times": [1900] * 1001})),
         ("variations.at: There would be 101 variations", nile(variations={"of": "steps", "at": list(range(1, 102))})),
         (
-            "variations.at: With particles = 10000000: It would need about",
+            "variations.at: With particles at 10000000: It would need about",
             nile(method={"kind": "particle"}, variations={"of": "particles", "at": [10, 10**7]}),
         ),
         (
@@ -86,6 +91,7 @@ def too_large():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="It reads the size of the process from /proc.")
+@pytest.mark.long
 def test_a_study_past_a_limit_is_refused_by_its_key_under_a_memory_cap():
     starts, documents = zip(*too_large(), strict=True)
     done = subprocess.run(
@@ -103,7 +109,7 @@ def test_a_method_that_would_not_fit_is_passed_over_with_its_reason():
     found = refusals(study.prepare()[0])
     assert found["kalman"] is found["auto"] is found["particle"] is None
     study.method = Study.from_dict({"method": {"kind": "particle", "proposal": "bootstrap"}}).method
-    assert study.method.build().refusal(study.prepare()[0]).endswith("the limit is 8 GB; lower `particles`")
+    assert refusal(study.method.build(), study.prepare()[0]).endswith('the limit is 8 GB; lower "particles"')
 
 
 def test_compiled_code_that_would_not_fit_is_never_run():

@@ -11,6 +11,7 @@ from explorer.samples import study_files
 OTHER = {"mu": 0.0, "sigma": 0.6, "tau": 0.45}
 
 
+@pytest.mark.long
 def test_the_filter_is_unbiased_in_the_likelihood_and_near_it_in_the_score():
     function, point = log_likelihood(proposal="bridge", particles=200), np.array(list(OTHER.values()))
     found = [function.with_score(OTHER, seed=seed) for seed in range(100)]

@@ -22,6 +22,7 @@ def three_states(correlation=PAIRS, rho=0.8, drift=0, **changes):
 
 
 @pytest.mark.parametrize("drift", [0, "1e-9*sin(x)"])
+@pytest.mark.long
 def test_sample_paths_move_with_the_stated_sds_and_correlations(drift):
     preview = Study.from_toml(three_states(drift=drift).to_toml()).preview()
     samples = preview["path"]["samples"].transpose("state", "sample", "time").values

@@ -8,11 +8,11 @@ import pytest
 import scipy.stats
 import xarray as xr
 
-from engines import stepping
-from engines.calibration.coverage import NOMINAL, coverage
-from engines.driver import Run
-from engines.method import LEVELS
+from engines.analyses.calibration.coverage import NOMINAL, coverage
+from engines.fitting import stepping
+from engines.inference.summary import LEVELS
 from engines.numerics.quantiles import at_scores
+from engines.run import Run
 from explorer import InputError, Study, export, fit, load, plots, save
 from tests.engines.test_check import case, finished
 from tests.support import set_values
@@ -52,13 +52,14 @@ def test_replicated_measurements_have_the_exact_predictive_law(tmp_path):
 
 @pytest.mark.parametrize(
     ("sigma", "tau", "said"),
-    [(38, 123, ""), (10, 50, "outside the 90%"), (38, 400, "times the size that its sd says"), (0.1, 170, "in runs")],
+    [(38, 123, ""), (10, 50, "more scatter"), (38, 400, "less scatter"), (0.1, 170, "in runs")],
 )
 def test_a_model_that_does_not_suit_the_data_is_caught(sigma, tau, said):
     found = followed(finished(nile(sigma=sigma, tau=tau)), "predictive").attrs
     assert found["outcome"] == ("poor" if said else "good") and said in found["words"]
 
 
+@pytest.mark.long
 def test_events_are_counted_in_bins_and_gates_are_not_replicated():
     running = finished(case("log_cox"))
     group, signal = followed(running, "predictive", bins=12), running.latest.result["signals"].to_dataset()
@@ -69,6 +70,7 @@ def test_events_are_counted_in_bins_and_gates_are_not_replicated():
     assert followed(finished(case("soft_box")), "predictive").attrs["outcome"] == "unknown"
 
 
+@pytest.mark.long
 def test_hawkes_replicates_have_the_mean_count_of_the_fitted_process():
     likelihood = {"kind": "hawkes", "baseline": "mu", "branching": "alpha", "decay": 5}
     tables = {"data": {"kind": "events", "window": [0, 200]}, "simulate": {}, "likelihood": [likelihood]}
@@ -93,16 +95,39 @@ def test_kalman_is_calibrated_and_compiles_nothing_more():
     assert hv.render(plots.calibration(running.latest), backend="bokeh").children
 
 
+def expected_count(events, step=0.01):
+    """The posterior mean of the integrated rate in the model `log_cox`, by a forward filter on a lattice of states.
+
+    It is minus the derivative of the log evidence in a factor on the integrated rate.
+    """
+    x, time = np.linspace(-4, 7, 221), np.linspace(0, 12, round(12 / step) + 1)
+    kernel = scipy.stats.norm.pdf(x, 2.5 + (x[:, None] - 2.5) * np.exp(-step), np.sqrt(-np.expm1(-2 * step) / 2))
+    counts = np.bincount(np.rint(events / step).astype(int), minlength=len(time))
+    lengths = np.where((time == 0) | (time == 12), step / 2, step)
+
+    def log_evidence(factor):
+        mass, total = scipy.stats.norm.pdf(x, 2.5, 0.7), 0.0
+        for count, length in zip(counts, lengths, strict=True):
+            mass = mass * np.exp(count * x - factor * length * np.exp(x))
+            total += np.log(mass.sum())
+            mass = mass / mass.sum() @ kernel
+        return total
+
+    return (log_evidence(0.999) - log_evidence(1.001)) / 0.002
+
+
 def test_sets_with_fewer_events_share_the_padded_sizes_of_the_data():
     running = finished(case("log_cox"))
     few = replace(running.problem, tables=[running.problem.tables[0].take(np.arange(0, 140, 20))])
     alone, padded = Run(few, running.method), Run(few, running.method)
-    padded.room = room = case("log_cox").run().first_room()
-    assert alone.first_room() != room == padded.first_room()
+    padded.padded_like = shapes = case("log_cox").run().first_shapes()
+    assert alone.first_shapes() != shapes == padded.first_shapes()
     compiled = set(stepping._advance._entries)
     assert padded.finish().status == "converged" and set(stepping._advance._entries) <= compiled
     rate = padded.latest.result["signals"]["mean"].integrate("time").item()
-    assert 7 < rate < 70  # Between the events that were kept and half of what the prior expects.
+    # EP's bands are good to 0.02 sd on such data, and the log rate's sd is about 0.5, so the count is good to 1%.
+    # If the padding added or lost one event, the exact count of 30 would move by 0.5, which is nearly 2%.
+    assert rate == pytest.approx(expected_count(few.tables[0].time), rel=0.01)
 
 
 @pytest.mark.parametrize(("true", "said"), [(250, "too narrow"), (20, "too wide")])
@@ -111,6 +136,7 @@ def test_bands_under_the_wrong_noise_are_caught(true, said):
     assert found["outcome"] == "poor" and said in found["words"]
 
 
+@pytest.mark.long
 def test_a_learned_parameter_has_a_coverage_of_its_own():
     study = nile(sigma=38)
     group = followed(finished(study), "calibration", sets=20)

@@ -65,6 +65,7 @@ def test_every_kind_of_data_from_one_path():
     assert_mean(events.time[events.marks == "b"], 4 / 3)
 
 
+@pytest.mark.long
 def test_a_square_root_diffusion_that_reaches_zero_stays_positive_with_the_right_moments():
     problem = simulated("""
         [data]
@@ -86,6 +87,7 @@ def test_a_square_root_diffusion_that_reaches_zero_stays_positive_with_the_right
     assert_mean((path[:, -1] - expected) ** 2, start * (1 / np.e - np.e**-2) + 0.15 * (1 - 1 / np.e) ** 2)
 
 
+@pytest.mark.long
 def test_a_simulated_path_passes_the_gates():
     study = Study.from_dict(Study.example("soft_box").to_dict() | {"simulate": {}})
     truth = study.prepare()[0].truth

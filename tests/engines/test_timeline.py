@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from engines.timeline import Timeline
+from engines.results.timeline import Timeline
 from explorer import Study
 
 NODES = np.array([[0, 1, 1, 2.5, 4, 4], [0, 0.5, 2, 3, 3.5, 4]])

@@ -23,10 +23,12 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.long
 def test_a_sweep_gives_what_each_study_gives_alone(tmp_path, capsys):
     arguments = ["batch", "nile", "--out", str(tmp_path), "--sweep", "tau=100,140", "--sweep", "sigma=38"]
     assert main(arguments) == 0 and "point-2" in capsys.readouterr().out
-    summary, alone = xr.load_dataset(tmp_path / "summary.nc"), fit(nile(sigma=38, tau=140))
+    summary = xr.load_dataset(tmp_path / "summary.nc")
+    alone = fit(Study.from_dict(nile().to_dict() | {"parameters": {"sigma": 38, "tau": 140}}))
     assert list(summary["tau"]) == [100, 140] and summary["log_evidence"][1] == alone.attrs["log_evidence"]
     xr.testing.assert_equal(load(tmp_path / "point-2.nc"), alone)
     before = contents(tmp_path)
@@ -34,6 +36,7 @@ def test_a_sweep_gives_what_each_study_gives_alone(tmp_path, capsys):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.long
 def test_an_interrupted_batch_goes_on_where_it_was(tmp_path, monkeypatch):
     def interrupt(done, total):
         if done == 4:

@@ -7,9 +7,10 @@ import pytest
 import xarray as xr
 
 import explorer
-from engines.driver import Run
-from engines.stepping import Stepper
+from engines.analyses.projections import Projections
+from engines.fitting.stepping import Stepper
 from explorer.cli import main
+from explorer.gallery import catalogue
 from explorer.samples import study_files
 
 NILE = study_files()["nile"].read_text("utf-8")
@@ -79,7 +80,7 @@ def test_an_unconverged_run_warns_and_succeeds(tmp_path, capsys):
 
 
 def test_a_failed_run_writes_what_it_has(tmp_path, capsys):
-    assert run_text(tmp_path, NILE.replace("start = 100", "start = 1e200")) == 1
+    assert run_text(tmp_path, NILE.replace("start = 100", "start = 1e200") + "search = false\n") == 1
     assert "at time 1871" in capsys.readouterr().err.splitlines()[-1]
     assert xr.load_datatree(tmp_path / "out.nc").attrs["status"] == "failed"
 
@@ -98,8 +99,8 @@ def test_an_interrupted_run_writes_its_last_snapshot(tmp_path, monkeypatch):
 
 
 def test_an_interruption_after_the_fit_but_before_its_projections_is_marked_too(tmp_path, monkeypatch):
-    project = Run.project
-    monkeypatch.setattr(Run, "project", lambda *arguments: signal.raise_signal(signal.SIGINT) or project(*arguments))
+    run = Projections.run
+    monkeypatch.setattr(Projections, "run", lambda *arguments: signal.raise_signal(signal.SIGINT) or run(*arguments))
     assert run_text(tmp_path, NILE + "[projections]\npoints = 3") == 130
     said = xr.load_datatree(tmp_path / "out.nc").attrs
     assert (said["status"], said["interrupted"]) == ("converged", 1)
@@ -119,3 +120,21 @@ def test_refusals_of_export(result, out, cause, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["export", result, "--out", out]) == 1
     assert cause in capsys.readouterr().err and not os.listdir(tmp_path)
+
+
+def test_each_example_is_listed_on_one_line_that_starts_with_its_name(capsys):
+    assert main(["examples"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    headings = [line for line in lines if line.startswith("#")]
+    assert headings == list(dict.fromkeys(f"# {example.group}" for example in catalogue()))
+    for line, example in zip([line for line in lines if line not in headings], catalogue(), strict=True):
+        assert line.split()[0] == example.name
+        assert example.title in line and example.duration in line and example.line in line
+
+
+def test_examples_are_searched_by_every_word(capsys):
+    assert main(["examples", "Hawkes", "ep"]) == 0
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == ["#", "hidden_baseline"]
+    assert main(["examples", "Hawkes", "nile"]) == 1
+    printed = capsys.readouterr()
+    assert not printed.out and "No example matches 'Hawkes nile'" in printed.err

@@ -6,11 +6,9 @@ import pytest
 import scipy.stats
 import xarray as xr
 
-from engines.compare.evidence import on_models
-from explorer import Explorer, InputError, Study, compare, export, fit, load, plots, save, shelf
-from tests.explorer.panels.test_explorer import run as press_run
-from tests.explorer.panels.test_explorer import settle
-from tests.explorer.panels.test_views import open_tab
+from engines.analyses.compare.evidence import on_models
+from explorer import InputError, Study, compare, export, fit, load, plots, save
+from explorer.session import shelf
 from tests.support import REFERENCE, distances, set_values, with_method
 
 
@@ -81,7 +79,7 @@ def test_no_bayes_factor_is_claimed_for_other_kinds(first, second, said):
     assert said in words and "a Bayes factor of" not in words
 
 
-def test_a_study_compares_methods_and_stays_reproducible(tmp_path):
+def test_a_study_compares_methods_and_stays_reproducible(tmp_path, visit):
     study = linear(comparison={"methods": ["ep", "mle"], "time": 5})
     result = fit(study)
     xr.testing.assert_identical(result, fit(study))
@@ -92,9 +90,9 @@ def test_a_study_compares_methods_and_stays_reproducible(tmp_path):
     save(result, tmp_path / "result.nc")
     export(load(tmp_path / "result.nc"), tmp_path / "report.html")
     assert "<td>the reference</td>" in (tmp_path / "report.html").read_text()
-    page = Explorer(tmp_path / "result.nc")
-    assert len(open_tab(page, "Compare").rows) == 2
-    page.close()
+    page = visit(tmp_path / "result.nc")
+    page.open_tab("Compare")
+    assert len(rows(page)) == 2
     study.comparison.timed = True
     assert (fit(study)["comparison"]["seconds"] > 0).all()
     for keys in {"methods": ["kalmann"]}, {"time": 99}, {"series": "a"}:
@@ -103,52 +101,53 @@ def test_a_study_compares_methods_and_stays_reproducible(tmp_path):
         assert error.value.where == ("comparison", *keys)
 
 
-def rest(page):
-    for _ in range(3):
-        settle(page)
-        assert all(worker.wait(240) for worker in page._session.workers)
-    return open_tab(page, "Compare")
+def rows(page):
+    """The rows of the table of runs, by the run's name."""
+    return {row.key: row for table in page.parts("runs") for row in table.children[1:]}
 
 
-def test_the_page_keeps_runs_and_a_slider_does_not_flood_them(monkeypatch):
+@pytest.mark.long
+def test_the_page_keeps_runs_and_a_slider_does_not_flood_them(visit, monkeypatch):
     monkeypatch.setattr(shelf, "MOST_KEPT", 3)
-    page = Explorer(nile(sigma=38, tau=123))
-    open_tab(page, "Compare")
-    press_run(page)
-    press_run(page)
-    for value in (20, 10):
-        page.study.parameters["sigma"].start = value
-        tab = rest(page)
-    assert [name for name, _ in tab.rows] == ["1. kalman", "2. kalman (refit)"]
-    assert "A leads model B" in tab.words.words and len(tab.stream.charts[0].names) == 2
-    first, second = tab.rows.values()
-    first.tick.check(False)
-    assert list(rest(page).stream.charts[0].names.items()) == [("curve 1", "2. kalman (refit)")]
+    page = visit(nile(sigma=38, tau=123))
+    page.open_tab("Compare")
+    page.run()
+    page.run()
+    for value in ("20", "10"):
+        page.enter("sigma value", value)
+    first, second = rows(page)
+    assert first.startswith("1. kalman") and second.startswith("2. kalman") and "refit" in second
+    assert "A leads model B" in page.words("tab-body") and len(page.board.tabs.charts[0].names) == 2
+    (box,) = [node for node in rows(page)[first].walk() if node.tag == "input"]
+    page.send(box, "enter", False)
+    ((style, legend),) = page.board.tabs.charts[0].names.items()
+    assert style == "curve 1" and legend.startswith("2. kalman")
     for value in (50, 60):
-        page.study.parameters["tau"].start = value
-        press_run(page)
-    assert [name[0] for name, _ in rest(page).rows] == ["2", "3", "4"]
-    second.forget.clicks += 1
-    assert [name[0] for name, _ in rest(page).rows] == ["3", "4"]
-    page.close()
+        with page.explorer._page.lock:  # So that no refit comes between the edit and the run.
+            page.post(page.event(page.control("tau value"), "enter", str(value)))
+            page.post(page.event(page.control("Run"), "press"))
+        page.settle()
+    assert [name[0] for name in rows(page)] == ["2", "3", "4"]
+    page.press("forget", within=rows(page)[second])
+    assert [name[0] for name in rows(page)] == ["3", "4"]
 
 
-def test_one_button_runs_the_methods_and_can_be_cancelled(monkeypatch):
+def test_one_button_runs_the_methods_and_can_be_cancelled(visit, monkeypatch):
     every = shelf.applicable(linear().run())
     assert [each.kind for each in every[:3]] == ["kalman", "ep", "grid"] and len(every) > 6
     monkeypatch.setattr(shelf, "applicable", lambda run: every[:2])
-    page = Explorer(linear())
-    tab, racer = open_tab(page, "Compare"), page._session.shelf.racer
-    with racer._changed:  # So that it cannot begin.
-        tab._button.clicks += 1
-        tab._button.clicks += 1
-    assert not rest(page).rows
-    tab._button.clicks += 1
-    assert [name for name, _ in rest(page).rows] == ["1. kalman", "2. ep"]
-    tab.stream._clicked(1, 0.5, 0.0)  # In a density, which is not over time.
-    assert not page._session.picked
-    tab.stream._clicked(0, 4.0, 0.0)
-    assert rest(page).stream.charts[1].note == "at 4"
-    tab._button.clicks += 1
-    assert "has been run" in rest(page)._notes.words
-    page.close()
+    page = visit(linear())
+    page.open_tab("Compare")
+    presses = [page.event(page.control("Run every method"), "press") for _ in range(2)]
+    with page.explorer._page.lock, page.session.shelf.racer._changed:  # So that it cannot begin.
+        for press in presses:
+            page.explorer._page.handle(press)
+    page.send(None, "greet")
+    assert not rows(page)
+    page.press("Run every method")
+    assert [name.split()[:2] for name in rows(page)] == [["1.", "kalman"], ["2.", "ep"]]
+    page.click("tab 0", 4.0)
+    assert page.board.tabs.charts[1].note == "at 4"
+    assert "pick" not in page.figure("tab 1").handlers  # A density is not over time.
+    page.press("Run every method")
+    assert "has been run" in page.words("tab-body")

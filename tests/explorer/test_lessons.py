@@ -10,9 +10,10 @@ import explorer
 from explorer import Explorer, InputError
 from explorer.lessons import Lesson, titles
 from explorer.lessons.notebook import file_name, notebook
-from explorer.panels.lesson_card import restate
 from explorer.panels.views import VIEWS
 from explorer.samples import bundled
+from explorer.session.visit import restate
+from tests.explorer.panels.driver import served
 
 SHORT = {"training_steps": 8, "accuracy": 0, "runs": 4, "check_paths": 0, "paths": 20, "compared": 1}
 
@@ -20,7 +21,8 @@ SHORT = {"training_steps": 8, "accuracy": 0, "runs": 4, "check_paths": 0, "paths
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.long] * (name not in ("priors", "ep"))) for name in titles()]
 )
-def test_a_notebook_is_its_lesson_and_runs(name, monkeypatch):
+@pytest.mark.long
+def test_a_notebook_is_its_lesson_and_runs(name, visit, monkeypatch):
     """Compiling is the cost. So every step's study is checked, but a later one is given the first's shortened fit."""
     lesson, text = Lesson.named(name), (bundled("apps") / file_name(name)).read_text("utf-8")
     assert text == notebook(lesson), "Write them again: python -m explorer.lessons.notebook apps"
@@ -47,7 +49,7 @@ def test_a_notebook_is_its_lesson_and_runs(name, monkeypatch):
     for cell in json.loads(text)["cells"]:
         if cell["cell_type"] == "code":
             exec("".join(cell["source"]), names)
-    assert names["page"].lesson == name and not names["page"]._transport.failure.words
+    assert names["page"].lesson == name and not visit(names["page"]).errors
     assert results[0].attrs["status"] != "failed"
     assert asked == [lesson.study(number + 1).to_toml() for number in range(len(lesson.steps))]
 
@@ -68,3 +70,38 @@ def test_a_step_gives_its_study_from_any_other(name):
 def test_a_mistyped_keyword_is_refused(keys, cause):
     with pytest.raises(InputError, match=f"Did you mean {cause}"):
         Explorer(**keys)
+
+
+def test_start_again_resets_the_study(visit):
+    page, lesson = visit(lesson="priors"), Lesson.named("priors")
+    page.enter("sigma value", "7")
+    page.press(*["Next"] * len(lesson.steps), "Start again")
+    assert page.study.to_toml() == lesson.study().to_toml()
+    assert page.explorer.lesson == "priors" and lesson.idea in page.words("lesson")
+
+
+def test_a_reload_keeps_the_step_and_the_study(visit):
+    page = visit(served(query={"lesson": "priors"}))
+    page.press("Next", "Next")
+    page.enter("sigma value", "7")
+    address = page.frames[-1]["address"]
+    assert (address["lesson"], address["step"]) == ("priors", "2")
+    reloaded = visit(served(query={key: value for key, value in address.items() if value}))
+    assert "step 2 of" in reloaded.words("lesson") and reloaded.value("sigma value") == "7"
+    reloaded.press("close")
+    assert reloaded.frames[-1]["address"] == address | {"lesson": "", "step": ""}
+
+
+@pytest.mark.parametrize(("step", "found"), [("99", len(Lesson.named("priors").steps)), ("-1", 0), ("two", 0)])
+def test_a_step_that_the_lesson_lacks_is_mended(visit, step, found):
+    assert visit(served(query={"lesson": "priors", "step": step})).explorer._visit.step == found
+
+
+def test_a_step_whose_controls_are_hidden_says_so_and_can_still_be_taken(visit):
+    page = visit(lesson="priors", hide="parameters")
+    page.press("Next")
+    assert "are hidden" not in page.words("lesson")
+    page.press("Next")
+    assert "are hidden" in page.words("lesson") and not page.controls("sigma value")
+    page.press("Do it for me")
+    assert page.study.to_toml() == Lesson.named("priors").study(2).to_toml() and "converged" in page.status

@@ -7,11 +7,12 @@ import pytest
 
 from engines.errors import InputError
 from engines.runtime import Program
-from explorer import Study, pool, runner
-from explorer.panels.session import Session
-from explorer.panels.transport import WAITING, status
-from explorer.runner import Runner
-from explorer.worker import Worker
+from explorer import Study
+from explorer.background import pool, runner
+from explorer.background.runner import Runner
+from explorer.background.worker import Worker
+from explorer.panels.chrome.transport import WAITING, status
+from explorer.session.session import Session
 
 PATIENCE = 240
 
@@ -26,9 +27,9 @@ def until(condition):
 @pytest.fixture
 def start(monkeypatch):
     """Starts a job, which is given its worker, in a pool of one place where no turn counts as long."""
-    monkeypatch.setattr("explorer.worker.POOL", pool.Pool(1))
+    monkeypatch.setattr("explorer.background.worker.POOL", pool.Pool(1))
     monkeypatch.setattr(pool, "_LONG_TURN_SECONDS", 10 * PATIENCE)
-    monkeypatch.setattr("explorer.worker._NOTICED_SECONDS", 0)
+    monkeypatch.setattr("explorer.background.worker._NOTICED_SECONDS", 0)
     workers = []
 
     def started(job):
@@ -127,7 +128,8 @@ def test_a_paused_or_paced_run_holds_no_place(start, options, monkeypatch):
 
 
 def test_a_visitor_who_waits_is_told_so(start, gate):
-    session = Session(Study.example("nile"), preview_now=True)
+    session = Session(Study.example("nile"))
+    assert session.inspector.wait(PATIENCE)
     hold(start, gate)
     session.step()
     until(lambda: WAITING in status(session))

@@ -4,9 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-from explorer import Study, runner
-from explorer.inspector import Inspector
-from explorer.runner import Runner
+from explorer import Study
+from explorer.background import runner
+from explorer.background.inspector import Inspector
+from explorer.background.runner import Runner
 
 PATIENCE = 240
 

@@ -4,6 +4,7 @@ import gc
 import logging
 import os
 import sys
+import time
 import types
 import weakref
 
@@ -12,9 +13,9 @@ import pytest
 from panel.command.serve import Serve
 from tornado.websocket import WebSocketClosedError
 
-from explorer import Study, housekeeping
+from explorer import Explorer, housekeeping
 from explorer.cli import main
-from explorer.panels.board import Board
+from tests.explorer.panels.driver import PATIENCE, Driver
 
 
 @pytest.fixture
@@ -88,10 +89,14 @@ def test_a_write_to_a_closed_tab_is_not_logged_and_any_other_failure_is(monkeypa
     assert "ZeroDivisionError" in caplog.text and "WebSocketClosedError" not in caplog.text
 
 
-def test_plots_do_not_keep_their_page():
-    board = Board()
-    board.show(Study.example("nile").preview(), None, "kalman")
-    kept = weakref.ref(board)
-    del board
-    gc.collect()
-    assert kept() is None
+def test_a_closed_page_is_let_go_though_its_study_is_kept():
+    page = Driver(Explorer("nile"))
+    page.run()
+    study, kept = page.study, [weakref.ref(each) for each in (page.explorer, page.board, page.session)]
+    page.explorer.close()
+    del page
+    deadline = time.monotonic() + PATIENCE / 20
+    while any(each() is not None for each in kept):  # Its threads take a moment to end.
+        assert time.monotonic() < deadline
+        gc.collect()
+    study.check()

@@ -1,4 +1,4 @@
-"""The sweep for counts in bins, over one state and what the open bin has gathered."""
+"""The sweep for counts in bins. Its mass is over one state and the sum that the open bin has accumulated."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,22 +11,22 @@ from jaxtyping import Array, Bool, Float
 from engines.methods.grid.frames import Frame
 from engines.methods.grid.kernel import Kernel
 from engines.methods.grid.sums import ORIGIN, Axis, Joint, axis_size
-from engines.methods.grid.sweep import Filtered, Sweep, at, weigh
-from engines.model.bins import shares
+from engines.methods.grid.sweep import Filtered, Sweep, at, reweight
+from engines.model.discretisation.bins import shares
 
-_BLOCK = 32  # The filter is kept at one time in so many, and found again from there for the others.
+_BLOCK = 32  # To save memory, the filter is kept only once in this many times, and recomputed in between.
 _LARGEST = 1e100
 
 
-class _Memory(NamedTuple):
+class _Checkpoints(NamedTuple):
     """The filter before each block of times, and at each time of one block."""
 
     before: Float[Array, "blocks cells sums"]
     block: Float[Array, "block cells sums"]
 
 
-class _Turn(NamedTuple):
-    """At one time: first a bin may close, and then `amount` is added on `axis`."""
+class _BinUpdate(NamedTuple):
+    """What happens to the bins at one time. First a bin may close, and then `amount` is added on `axis`."""
 
     closes: Bool[Array, ""]
     closing: Axis
@@ -34,8 +34,8 @@ class _Turn(NamedTuple):
     axis: Axis
     amount: Float[Array, " cells"]
 
-    def chances(self) -> tuple[Joint, Float[Array, " cells"]]:
-        """Of the count that closes, with the log of each row's scale."""
+    def probabilities(self) -> tuple[Joint, Float[Array, " cells"]]:
+        """The probabilities of the count that closes, with each row scaled, and the log of each row's scale."""
         logs = self.closing.log_closing(self.last_amount)
         scale = jnp.maximum(logs.max(axis=1), -_LARGEST)
         return jnp.exp(logs - scale[:, None]), scale
@@ -43,7 +43,7 @@ class _Turn(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BinnedSweep(Sweep):
-    """`widening` coarsens the second axis, for the check."""
+    """A sweep whose mass has the second axis of `sums`. The check makes that axis coarser by `widening`."""
 
     widening: Any = 1.0
 
@@ -59,51 +59,53 @@ class BinnedSweep(Sweep):
         self._bounds, self._coming  # noqa: B018
 
     def _shares(self, index: Array, frame: Frame) -> tuple[Float[Array, " cells"], Float[Array, " cells"]]:
+        """What each cell adds to the integral of the rate, from the step before this time and the step after it."""
         (term,), (binned,) = self.model.bins, self.series.bins
-        states, (first, following) = (
-            self.lattice.natural(self.lattice.points(frame)),
-            self._bounds[0][index + jnp.arange(2)],
-        )
+        states = self.lattice.natural(self.lattice.points(frame))
+        first, following = self._bounds[0][index + jnp.arange(2)]
         each = jax.vmap(lambda node, state: shares(term, binned, self.parameters, node, state), (None, 0))
         return each(first, states)[0], each(following - 1, states)[1]
 
-    def _factor(self, index: Array, frame: Frame) -> Array:
+    def _log_factor(self, index: Array, frame: Frame) -> Array:
         before, after = self._shares(index, frame)
-        return jnp.where(jnp.isnan(before + after), jnp.nan, super()._factor(index, frame))
+        return jnp.where(jnp.isnan(before + after), jnp.nan, super()._log_factor(index, frame))
 
-    def _turn(self, index: Array, frame: Frame) -> _Turn:
-        binned, node, size = self.series.bins[0], self._bounds[0][index], self._shape[1]
+    def _bin_update(self, index: Array, frame: Frame) -> _BinUpdate:
+        binned, size = self.series.bins[0], self._shape[1]
+        node = self._bounds[0][index]
         before, after = (jnp.clip(jnp.nan_to_num(each), 0, _LARGEST) for each in self._shares(index, frame))
         closing, axis = (Axis(size, counts[node], self.widening) for counts in (binned.count, self._coming))
-        return _Turn(binned.closes[node], closing, before, axis, after + before * ~binned.closes[node])
+        closes = binned.closes[node]
+        amount = after + jnp.where(closes, 0.0, before)
+        return _BinUpdate(closes=closes, closing=closing, last_amount=before, axis=axis, amount=amount)
 
-    def _opened(self, mass: Float[Array, " cells"]) -> Joint:
+    def _from_marginal(self, mass: Float[Array, " cells"]) -> Joint:
         return jnp.zeros(self._shape).at[:, ORIGIN].set(mass)
 
     def _marginal(self, mass: Joint) -> Float[Array, " cells"]:
         return mass.sum(axis=1)
 
-    def _absorb(self, index: Array, frame: Frame, predicted: Joint, factor: Array) -> tuple[Joint, Array]:
-        turn = self._turn(index, frame)
+    def _update(self, index: Array, frame: Frame, predicted: Joint, factor: Array) -> tuple[Joint, Array]:
+        update = self._bin_update(index, frame)
 
         def closed() -> tuple[Joint, Array]:
-            chances, scale = turn.chances()
-            return self._opened(jnp.sum(predicted * chances, axis=1)), factor + scale
+            probabilities, scale = update.probabilities()
+            return self._from_marginal(jnp.sum(predicted * probabilities, axis=1)), factor + scale
 
-        joint, factor = jax.lax.cond(turn.closes, closed, lambda: (predicted, factor))
-        return _weigh_rows(turn.axis.add(joint, turn.amount), factor)
+        joint, factor = jax.lax.cond(update.closes, closed, lambda: (predicted, factor))
+        return _reweight_rows(update.axis.add(joint, update.amount), factor)
 
-    def _absorb_backwards(self, index: Array, frame: Frame, future: Joint, factor: Array) -> Joint:
-        turn = self._turn(index, frame)
-        future = turn.axis.add(future, turn.amount, transposed=True)
+    def _update_backwards(self, index: Array, frame: Frame, future: Joint, factor: Array) -> Joint:
+        update = self._bin_update(index, frame)
+        future = update.axis.add(future, update.amount, transposed=True)
 
         def closed() -> tuple[Joint, Array]:
-            chances, scale = turn.chances()
-            return future[:, ORIGIN, None] * chances, factor + scale
+            probabilities, scale = update.probabilities()
+            return future[:, ORIGIN, None] * probabilities, factor + scale
 
-        return _weigh_rows(*jax.lax.cond(turn.closes, closed, lambda: (future, factor)))[0]
+        return _reweight_rows(*jax.lax.cond(update.closes, closed, lambda: (future, factor)))[0]
 
-    def _again(self, filtered: Filtered, index: Array, joint: Joint) -> Joint:
+    def _refiltered(self, filtered: Filtered, index: Array, joint: Joint) -> Joint:
         """The filter at a time, from that at the one before."""
         frame = at(filtered.frames, index)
         predicted = jax.lax.cond(
@@ -111,27 +113,35 @@ class BinnedSweep(Sweep):
             lambda: self._initial(frame)[1],
             lambda: Kernel(self.lattice, self._moves_to(index, at(filtered.frames, index - 1)), frame).forward(joint),
         )
-        return self._absorb(index, frame, predicted, self._factor(index, frame))[0]
+        return self._update(index, frame, predicted, self._log_factor(index, frame))[0]
 
-    def _replay(self, filtered: Filtered, memory: _Memory, first: Array, following: Array) -> _Memory:
-        def visit(index: Array, carry: tuple[Joint, _Memory]) -> tuple[Joint, _Memory]:
-            joint, (before, block) = self._again(filtered, index, carry[0]), carry[1]
+    def _replay(self, filtered: Filtered, checkpoints: _Checkpoints, first: Array, following: Array) -> _Checkpoints:
+        """Run the filter again from the time `first` up to `following`, and keep what it finds in the checkpoints."""
+
+        def visit(index: Array, carry: tuple[Joint, _Checkpoints]) -> tuple[Joint, _Checkpoints]:
+            previous, (before, block) = carry
+            joint = self._refiltered(filtered, index, previous)
             place = jnp.where((index + 1) % _BLOCK == 0, (index + 1) // _BLOCK, 0)  # The first is never read.
-            return joint, _Memory(before.at[place].set(joint), block.at[index % _BLOCK].set(joint))
+            return joint, _Checkpoints(before.at[place].set(joint), block.at[index % _BLOCK].set(joint))
 
-        return jax.lax.fori_loop(first, following, visit, (memory.before[first // _BLOCK], memory))[1]
+        return jax.lax.fori_loop(first, following, visit, (checkpoints.before[first // _BLOCK], checkpoints))[1]
 
-    def _empty_memory(self) -> _Memory:
-        return _Memory(*(jnp.zeros((size, *self._shape)) for size in (len(self.series.time) // _BLOCK + 1, _BLOCK)))
+    def _empty_checkpoints(self) -> _Checkpoints:
+        return _Checkpoints(
+            *(jnp.zeros((size, *self._shape)) for size in (len(self.series.time) // _BLOCK + 1, _BLOCK))
+        )
 
-    def _recall(self, filtered: Filtered, memory: _Memory, index: Array) -> tuple[_Memory, Joint]:
-        is_last, ends_block = index == self._bounds[1] - 1, (index + 1) % _BLOCK == 0
-        first = jnp.where(is_last, 0, index + 1 - _BLOCK * ends_block)
-        memory = self._replay(filtered, memory, first, index + 1)
-        return memory, memory.block[index % _BLOCK]
+    def _filter_at(self, filtered: Filtered, checkpoints: _Checkpoints, index: Array) -> tuple[_Checkpoints, Joint]:
+        """The last time replays the whole series, the end of a block replays that block, and others replay nothing."""
+        is_last = index == self._bounds[1] - 1
+        ends_block = (index + 1) % _BLOCK == 0
+        first = jnp.select([is_last, ends_block], [0, index + 1 - _BLOCK], index + 1)
+        checkpoints = self._replay(filtered, checkpoints, first, index + 1)
+        return checkpoints, checkpoints.block[index % _BLOCK]
 
 
-def _weigh_rows(joint: Joint, log_weights: Float[Array, " cells"]) -> tuple[Joint, Float[Array, ""]]:
+def _reweight_rows(joint: Joint, log_weights: Float[Array, " cells"]) -> tuple[Joint, Float[Array, ""]]:
+    """As `reweight`, with one log weight for each row."""
     sizes = jnp.abs(joint).max(axis=1)
-    weights, shift = weigh(sizes, log_weights)
+    weights, shift = reweight(sizes, log_weights)
     return joint * (weights / jnp.where(sizes > 0, sizes, 1.0))[:, None], shift

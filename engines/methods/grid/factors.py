@@ -8,32 +8,44 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int
 
 from engines.methods.grid.frames import REACH, Frame, Lattice
-from engines.model.formula import Scope
-from engines.model.gridded import Series, scope_at
+from engines.model.discretisation.discretised import Series, scope_at
+from engines.model.expressions.formula import Scope
 from engines.model.problem import Model
 from engines.model.terms import VALUE, PointTerm
 
-_SHARPEST = 0.7  # A measurement's least sd, in cells. A peak between two centres is then not lost, but zoomed in on.
+# The least sd of a measurement, in cells. A sharper peak could fall between two centres and be lost. Once widened it
+# is seen, and the next frame closes in on it.
+_SHARPEST = 0.7
 
 
 def initial_frame(lattice: Lattice, mean: Float[Array, " d"], sd: Float[Array, " d"]) -> Frame:
+    """A first guess at the frame for an initial law with this mean and sd."""
     level = jnp.where(np.array(lattice.positive), jnp.maximum(jnp.maximum(mean, sd), 1e-130), 1.0)
     return Frame(jnp.where(np.array(lattice.positive), jnp.log(level), mean), jnp.diag(REACH * sd / level))
 
 
 def initial_mass(lattice: Lattice, mean: Array, sd: Array, frame: Frame) -> tuple[Frame, Float[Array, " cells"]]:
-    """A state that is known exactly pins the frame, with no width, to its value."""
+    """The initial law on the cells of `frame`.
+
+    Returns:
+        The frame, and the mass in each cell. Where a state is known exactly, the frame shrinks to that value.
+    """
     positive, is_free = np.array(lattice.positive), sd > 0
-    frame = Frame(jnp.where(is_free, frame.centre, lattice.working(mean)), frame.scale * jnp.outer(is_free, is_free))
-    points, sd = lattice.points(frame), jnp.where(is_free, sd, 1.0)
+    scale = jnp.where(jnp.outer(is_free, is_free), frame.scale, 0.0)
+    frame = Frame(jnp.where(is_free, frame.centre, lattice.working(mean)), scale)
+    points = lattice.points(frame)
+    sd = jnp.where(is_free, sd, 1.0)
     free = norm.logpdf(lattice.natural(points), mean, sd) + jnp.log(jnp.diagonal(frame.scale) * 2 / lattice.side)
     free += jnp.where(positive, points - log_ndtr(mean / sd), 0.0)
-    pinned = -((REACH * lattice.standard) ** 2) / 2  # Any shape would do, and this one never looks cramped or loose.
+    # Along a known state any shape would do. With this one, the frame never seems too narrow or too wide.
+    pinned = -((REACH * lattice.standard) ** 2) / 2
     pinned -= logsumexp(pinned, axis=0) - (lattice.dimension - 1) * np.log(lattice.side)
     return frame, jnp.exp(jnp.where(is_free, free, pinned).sum(axis=1))
 
 
 def _point_term(term: PointTerm, lattice: Lattice, states: Float[Array, "cells d"], scope: Scope) -> Array:
+    """The log likelihood of one observation in each cell. A gate counts the share of the cell that it admits."""
+
     def over_cells(function: object) -> Array:
         assert callable(function)
         return jax.vmap(lambda state: function(state, scope))(states)
@@ -56,7 +68,10 @@ def _point_term(term: PointTerm, lattice: Lattice, states: Float[Array, "cells d
 def log_factor(
     model: Model, lattice: Lattice, series: Series, parameters: Scope, frame: Frame, nodes: Int[Array, " 2"]
 ) -> Float[Array, " cells"]:
-    """All that the likelihoods multiply by over a range of tied nodes. It is NaN where a formula is undefined."""
+    """The log likelihood in each cell of all the data at one time. It is NaN where a formula is undefined.
+
+    `nodes` has the first node at that time, and the one after the last.
+    """
     states = lattice.natural(lattice.points(frame))
 
     def add(node: Array, total: Array) -> Array:

@@ -1,6 +1,7 @@
 """The cells at one time, and how they are moved to where the mass is.
 
-Cells are even in working coordinates: the logarithm of a positive state, and any other state itself.
+A frame gives the limits of the grid at one time, and a lattice divides any frame into cells. The cells are evenly
+spaced in working coordinates, which are the logarithm of a positive state, and any other state itself.
 """
 
 from dataclasses import dataclass
@@ -14,10 +15,11 @@ from engines.numerics.matrices import apply, factorise, product
 
 REACH = 7.0  # The half-width of a first guess at a frame, in sd.
 _FINEST = 1e-9  # The least half-width, as a share of the centre.
-_NEGLIGIBLE = {1: 1e-10, 2: 1e-7}  # By dimension: a cell with this share of the fullest one's mass may be left out,
-EDGE_MASS = {1: 1e-7, 2: 3e-5}  # and this much mass near the edge widens a frame.
-_MARGIN = {1: 1.1, 2: 1.04}
-_LOOSE = 1.5  # A frame is tightened when it is this many times wider than it need be.
+# The next three are by the number of states.
+_NEGLIGIBLE = {1: 1e-10, 2: 1e-7}  # A cell with this share of the fullest one's mass may be left out of a frame.
+EDGE_MASS = {1: 1e-7, 2: 3e-5}  # A frame is widened when this much mass lies near its edge.
+_MARGIN = {1: 1.1, 2: 1.04}  # A fitted frame is this many times wider than the cells that it must keep.
+_TOO_WIDE = 1.5  # A frame is tightened when it is this many times wider than it need be.
 
 
 class Frame(NamedTuple):
@@ -32,21 +34,23 @@ class Frame(NamedTuple):
         return _FINEST * abs(self.centre) + 1e-6 * abs(self.scale).sum(axis=-1) + 1e-60
 
     def floored(self) -> "Frame":
+        """The same frame, widened where need be to the `least` half-widths."""
         return self._replace(scale=self.scale + jnp.diag(jnp.maximum(self.least - jnp.diagonal(self.scale), 0)))
 
     @property
     def is_flat(self) -> Bool[Array, "*times"]:
-        """The law has no width in some direction, so there is nothing to resolve."""
+        """Whether the law has no width in some direction, so that there is nothing to resolve."""
         return (self.scale.diagonal(axis1=-2, axis2=-1) < 4 * self.least).any(axis=-1)
 
 
 def invert(lower: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The inverse of a lower triangular matrix of size one or two."""
     inverse = jnp.diag(1 / jnp.diagonal(lower))
     return inverse - product(product(inverse, jnp.tril(lower, -1)), inverse)
 
 
-def spread(points: Float[Array, "cells d"], mass: Float[Array, " cells"]) -> tuple[Array, Array]:
-    """The mean and the covariance."""
+def mean_and_covariance(points: Float[Array, "cells d"], mass: Float[Array, " cells"]) -> tuple[Array, Array]:
+    """The mean and the covariance of `points`, whose probabilities are `mass`."""
     mean = jnp.sum(mass[:, None] * points, axis=0)
     offsets = points - mean
     return mean, jnp.sum(mass[:, None, None] * offsets[:, :, None] * offsets[:, None, :], axis=0)
@@ -54,25 +58,32 @@ def spread(points: Float[Array, "cells d"], mass: Float[Array, " cells"]) -> tup
 
 @dataclass(frozen=True)
 class Lattice:
-    """`side` cells along each axis of a frame, listed flat."""
+    """A division of any frame into `side` cells along each axis. Arrays list the cells along a single axis.
+
+    `positive` says which states have their logarithm as their working coordinate.
+    """
 
     side: int
     positive: tuple[bool, ...]
 
     @property
     def dimension(self) -> int:
+        """The number of states."""
         return len(self.positive)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of cells along each axis."""
         return (self.side,) * self.dimension
 
     @property
     def size(self) -> int:
+        """The number of cells in all."""
         return self.side**self.dimension
 
     @property
     def indices(self) -> Any:
+        """The position of each cell along each axis, as an array over cells and axes."""
         return np.indices(self.shape).reshape(self.dimension, -1).T
 
     @property
@@ -81,46 +92,58 @@ class Lattice:
         return (2 * self.indices + 1) / self.side - 1
 
     def points(self, frame: Frame) -> Float[Array, "cells d"]:
+        """The centres of the cells of `frame`, in working coordinates."""
         return frame.centre + product(self.standard, frame.scale.T)
 
     def natural(self, points: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        """The states that `points` in working coordinates stand for."""
         if not any(self.positive):
             return points
         return jnp.where(np.array(self.positive), jnp.exp(jnp.clip(points, -300, 300)), points)
 
     def working(self, states: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        """The working coordinates of `states`."""
         return jnp.where(np.array(self.positive), jnp.log(jnp.maximum(states, 1e-130)), states)
 
-    def slopes(self, values: Float[Array, "cells ..."]) -> Float[Array, "cells ... d"]:
+    def differences(self, values: Float[Array, "cells ..."]) -> Float[Array, "cells ... d"]:
         """The change in `values` across each cell, along each axis."""
         laid = values.reshape(self.shape + values.shape[1:])
         changes: list[Any] = [jnp.gradient(laid, axis=axis) for axis in range(self.dimension)]
         return jnp.nan_to_num(jnp.stack(changes, axis=-1).reshape(*values.shape, -1), nan=0, posinf=0, neginf=0)
 
     def widths(self, values: Float[Array, " cells"]) -> Float[Array, " cells"]:
-        return jnp.linalg.norm(self.slopes(values), axis=-1)
+        """How much `values` change across each cell, in the direction in which they change most."""
+        return jnp.linalg.norm(self.differences(values), axis=-1)
 
     def edge_mass(self, mass: Float[Array, " cells"]) -> Float[Array, ""]:
-        return jnp.sum(mass * self._is_outer)
+        """The mass in the cells near the edge of the frame."""
+        return jnp.sum(jnp.where(self._is_outer, mass, 0.0))
 
     @property
     def _is_outer(self) -> Any:
         return np.abs(self.standard).max(axis=1) > min(0.9, 1 - 2 / self.side)
 
     def refit(self, frame: Frame, mass: Float[Array, " cells"]) -> tuple[Frame, Bool[Array, ""]]:
-        """A frame around `mass`, stretched past any edge that it nears, and whether the old one will do."""
+        """Fit a frame to `mass`, which lies on the cells of `frame`.
+
+        Returns:
+            The fitted frame, and whether the old one will do because it is neither too narrow nor too wide.
+        """
         dimension, cell = self.dimension, 2 / self.side
-        mean, covariance = spread(self.standard, mass)
+        mean, covariance = mean_and_covariance(self.standard, mass)
         factor, whitener = factorise(covariance + np.eye(dimension) * cell**2 / 4)
-        is_cramped = self.edge_mass(mass) > EDGE_MASS[dimension]
-        is_pressing = is_cramped & self._is_outer & (mass > EDGE_MASS[dimension] / self._is_outer.sum())
-        is_held = (mass > _NEGLIGIBLE[dimension] * mass.max()) | is_pressing
-        stretch = 1 + is_pressing * jnp.where(self.edge_mass(mass) > 1e-3, 1.0, 0.3)
+
+        # Where mass reaches the edge, the new frame must go beyond it.
+        is_too_narrow = self.edge_mass(mass) > EDGE_MASS[dimension]
+        is_at_edge = is_too_narrow & self._is_outer & (mass > EDGE_MASS[dimension] / self._is_outer.sum())
+        stretch = 1 + jnp.where(is_at_edge, jnp.where(self.edge_mass(mass) > 1e-3, 1.0, 0.3), 0.0)
+
+        # The new frame is a box, in whitened coordinates, around the cells that matter and their stretched copies.
         whitened = product(jnp.concatenate([self.standard, stretch[:, None] * self.standard]) - mean, whitener.T)
-        counts = jnp.tile(is_held, 2)[:, None]
-        low, high = whitened.min(axis=0, where=counts, initial=0), whitened.max(axis=0, where=counts, initial=0)
+        is_kept = jnp.tile((mass > _NEGLIGIBLE[dimension] * mass.max()) | is_at_edge, 2)[:, None]
+        low, high = whitened.min(axis=0, where=is_kept, initial=0), whitened.max(axis=0, where=is_kept, initial=0)
         relative = factor * (_MARGIN[dimension] * (high - low) / 2 + cell * jnp.linalg.norm(whitener, axis=1))
         centre = frame.centre + apply(frame.scale, mean + apply(factor, (low + high) / 2))
         fitted = Frame(centre, product(frame.scale, relative)).floored()
-        is_loose = jnp.linalg.norm(invert(relative), axis=1).max() > _LOOSE
-        return fitted, ~is_cramped & (~is_loose | frame.is_flat)
+        is_too_wide = jnp.linalg.norm(invert(relative), axis=1).max() > _TOO_WIDE
+        return fitted, ~is_too_narrow & (~is_too_wide | frame.is_flat)

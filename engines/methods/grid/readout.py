@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from engines.method import LEVELS, Bands
+from engines.inference.summary import LEVELS, Bands
 from engines.methods.grid.frames import Frame, Lattice
 from engines.methods.grid.sweep import at, put, ranks
-from engines.model.formula import Scope
-from engines.model.gridded import Series, scope_at
+from engines.model.discretisation.discretised import Series, scope_at
+from engines.model.expressions.formula import Scope
 from engines.model.problem import Model
 from engines.runtime import Program
 
@@ -20,7 +20,7 @@ _HEAT_POINTS = 200
 
 
 def _below(limits: Float[Array, " n"], values: Array, widths: Array, mass: Array) -> Float[Array, " n"]:
-    """The probability under each limit. Each cell is spread by Keys's cubic kernel, which adds no variance."""
+    """The probability under each limit. Each cell is smoothed by Keys's cubic kernel, which adds no variance."""
     offsets = (limits[:, None] - values) * (1 / jnp.maximum(widths, 1e-200))
     far = jnp.minimum(jnp.abs(offsets), 2)
     inner = far * (1 + far**2 * (3 / 8 * far - 5 / 6))
@@ -29,6 +29,7 @@ def _below(limits: Float[Array, " n"], values: Array, widths: Array, mass: Array
 
 
 def moments(values: Float[Array, " cells"], mass: Float[Array, " cells"]) -> tuple[Array, Array]:
+    """The mean and the sd of `values`, whose probabilities are `mass`."""
     centre = values[jnp.argmax(mass)]  # So that a state that is known exactly has an sd of exactly zero.
     offsets = jnp.where(jnp.isfinite(values) | (jnp.abs(mass) > 1e-12), values - centre, 0.0)
     mean = jnp.sum(mass * offsets)
@@ -36,7 +37,10 @@ def moments(values: Float[Array, " cells"], mass: Float[Array, " cells"]) -> tup
 
 
 def _quantiles(lattice: Lattice, values: Float[Array, " cells"], mass: Array) -> Float[Array, " levels"]:
-    (mean, sd), widths, values = moments(values, mass), lattice.widths(values), jnp.nan_to_num(values)
+    """The quantiles of `values` at `LEVELS`, by bisection."""
+    mean, sd = moments(values, mass)
+    widths = lattice.widths(values)
+    values = jnp.nan_to_num(values)
 
     def halve(done: Array, guess: Array) -> Array:
         is_low = _below(guess, values, widths, mass) < np.array(LEVELS)
@@ -49,18 +53,24 @@ def _quantiles(lattice: Lattice, values: Float[Array, " cells"], mass: Array) ->
 def bands(
     model: Model, lattice: Lattice, parameters: Scope, series: Series, frames: Frame, mass: Float[Array, "times cells"]
 ) -> tuple[Bands, Bands]:
-    """Those of the states and of the signals, at the nodes of one series."""
-    rank, size = ranks(series.time), lattice.dimension
+    """The bands of the states and those of the signals, at the nodes of one series.
+
+    `frames` and `mass` are over the distinct times of the series.
+    """
+    size = lattice.dimension
+    rank = ranks(series.time)
+    first_nodes = jnp.searchsorted(rank, jnp.arange(len(rank)))
 
     def add(index: Array, found: Bands) -> Bands:
-        points, scope = lattice.points(at(frames, index)), scope_at(series.data, first[index], parameters)
+        scope = scope_at(series.data, first_nodes[index], parameters)
+        points = lattice.points(at(frames, index))
         states = lattice.natural(points)
         signals = [jax.vmap(formula, (0, None))(states, scope) for formula in model.signals]
         mean, sd = jax.vmap(moments, (0, None))(jnp.stack([*states.T, *signals]), mass[index])
         quantiles = jax.vmap(lambda values: _quantiles(lattice, values, mass[index]))(jnp.stack([*points.T, *signals]))
         return put(found, index, Bands(mean, sd, quantiles.at[:size].set(lattice.natural(quantiles[:size].T).T)))
 
-    first, shape = jnp.searchsorted(rank, jnp.arange(len(rank))), (len(rank), size + len(model.signals))
+    shape = (len(rank), size + len(model.signals))
     empty = Bands(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros((*shape, len(LEVELS))))
     found = at(jax.lax.fori_loop(0, rank[-1] + 1, add, empty), rank)
     return at(found, np.s_[:, :size]), at(found, np.s_[:, size:])
@@ -79,7 +89,7 @@ def density(lattice: Lattice, frame: Frame, mass: Array, values: Float[Array, "d
 def heat_map(
     lattice: Lattice, frames: Frame, mass: Float[Array, "times cells"]
 ) -> tuple[Float[Array, "d points"], Float[Array, "times d points"]]:
-    """One axis for each state, and the densities on it."""
+    """Evenly spaced values of each state that span its visible mass, and the marginal densities there at each time."""
     states = lattice.natural(jax.vmap(lattice.points)(frames))
     shows = (mass >= _VISIBLE * mass.max(axis=1, keepdims=True))[..., None]
     low, high = states.min((0, 1), where=shows, initial=jnp.inf), states.max((0, 1), where=shows, initial=-jnp.inf)

@@ -1,4 +1,4 @@
-"""A second axis for the grid: what a bin has gathered so far, on which the probability of its count depends.
+"""A second axis for the grid: what a bin has accumulated so far, on which the probability of its count depends.
 
 For a small count the axis is the number of events so far, which is exact. For a large one it is the integral of the
 rate, on even cells. The count's probability is smooth in that, so Lagrange interpolation can shift the cells.
@@ -12,28 +12,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from engines.model.bins import log_poisson
+from engines.model.discretisation.bins import log_poisson
 
 ORIGIN = 10  # The cell of a sum of zero. Those below it take the interpolation's side lobes.
 _STENCIL = np.arange(-4, 6)
-_REACH = 8.0  # Of the axis past the count, in the count's sd.
-_SHORTEST = 24.0  # The whole axis, in the same units.
-_COARSEST = 0.36  # And one cell.
+# The next three are in units of the count's sd.
+_REACH = 8.0  # How far the axis goes past the count.
+_SHORTEST = 24.0  # The least length of the axis.
+_COARSEST = 0.36  # The greatest width of a cell.
 
 Joint = Float[Array, "cells sums"]
 
 
 def axis_size(cells: int) -> int:
+    """The number of cells on the second axis, when the state has `cells`."""
     return max(cells, 64)
 
 
 def cells_for(count: float) -> int:
-    """The fewest that resolve a count."""
+    """The fewest cells on the second axis that resolve `count`."""
     return min(int(count) + 1, math.ceil(max(math.sqrt(count) + _REACH, _SHORTEST) / _COARSEST)) + ORIGIN
 
 
 class Axis(NamedTuple):
-    """That of one bin."""
+    """The second axis for one bin whose count is `events`. It has `size` cells, made coarser by `widening`."""
 
     size: int
     events: Float[Array, ""]
@@ -41,7 +43,7 @@ class Axis(NamedTuple):
 
     @property
     def _is_few(self) -> Bool[Array, ""]:
-        """Each number of events up to the count can have a cell."""
+        """Whether each number of events up to the count can have a cell."""
         return self.events < self.size - ORIGIN
 
     @property
@@ -50,14 +52,17 @@ class Axis(NamedTuple):
         return self.widening * sd * jnp.maximum(sd + _REACH, _SHORTEST) / (self.size - ORIGIN)
 
     def add(self, joint: Joint, amount: Float[Array, " cells"], transposed: bool = False) -> Joint:
-        """After each cell's sum has grown by `amount`. What passes the end of the axis is lost."""
+        """The joint mass after each state's sum has grown by `amount`. What passes the end of the axis is lost.
+
+        With `transposed`, it applies the transpose of that map, for the backward equation.
+        """
         order = np.s_[:, :: -1 if transposed else 1]
 
         def by_events() -> Joint:
             is_possible = np.arange(self.size - ORIGIN) <= self.events
-            own = (joint[:, ORIGIN:] * is_possible)[order]
-            grown = _convolved(own, amount, self.events.astype(int))[order] * is_possible
-            return jnp.pad(grown, ((0, 0), (ORIGIN, 0)))
+            own = jnp.where(is_possible, joint[:, ORIGIN:], 0.0)[order]
+            grown = _convolved(own, amount, self.events.astype(int))[order]
+            return jnp.pad(jnp.where(is_possible, grown, 0.0), ((0, 0), (ORIGIN, 0)))
 
         return jax.lax.cond(self._is_few, by_events, lambda: _shifted(joint[order], amount / self._cell)[order])
 
@@ -71,21 +76,19 @@ class Axis(NamedTuple):
 
 
 def _convolved(joint: Joint, mean: Float[Array, " cells"], most: Array) -> Joint:
-    """With a Poisson number of further events, up to `most`."""
+    """The joint mass after a Poisson number of further events, of which up to `most` are counted."""
     size = joint.shape[1]
-    padded, chances = (
-        jnp.pad(joint, ((0, 0), (size, 0))),
-        jnp.exp(log_poisson(jnp.arange(size, dtype=float)[:, None], mean)),
-    )
+    padded = jnp.pad(joint, ((0, 0), (size, 0)))
+    probabilities = jnp.exp(log_poisson(jnp.arange(size, dtype=float)[:, None], mean))
 
     def add(more: Array, total: Joint) -> Joint:
-        return total + chances[more][:, None] * jax.lax.dynamic_slice_in_dim(padded, size - more, size, axis=1)
+        return total + probabilities[more][:, None] * jax.lax.dynamic_slice_in_dim(padded, size - more, size, axis=1)
 
     return jax.lax.fori_loop(0, most + 1, add, jnp.zeros_like(joint))
 
 
 def _shifted(joint: Joint, distance: Float[Array, " cells"]) -> Joint:
-    """Each row by its own distance, in cells."""
+    """The joint mass with each row shifted by its own `distance`, in cells, by Lagrange interpolation."""
     size, taps = joint.shape[1], len(_STENCIL)
     distance = jnp.minimum(distance, size + taps)
     whole = jnp.floor(distance)

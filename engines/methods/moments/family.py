@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from engines.methods.moments.closure import Closure
 from engines.model.diffusion import Diffusion
-from engines.model.formula import Formula, Scope
+from engines.model.expressions.formula import Formula, Scope
 from engines.numerics.matrices import apply, factorise, product, sandwich, solve
 from engines.numerics.quadrature import cubature
 from engines.numerics.smoother import Moments
@@ -29,10 +29,12 @@ Feedback = Float[Array, "controls 1+d"]
 
 
 class Field(NamedTuple):
+    """The coefficients of the controlled SDE at some states."""
+
     drift: Float[Array, "d points"]  # With the control.
     noise: Float[Array, "d wiener points"]
     shift: Float[Array, "wiener points"]
-    steering: Float[Array, "wiener controls points"]  # From a push to the shift that it causes.
+    steering: Float[Array, "wiener controls points"]  # The linear map from the control to the shift.
 
 
 class Metric(NamedTuple):
@@ -43,6 +45,7 @@ class Metric(NamedTuple):
     root: Float[Array, "entries entries"]
 
     def whiten(self, gradient: Feedback) -> Float[Array, " entries"]:
+        """The gradient in coordinates where the metric is the identity."""
         centred = gradient.at[:, 1:].add(-gradient[:, :1] * self.centre)
         return solve_triangular(self.root, self.scales * centred.ravel(), lower=True)
 
@@ -58,7 +61,12 @@ def _mean_outer(left: Array, right: Array, weights: Float[np.ndarray, " points"]
 
 @dataclass(frozen=True)
 class Family:
-    """With `cancels_drift` the control replaces the prior's drift, which is the Gaussian process of A1.5."""
+    """The prior's SDE with a linear feedback control, and the closure of its moment equations.
+
+    Attributes:
+        rescaling: What multiplies the feedback, which is one of `RESCALINGS`.
+        cancels_drift: Whether the control replaces the prior's drift, which gives the Gaussian process of A1.5.
+    """
 
     diffusion: Diffusion
     closure: Closure
@@ -67,7 +75,7 @@ class Family:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of a `Feedback`."""
+        """The shape of a `Feedback`."""
         size = self.diffusion.dimension
         return self.diffusion.noise_dimension if self.rescaling == "noise" else size, 1 + size
 
@@ -77,18 +85,22 @@ class Family:
         return cubature(self.diffusion.dimension, is_linear)
 
     def field(self, scope: Scope, feedback: Feedback, states: Float[Array, "d points"]) -> Field:
+        """The coefficients of the SDE under `feedback`, at each of `states`."""
+
         def rows(formulas: Sequence[Formula]) -> Array:
             return jnp.stack([jnp.broadcast_to(each(states, scope), states.shape[1:]) for each in formulas])
 
-        drift, noise = rows(self.diffusion.drift_rows), jnp.stack([rows(row) for row in self.diffusion.noise_rows])
-        push = feedback[:, :1] + product(feedback[:, 1:], states) - (drift if self.cancels_drift else 0.0)
+        drift = rows(self.diffusion.drift_rows)
+        noise = jnp.stack([rows(row) for row in self.diffusion.noise_rows])
+        control = feedback[:, :1] + product(feedback[:, 1:], states) - (drift if self.cancels_drift else 0.0)
         if self.rescaling == "noise":
-            steering, shift = jnp.eye(len(push))[..., None] * jnp.ones(states.shape[1]), push
+            steering = jnp.eye(len(control))[..., None] * jnp.ones(states.shape[1])
+            shift = control
         else:
             inverted = jax.vmap(lambda own: solve(product(own, own.T), own)[0], 2, 2)
             steering = jnp.swapaxes(noise if self.rescaling == "diffusion" else inverted(noise), 0, 1)
-            shift = jnp.sum(steering * push, axis=1)
-        return Field(drift + jnp.sum(noise * shift, axis=1), noise, shift, steering)
+            shift = jnp.sum(steering * control, axis=1)
+        return Field(drift=drift + jnp.sum(noise * shift, axis=1), noise=noise, shift=shift, steering=steering)
 
     def advance(self, scope: Scope, feedback: Feedback, moments: Moments, length: Float[Array, ""]) -> Moments:
         """Eq. 11 over one step, with `scope` at its middle. The error is of second order.
@@ -100,32 +112,36 @@ class Family:
         identity = jnp.eye(len(moments.mean))
 
         def attempt(end: Moments, step: None) -> tuple[Moments, None]:
-            states = self.closure.spread(middle(moments, end), standard)
-            field, away = self.field(scope, feedback, states), states - states[:, :1]
-            centre = jnp.sum(away * weights, axis=1)
-            away -= centre[:, None]  # Exactly zero for a state that is known.
-            _, whitener = factorise(_mean_outer(away, away, weights) * (1 + _RIDGE * identity))
+            states = self.closure.states_at(middle(moments, end), standard)
+            field = self.field(scope, feedback, states)
+            deviations = states - states[:, :1]
+            centre = jnp.sum(deviations * weights, axis=1)
+            deviations -= centre[:, None]  # Exactly zero for a state that is known.
+            _, whitener = factorise(_mean_outer(deviations, deviations, weights) * (1 + _RIDGE * identity))
             drift = jnp.sum(field.drift * weights, axis=1)
-            slope = product(_mean_outer(field.drift - drift[:, None], away, weights), product(whitener.T, whitener))
+            slope = product(
+                _mean_outer(field.drift - drift[:, None], deviations, weights), product(whitener.T, whitener)
+            )
             drift += apply(slope, moments.mean - states[:, 0] - centre)
             diffusion = jnp.sum(field.noise[:, None] * field.noise[None] * weights, axis=(2, 3))
-            damper, log_determinant = solve(identity - slope * length / 2, identity)
-            damper += 0 * log_determinant  # NaN if the step is too long for the growth within it.
-            covariance = sandwich(2 * damper - identity, moments.covariance) + sandwich(damper, diffusion) * length
-            return Moments(moments.mean + apply(damper, drift) * length, covariance), None
+            implicit, log_determinant = solve(identity - slope * length / 2, identity)
+            implicit += 0 * log_determinant  # NaN if the step is too long for the growth within it.
+            covariance = sandwich(2 * implicit - identity, moments.covariance) + sandwich(implicit, diffusion) * length
+            return Moments(moments.mean + apply(implicit, drift) * length, covariance), None
 
         return jax.lax.scan(attempt, moments, length=2)[0]
 
     def cost(self, scope: Scope, feedback: Feedback, moments: Moments) -> Float[Array, ""]:
         """Eq. 14: the divergence from the prior, in one unit of time."""
         standard, weights = self._rule
-        return jnp.sum(self.field(scope, feedback, self.closure.spread(moments, standard)).shift ** 2 * weights) / 2
+        return jnp.sum(self.field(scope, feedback, self.closure.states_at(moments, standard)).shift ** 2 * weights) / 2
 
     def metric(self, scope: Scope, moments: Moments, length: Float[Array, ""]) -> Metric:
+        """The Fisher metric of the feedback over a step of this `length`, with `moments` at its middle."""
         standard, weights = self._rule
-        states = self.closure.spread(moments, standard)
-        away = (states - moments.mean[:, None]) * (moments.variance > 0)[:, None]
-        features = jnp.concatenate([jnp.ones_like(away[:1]), away])
+        states = self.closure.states_at(moments, standard)
+        deviations = jnp.where((moments.variance > 0)[:, None], states - moments.mean[:, None], 0.0)
+        features = jnp.concatenate([jnp.ones_like(deviations[:1]), deviations])
         steering = self.field(scope, jnp.zeros(self.shape), states).steering
         design = (steering[:, :, None] * features * np.sqrt(weights)).swapaxes(0, 3)
         design = design.transpose(1, 2, 0, 3).reshape(np.prod(self.shape), -1)
@@ -136,4 +152,5 @@ class Family:
 
 
 def middle(first: Moments, second: Moments) -> Moments:
+    """The average of two sets of moments."""
     return Moments((first.mean + second.mean) / 2, (first.covariance + second.covariance) / 2)

@@ -1,6 +1,14 @@
-"""The method `moments`: let the observations join, settle the controls, and then learn the parameters."""
+"""The method `moments`: Wildner and Koeppl, "Moment-Based Variational Inference for Stochastic Differential Equations".
 
-from dataclasses import dataclass, fields
+The variational family is the prior's SDE with a linear feedback control (`family`). Its mean and covariance follow
+ordinary differential equations once a `closure` is assumed, and they give the ELBO (`objective`), which
+natural-gradient steps maximise (`descent`). Equations and sections in this package are numbered as in that paper.
+
+A fit goes through the members of `Phase` in order. It skips the first unless it starts online, and the last two unless
+there are parameters to learn.
+"""
+
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -9,40 +17,48 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from engines.method import Method, Report, Review, Status, Summary, first_status
-from engines.methods.moments import descent, readout
+from engines.inference.method import Diagnostics, Method, Status, StepInfo, first_status
+from engines.inference.normal_approximation import LaplaceCovariance, estimates, laplace_warnings
+from engines.inference.summary import Summary
+from engines.methods.moments import readout
 from engines.methods.moments.amortised import Amortised
-from engines.methods.moments.descent import Descent, Fit
+from engines.methods.moments.descent import Descent, Fit, first_fit
 from engines.methods.moments.proposal import Controlled
 from engines.methods.moments.settings import MomentSettings
-from engines.model.dynamics import step_lengths
-from engines.model.gridded import Gridded, Series
+from engines.model.discretisation.discretised import Discretised, Series
+from engines.model.discretisation.dynamics import step_lengths
 from engines.model.problem import Problem
-from engines.normal_approximation import Spread, cautions, estimates
 from engines.numerics import newton
+from engines.numerics.pytrees import tree_where
 
-_STAGES = 8, 60  # The fewest where a loss accrues, and the most: beyond that, observations join in groups.
-_STAGE_STEPS, _STAGE_GAIN = 25, 0.02
+_FEWEST_STAGES = 8  # This applies only where there is a running loss.
+_MOST_STAGES = 60  # With more observations than this, they join in groups.
+_STAGE_STEPS, _STAGE_GAIN = 25, 0.02  # A stage ends after this many steps, or once the predicted gain is this small.
 _ALTERNATING_STEPS = 5  # The k of algorithm 2.
-_SETTLING_STEPS, _SETTLED_GAIN = 300, 1e-9
-_WAVES = 5
+_INNER_STEPS, _INNER_GAIN = 300, 1e-9  # The same limits, for the controls within each evaluation by Newton's method.
+_SCANNING_STEPS, _SCANNING_GAIN = 20, 0.05  # And within each evaluation by a scan for other peaks.
+_WAVES = 5  # A random first control is a sum of this many cosines.
 
 
 class Phase(IntEnum):
-    JOINING = 0
-    SMOOTHING = 1
-    ALTERNATING = 2
-    NEWTON = 3
+    """What a step does."""
+
+    JOINING = 0  # The observations join in stages, and the controls are improved for each (section 3.4).
+    SMOOTHING = 1  # The controls are improved for all the data (algorithm 1).
+    ALTERNATING = 2  # Gradient steps in the parameters alternate with steps in the controls (algorithm 2).
+    NEWTON = 3  # Newton steps in the parameters, with the controls optimised at each point that is tried.
 
 
 class State(NamedTuple):
+    """What one step hands to the next."""
+
     phase: Int[Array, ""]
     turn: Int[Array, ""]  # Steps into the phase, or into the stage.
-    stage: Int[Array, ""]
+    stage: Int[Array, ""]  # Of the phase `JOINING`, counted from 1.
     fits: Fit  # Over the series.
-    search: newton.Search
-    parameter_rate: Float[Array, ""]
-    spread: Spread
+    optimiser: newton.NewtonState
+    parameter_rate: Float[Array, ""]  # The step size in the parameters, while alternating.
+    covariance: LaplaceCovariance
     is_resumed: Bool[Array, ""]
 
 
@@ -55,7 +71,8 @@ class Moments(MomentSettings):
 
     The closure is an approximation, so the ELBO is not a true bound, and the bands have one peak. The Closure tab
     simulates the controlled SDE, to show how far its real moments lie from the closure's. Parameters are learned by
-    alternating descent and then Newton steps; the bands leave out the uncertainty in them.
+    alternating descent and then Newton steps; the bands leave out the uncertainty in them, unless "parameters" is set
+    to integrated.
     """
 
     def resolve(self, problem: Problem) -> tuple[Method, str]:
@@ -66,52 +83,85 @@ class Moments(MomentSettings):
     def declines(self, problem: Problem) -> str | None:
         return self.resolve(problem)[0].declines(problem) if self.amortised else super().declines(problem)
 
-    def init(self, gridded: Gridded, key: PRNGKeyArray) -> State:
+    def init(self, discretised: Discretised, key: PRNGKeyArray) -> State:
         def begin(series: Series) -> Fit:
             sizes = jax.random.normal(
-                jax.random.fold_in(key, series.number), (_WAVES, *self.family(gridded.model).shape)
+                jax.random.fold_in(key, series.number), (_WAVES, *self.family(discretised.model).shape)
             )
             waves = jnp.cos(jnp.pi * jnp.outer(series.time / (series.time[-1] + 1e-300), jnp.arange(_WAVES)))
-            return descent.begin(gridded, self.random_start / _WAVES**0.5 * jnp.tensordot(waves, sizes, 1))
+            return first_fit(discretised, self.random_start / _WAVES**0.5 * jnp.tensordot(waves, sizes, 1))
 
-        search, zero = newton.begin(gridded.start(), jnp.asarray(gridded.model.space.bounded)), jnp.zeros((), int)
-        phase = jnp.where(self.starts_online(gridded.model), zero + Phase.JOINING, Phase.SMOOTHING)
-        spread = Spread.of(search.curvature, gridded.learned)
-        return State(phase, zero, zero + 1, jax.vmap(begin)(gridded.series), search, 0.01 + zero, spread, zero > 0)
+        optimiser = newton.begin(discretised.start(), jnp.asarray(discretised.model.space.bounded))
+        zero = jnp.zeros((), int)
+        return State(
+            phase=jnp.where(self.starts_online(discretised.model), zero + Phase.JOINING, Phase.SMOOTHING),
+            turn=zero,
+            stage=zero + 1,
+            fits=jax.vmap(begin)(discretised.series),
+            optimiser=optimiser,
+            parameter_rate=0.01 + zero,
+            covariance=LaplaceCovariance.of(optimiser.curvature, discretised.learned),
+            is_resumed=jnp.zeros((), bool),
+        )
 
-    def step(self, gridded: Gridded, state: State, key: PRNGKeyArray) -> tuple[State, Report]:
-        phase, walker = state.phase, Descent(self.family(gridded.model), gridded, self.gradient == "natural")
-        is_joining, is_newton = phase == Phase.JOINING, phase == Phase.NEWTON
-        moves_parameters = (phase == Phase.ALTERNATING) & (state.turn // _ALTERNATING_STEPS % 2 == 0)
-        horizons, stages = jax.vmap(_horizon, (0, None))(gridded.series, state.stage)
-        horizons, is_fresh = jnp.where(is_joining, horizons, 1.0), (state.turn == 0) | moves_parameters | is_newton
-        tolerance = jnp.where(is_newton, _SETTLED_GAIN, self.tolerance)
+    def step(self, discretised: Discretised, state: State, key: PRNGKeyArray) -> tuple[State, StepInfo]:
+        """Improve the controls or the parameters, as the phase asks, and then decide on the next phase."""
+        horizons, stages = jax.vmap(_horizon, (0, None))(discretised.series, state.stage)
+        horizons = jnp.where(state.phase == Phase.JOINING, horizons, 1.0)
+        state = self._improve(discretised, state, horizons)
+        fits, point = state.fits, state.optimiser.point
+        diagnostics = {
+            "phase": 1.0 * state.phase,
+            "gain": fits.evaluation.gain.sum(),
+            "step_size": fits.rate.min(),
+            "horizon": horizons.min(),
+        }
+        objective = fits.evaluation.value.sum() + discretised.log_prior(point)
+        state, status = self._next_phase(discretised, state, stages.max())
+        return state, StepInfo(status, objective, discretised.natural(point), diagnostics)
+
+    def _improve(self, discretised: Discretised, state: State, horizons: Float[Array, " series"]) -> State:
+        """One iteration, on the share `horizons` of each window.
+
+        The phases differ only in the arguments of one call of `Descent.optimise`, so that it is compiled once.
+        """
+        descent = Descent(self.family(discretised.model), discretised, self.gradient == "natural")
+        is_newton = state.phase == Phase.NEWTON
+        moves_parameters = (state.phase == Phase.ALTERNATING) & (state.turn // _ALTERNATING_STEPS % 2 == 0)
+        has_changed = (state.turn == 0) | moves_parameters | is_newton
+        steps = jnp.where(is_newton, _INNER_STEPS, 1)
+        tolerance = jnp.where(is_newton, _INNER_GAIN, self.tolerance)
 
         def evaluate(point: Array, fits: Fit) -> tuple[Array, Fit]:
-            fits = walker.settle(point, fits, horizons, is_fresh, jnp.where(is_newton, _SETTLING_STEPS, 1), tolerance)
-            is_usable = ~is_newton | jnp.all(fits.is_settled(self.tolerance))
-            value = jnp.where(is_usable, fits.reading.value.sum() + gridded.log_prior(point), jnp.nan)
+            fits = descent.optimise(point, fits, horizons, has_changed, steps, tolerance)
+            is_usable = ~is_newton | jnp.all(fits.has_converged(self.tolerance))
+            value = jnp.where(is_usable, fits.evaluation.value.sum() + discretised.log_prior(point), jnp.nan)
             return jnp.where(is_newton | moves_parameters, value, 0.0), fits
 
-        if gridded.learns:
-            state = _search(gridded, state, evaluate, moves_parameters)
-        else:
-            state = state._replace(fits=evaluate(state.search.point, state.fits)[1])
-        fits, search, turn = state.fits, state.search, state.turn + 1
-        is_faulty, is_settled = jnp.any(fits.reading.fault >= 0), jnp.all(fits.is_settled(self.tolerance))
-        is_over = jnp.all(fits.is_settled(self.tolerance) | fits.is_stuck)
-        goes_online = (
-            is_faulty & (phase == Phase.SMOOTHING) & (state.stage == 1) & (self.online == "auto") & ~state.is_resumed
-        )
-        admits = is_joining & (jnp.all(fits.reading.gain < _STAGE_GAIN) | (turn >= _STAGE_STEPS))
-        learns = (phase == Phase.SMOOTHING) & is_settled & jnp.any(gridded.learned)
+        if discretised.learns:
+            return _optimiser_step(discretised, state, evaluate, moves_parameters)
+        return state._replace(fits=evaluate(state.optimiser.point, state.fits)[1])
+
+    def _next_phase(self, discretised: Discretised, state: State, last_stage: Array) -> tuple[State, Int[Array, ""]]:
+        """The state with its phase, stage and turn moved on after an iteration, and the `Status` of the fit."""
+        phase, fits = state.phase, state.fits
+        turn = state.turn + 1
+        is_smoothing, is_newton = phase == Phase.SMOOTHING, phase == Phase.NEWTON
+        is_faulty = jnp.any(fits.evaluation.fault >= 0)
+        has_converged = jnp.all(fits.has_converged(self.tolerance))
+        is_over = jnp.all(fits.has_converged(self.tolerance) | fits.is_stuck)
+
+        # If taking all the observations at once has failed, they may still succeed by joining one by one.
+        goes_online = is_faulty & is_smoothing & (state.stage == 1) & (self.online == "auto") & ~state.is_resumed
+        ends_stage = (phase == Phase.JOINING) & (jnp.all(fits.evaluation.gain < _STAGE_GAIN) | (turn >= _STAGE_STEPS))
+        starts_learning = is_smoothing & has_converged & jnp.any(discretised.learned)
         has_alternated = (phase == Phase.ALTERNATING) & (turn >= 2 * _ALTERNATING_STEPS * self.alternations)
         following = jnp.select(
             [
                 goes_online,
-                admits & (state.stage >= stages.max()),
-                learns & ~state.is_resumed & (self.alternations > 0),
-                learns | has_alternated,
+                ends_stage & (state.stage >= last_stage),
+                starts_learning & ~state.is_resumed & (self.alternations > 0),
+                starts_learning | has_alternated,
             ],
             [Phase.JOINING, Phase.SMOOTHING, Phase.ALTERNATING, Phase.NEWTON],
             phase,
@@ -119,89 +169,107 @@ class Moments(MomentSettings):
         status = first_status(
             (following != phase, Status.NEW_PHASE),
             (is_faulty, Status.FAILED),
-            (is_newton & search.has_converged, Status.CONVERGED),
-            (is_newton & search.is_stuck, Status.STALLED),
-            (admits, Status.NEW_PHASE),
-            ((phase == Phase.SMOOTHING) & is_settled, Status.CONVERGED),
-            ((phase == Phase.SMOOTHING) & is_over, Status.STALLED),
+            (is_newton & state.optimiser.has_converged, Status.CONVERGED),
+            (is_newton & state.optimiser.is_stuck, Status.STALLED),
+            (ends_stage, Status.NEW_PHASE),
+            (is_smoothing & has_converged, Status.CONVERGED),
+            (is_smoothing & is_over, Status.STALLED),
         )
-        diagnostics = {
-            "phase": 1.0 * phase,
-            "gain": fits.reading.gain.sum(),
-            "step_size": fits.rate.min(),
-            "horizon": horizons.min(),
-        }
-        objective = fits.reading.value.sum() + gridded.log_prior(search.point)
         state = state._replace(
-            phase=following, turn=jnp.where(admits | (following != phase), 0, turn), stage=state.stage + admits
+            phase=following,
+            turn=jnp.where(ends_stage | (following != phase), 0, turn),
+            stage=jnp.where(ends_stage, state.stage + 1, state.stage),
         )
-        return state, Report(status, objective, gridded.natural(search.point), diagnostics)
+        return state, status
 
-    def summarise(self, gridded: Gridded, state: State, key: PRNGKeyArray) -> Summary:
-        point, family = state.search.point, self.family(gridded.model)
-        moments = readout.moments(family, gridded, point, state.fits.control)
-        moments = newton.choose(state.phase == Phase.JOINING, jax.vmap(readout.held_where_lost)(moments), moments)
-        path, signals = family.closure.bands(gridded, gridded.parameters(point), moments)
-        return Summary(path, signals, estimates(gridded, point, state.spread, key), state.fits.reading.value.sum())
+    def objective_at(self, discretised: Discretised, state: State, point: Float[Array, " p"]) -> Float[Array, ""]:
+        """The ELBO plus the log prior at `point`, after a few steps from the controls of `state`. It errs low."""
+        held = replace(discretised, free=())  # So that no gradient in the parameters is compiled.
+        descent = Descent(self.family(discretised.model), held, self.gradient == "natural")
+        limits = jnp.asarray(_SCANNING_STEPS), jnp.asarray(_SCANNING_GAIN)
+        fits = descent.optimise(point, state.fits, jnp.ones(len(state.fits.rate)), jnp.ones((), bool), *limits)
+        return fits.evaluation.value.sum() + discretised.log_prior(point)
 
-    def densities(self, gridded: Gridded, state: State, series: Array, node: Array, values: Array) -> dict[str, Array]:
+    def summarise(self, discretised: Discretised, state: State, key: PRNGKeyArray) -> Summary:
+        point, family = state.optimiser.point, self.family(discretised.model)
+        moments = readout.moments(family, discretised, point, state.fits.control)
+        moments = tree_where(state.phase == Phase.JOINING, jax.vmap(readout.held_where_lost)(moments), moments)
+        path, signals = family.closure.bands(discretised, discretised.parameters(point), moments)
+        return Summary(
+            path, signals, estimates(discretised, point, state.covariance, key), state.fits.evaluation.value.sum()
+        )
+
+    def densities(
+        self, discretised: Discretised, state: State, series: Array, node: Array, values: Array
+    ) -> dict[str, Array]:
         return readout.densities(
-            self.family(gridded.model), gridded, state.search.point, state.fits.control, series, node, values
+            self.family(discretised.model), discretised, state.optimiser.point, state.fits.control, series, node, values
         )
 
-    def proposal(self, gridded: Gridded, state: State, index: Array, scheme: str, strength: Any) -> Controlled:
-        series, control = jax.tree.map(lambda each: each[index], (gridded.series, state.fits.control))
-        parameters, family = gridded.parameters(state.search.point), self.family(gridded.model)
-        return Controlled(gridded.model, series, parameters, scheme, False, strength, family, control)
+    def fitted_proposal(
+        self, discretised: Discretised, state: State, index: Array, scheme: str, strength: Any
+    ) -> Controlled:
+        series, control = jax.tree.map(lambda each: each[index], (discretised.series, state.fits.control))
+        parameters, family = discretised.parameters(state.optimiser.point), self.family(discretised.model)
+        return Controlled(discretised.model, series, parameters, scheme, False, strength, family, control)
 
-    def resume(self, gridded: Gridded, fresh: State, old: State, nodes: Int[np.ndarray, "series nodes"]) -> State:
+    def resume(
+        self, discretised: Discretised, fresh: State, old: State, nodes: Int[np.ndarray, "series nodes"]
+    ) -> State:
+        """Start from the earlier fit's controls, with all the observations at once."""
         feedbacks = old.fits.control.feedbacks[np.arange(len(nodes))[:, None], nodes]
         changes: dict[str, Any] = {"phase": 0 * fresh.phase + int(Phase.SMOOTHING), "is_resumed": np.ones((), bool)}
         return fresh._replace(
             fits=fresh.fits._replace(control=old.fits.control._replace(feedbacks=feedbacks), rate=old.fits.rate),
-            search=fresh.search._replace(scale=old.search.scale),
-            spread=old.spread,
+            optimiser=fresh.optimiser._replace(scale=old.optimiser.scale),
+            covariance=old.covariance,
             **changes,
         )
 
-    def review(self, problem: Problem, gridded: Gridded, state: State, status: Status) -> Review:
+    def diagnose(
+        self, problem: Problem, discretised: Discretised, state: State, status: Status, summary: Summary | None
+    ) -> Diagnostics:
         if status == Status.FAILED:
-            return Review(failure=readout.failure(problem, gridded, state.fits.reading.fault))
-        checked = readout.review(self, problem, gridded, state.search.point, state.fits.control)
-        learned = (
-            cautions(gridded, state.spread) if state.phase == Phase.NEWTON and np.isfinite(state.search.value) else []
-        )
-        return checked._replace(warnings=[*learned, *checked.warnings])
+            return Diagnostics(failure=readout.failure(problem, discretised, state.fits.evaluation.fault))
+        checked = readout.check_closure(self, problem, discretised, state.optimiser.point, state.fits.control)
+        if state.phase == Phase.NEWTON and np.isfinite(state.optimiser.value):
+            return checked._replace(warnings=[*laplace_warnings(discretised, state.covariance), *checked.warnings])
+        return checked
 
 
 def _horizon(series: Series, stage: Int[Array, ""]) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """Section 3.4: the share of the window that has joined at a stage, counted from 1; and the number of stages."""
     is_observed = sum((rows.at_node >= 0 for rows in series.points), jnp.zeros(len(series.time), bool))
     window = series.time[-1] + 1e-300
-    stages = jnp.clip(is_observed.sum(), _STAGES[0] if series.losses else 1, _STAGES[1])
+    stages = jnp.clip(is_observed.sum(), _FEWEST_STAGES if series.losses else 1, _MOST_STAGES)
     mass = jnp.cumsum(is_observed + (jnp.roll(step_lengths(series), 1) / window * stages if series.losses else 0.0))
-    return series.time[jnp.argmax(mass >= mass[-1] * jnp.minimum(stage / stages, 1) - 1e-9)] / window * (
-        1 + 1e-12
-    ), stages
+    last_joined = jnp.argmax(mass >= mass[-1] * jnp.minimum(stage / stages, 1) - 1e-9)
+    return series.time[last_joined] / window * (1 + 1e-12), stages
 
 
-def _search(gridded: Gridded, state: State, evaluate: newton.Evaluate, moves_parameters: Bool[Array, ""]) -> State:
-    """One iteration of whichever phase it is. All go through one search, so that the adjoint is compiled once.
+def _optimiser_step(
+    discretised: Discretised, state: State, evaluate: newton.Evaluate, moves_parameters: Bool[Array, ""]
+) -> State:
+    """One iteration of any phase, in a problem with parameters to learn.
 
-    With no parameter free the search is one evaluation. In algorithm 2 it backtracks along the regular gradient.
+    Every phase goes through `newton.iterate`, so that the adjoint is compiled once. Outside the phase `NEWTON` no
+    parameter is marked as free, and that call is one evaluation. If `moves_parameters`, it backtracks along the regular
+    gradient, as in algorithm 2.
     """
 
-    def slope(point: Array, fits: Fit) -> Array:
-        return (fits.reading.slope.sum(axis=0) + jax.grad(gridded.log_prior)(point)) * gridded.learned
+    def gradient(point: Array, fits: Fit) -> Array:
+        total = fits.evaluation.parameter_gradient.sum(axis=0) + jax.grad(discretised.log_prior)(point)
+        return jnp.where(discretised.learned, total, 0.0)
 
-    search, is_newton = state.search, state.phase == Phase.NEWTON
-    move = state.parameter_rate * search.scale**2 * slope(search.point, state.fits)
-    before = state.fits.reading.value.sum() + gridded.log_prior(search.point)
-    tried = newton.choose(moves_parameters, search._replace(move=move, value=before), search)
-    bounded = jnp.asarray(gridded.model.space.bounded)
-    moved, fits = newton.iterate(tried, state.fits, evaluate, gridded.learned & is_newton, bounded, slope)
-    taken = jnp.linalg.norm(moved.point - search.point) / (jnp.linalg.norm(move) + 1e-300)
-    found = moved, Spread.of(moved.curvature, gridded.learned)
-    search, spread = newton.choose(is_newton, found, (search._replace(point=moved.point), state.spread))
+    optimiser = state.optimiser
+    is_newton = state.phase == Phase.NEWTON
+    move = state.parameter_rate * optimiser.scale**2 * gradient(optimiser.point, state.fits)
+    before = state.fits.evaluation.value.sum() + discretised.log_prior(optimiser.point)
+    tried = tree_where(moves_parameters, optimiser._replace(move=move, value=before), optimiser)
+    bounded = jnp.asarray(discretised.model.space.bounded)
+    moved, fits = newton.iterate(tried, state.fits, evaluate, discretised.learned & is_newton, bounded, gradient)
+    taken = jnp.linalg.norm(moved.point - optimiser.point) / (jnp.linalg.norm(move) + 1e-300)
+    found = moved, LaplaceCovariance.of(moved.curvature, discretised.learned)
+    optimiser, covariance = tree_where(is_newton, found, (optimiser._replace(point=moved.point), state.covariance))
     rate = state.parameter_rate * jnp.where(moves_parameters, 1.4 * jnp.maximum(taken, 1e-10), 1.0)
-    return state._replace(fits=fits, search=search, spread=spread, parameter_rate=rate)
+    return state._replace(fits=fits, optimiser=optimiser, covariance=covariance, parameter_rate=rate)

@@ -1,4 +1,4 @@
-"""The objective of one series: minus the J of eq. 13. Its reverse-mode derivative is the adjoint equation, eq. 18."""
+"""The ELBO of one series, which is minus the J of eq. 13. Its reverse-mode derivative is the adjoint, eq. 18."""
 
 from dataclasses import dataclass
 
@@ -6,22 +6,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from engines.methods.gaussian.sweep import factors
+from engines.inference.gaussian.sweep import factors
 from engines.methods.moments import initial
 from engines.methods.moments.family import Family, Metric, middle
-from engines.model.dynamics import step_lengths
-from engines.model.formula import Scope
-from engines.model.gridded import Series, scope_at
+from engines.model.discretisation.discretised import Series, scope_at
+from engines.model.discretisation.dynamics import step_lengths
+from engines.model.expressions.formula import Scope
 from engines.model.problem import Model
 from engines.numerics.smoother import Moments
 
 Feedbacks = Float[Array, "nodes controls 1+d"]
-"""Each holds from its node to the next."""
+"""The feedback at each node, which holds until the next."""
 
 
 @dataclass(eq=False)
-class Course:
-    """One series under one family, at given parameters."""
+class SeriesElbo:
+    """The ELBO of one series as a function of its control, for a given family and given parameters."""
 
     family: Family
     model: Model
@@ -33,6 +33,7 @@ class Course:
         self._middles = {**self.series.data, "t": self.series.data["t"] + self.lengths / 2}
 
     def start(self, standardised: Moments) -> tuple[Moments, Float[Array, ""]]:
+        """The initial moments and their divergence from the prior's, given the moments of an `InitialLaw`."""
         prior = self.model.diffusion.initial(scope_at(self.series.data, 0, self.parameters))
         return initial.start(self.family.closure, *prior, standardised)
 
@@ -49,7 +50,10 @@ class Course:
         return jax.lax.scan(visit, first, (self._middles, feedbacks, self.lengths))[1]
 
     def _steps(self, moments: Moments) -> tuple[dict[str, Array], Moments]:
-        """The data and the moments in mid-step. A step of no length borrows another's, where all is defined."""
+        """The data and the moments in the middle of each step.
+
+        A step of no length takes those of the longest step, where every formula is defined.
+        """
         nodes = jnp.arange(len(self.lengths))
         nodes = jnp.where(self.lengths > 0, nodes, self.lengths.argmax())
         ends = (
@@ -60,22 +64,25 @@ class Course:
 
     def shares(self, feedbacks: Feedbacks, moments: Moments) -> Float[Array, " nodes"]:
         """Each node's expected log likelihood, less the cost of the step from it."""
-        closure, (data, middles) = self.family.closure, self._steps(moments)
+        closure = self.family.closure
+        data, middles = self._steps(moments)
         costs = jax.vmap(lambda own, *rest: self.family.cost({**own, **self.parameters}, *rest))(
             data, feedbacks, middles
         )
-        total, working = -costs * self.lengths, jax.vmap(closure.working)(moments)
+        total = -costs * self.lengths
+        working = jax.vmap(closure.working)(moments)
         for factor in factors(self.model, self.series):
             total = factor.add_to(total, factor.each_row(closure.expected_log, self.parameters, factor.pick(working)))
         return total
 
     def objective(self, feedbacks: Feedbacks, standardised: Moments) -> tuple[Float[Array, ""], tuple[Moments, Array]]:
-        """With the moments, and the nodes' shares."""
+        """The ELBO of a control, and beside it the moments and the `shares` at each node."""
         first, divergence = self.start(standardised)
         moments = self.solve(feedbacks, first)
         shares = self.shares(feedbacks, moments)
         return shares.sum() - divergence, (moments, shares)
 
     def metrics(self, moments: Moments) -> Metric:
+        """The Fisher metric of each step, given the moments at the nodes."""
         each = jax.vmap(lambda own, *rest: self.family.metric({**own, **self.parameters}, *rest))
         return each(*self._steps(moments), self.lengths)

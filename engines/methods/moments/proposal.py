@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from engines.inference.smc.feynman_kac import Bootstrap, quadratic_twist
+from engines.inference.smc.filter import PerParticle, Points
 from engines.methods.moments.closure import Closure
-from engines.methods.moments.objective import Course
-from engines.methods.particle.filter import PerParticle, Points
-from engines.methods.particle.flow import Bootstrap
-from engines.model.gridded import scope_at
-from engines.model.steps import Step, natural
+from engines.methods.moments.objective import SeriesElbo
+from engines.model.discretisation.discretised import scope_at
+from engines.model.discretisation.steps import Step, natural
 from engines.numerics.matrices import apply, positive_part, product, solve, symmetric
 from engines.numerics.smoother import Moments, Potential
 
@@ -22,10 +22,10 @@ _RIDGE = 1e-9
 
 @dataclass(eq=False)
 class Controlled(Bootstrap):
-    """The best control is the noise's covariance times the slope of the log likelihood of all that is to come.
+    """The best control is the noise's covariance times the gradient of the log likelihood of all that is to come.
 
     So the fitted one, linearised about the mean in working coordinates, gives a potential for each step. That tilts
-    the step's noise as well as shifting it, and is the guess by which to resample.
+    the step's noise as well as shifting it, and is the twisting function.
     """
 
     strength: Any = 1.0
@@ -34,8 +34,8 @@ class Controlled(Bootstrap):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        course = Course(self.family, self.model, self.series, self.parameters)
-        moments = course.solve(self.control.feedbacks, course.start(self.control.initial.moments)[0])
+        elbo = SeriesElbo(self.family, self.model, self.series, self.parameters)
+        moments = elbo.solve(self.control.feedbacks, elbo.start(self.control.initial.moments)[0])
         self._marginals = jax.vmap(Closure(tuple(self.model.diffusion.positive)).working)(moments)
         messages = jax.vmap(self._message)(jnp.arange(self.capacity), self._marginals)
         is_sound = jnp.isfinite(messages.precision.sum(axis=(1, 2)) + messages.shift.sum(axis=1)) & (self.lengths > 0)
@@ -48,7 +48,7 @@ class Controlled(Bootstrap):
     def _message(self, node: Int[Array, ""], marginal: Moments) -> Potential:
         diffusion, scope = self.model.diffusion, scope_at(self.series.data, node, self.parameters)
 
-        def slope(point: Array) -> Array:
+        def gradient(point: Array) -> Array:
             state = natural(diffusion, point)
             field = self.family.field(scope, self.control.feedbacks[node], state[:, None])
             noise = field.noise[..., 0] / jnp.where(np.array(diffusion.positive), state, 1.0)[:, None]
@@ -58,8 +58,8 @@ class Controlled(Bootstrap):
 
         sds = jnp.sqrt(jnp.where(marginal.variance > 0, marginal.variance, 1.0))
         scales = jnp.outer(sds, sds)
-        curvature = jnp.nan_to_num(-symmetric(jax.jacfwd(slope)(marginal.mean)) * scales)
-        return Potential(positive_part(curvature) / scales, slope(marginal.mean))
+        curvature = jnp.nan_to_num(-symmetric(jax.jacfwd(gradient)(marginal.mean)) * scales)
+        return Potential(positive_part(curvature) / scales, gradient(marginal.mean))
 
     def pull(self, node: Int[Array, ""], point: Float[Array, " d"], step: Step) -> Potential:
         precision, shift = (each[node] for each in self._messages)
@@ -74,9 +74,10 @@ class Controlled(Bootstrap):
         precision = positive_part(jnp.nan_to_num(symmetric(solve(standard, identity)[0]) - identity))
         return Potential(precision * self.strength, jnp.nan_to_num(apply(identity + precision, noise)) * self.strength)
 
-    def look(self, node: Int[Array, ""], points: Points) -> PerParticle:
-        return jax.vmap(Potential(*(each[node] for each in self._messages)).log_at)(points - self._origins[node])
+    def log_twist(self, node: Int[Array, ""], points: Points) -> PerParticle:
+        message = Potential(self._messages.precision[node], self._messages.shift[node])
+        return quadratic_twist(message, self._origins[node], points)
 
     def may_resample(self, node: Int[Array, ""]) -> Bool[Array, ""]:
-        """Among nodes at one time, only the last has a guess."""
+        """Among nodes at one time, only the last has a twisting function."""
         return self.moves(node)

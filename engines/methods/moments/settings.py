@@ -1,27 +1,28 @@
 """The settings of `moments`, and what they come to for a given model."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from engines.inference.capabilities import Climbs, LoadsNetwork
+from engines.inference.method import Evidence, Method, Plan, Takes
 from engines.limits import MOST_ITERATIONS
-from engines.method import Method
 from engines.methods.moments.closure import Closure
 from engines.methods.moments.family import RESCALINGS, Family
-from engines.model.mesh import MeshPlan, steps_for_drift
+from engines.model.discretisation.mesh import MeshPlan, steps_for_drift
 from engines.model.problem import Model, Problem
 from engines.numerics.quadrature import cubature
 from engines.settings import revised, setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class MomentSettings(Method):
+class MomentSettings(LoadsNetwork, Climbs):
+    """What the direct and the amortised forms of `moments` share: settings, variational family and plan."""
+
     kind = "moments"
     title = "Moment-based variational inference"
-    objective = "ELBO"
-    needs_continuous_time = True
+    takes = Takes(discrete_time=False)
     merit = "it takes a nonlinear drift and a noise that depends on the state, and draws no samples"
 
     iterations: int = revised(Method, "iterations", default=3000)
@@ -53,7 +54,7 @@ class MomentSettings(Method):
     )
     training_steps: int = setting(
         "integer",
-        "Amortised: steps of Adam. 0 applies a trained `network` as it is.",
+        "Amortised: steps of Adam. 0 applies a trained network as it is.",
         1500,
         low=0,
         high=MOST_ITERATIONS,
@@ -116,20 +117,22 @@ class MomentSettings(Method):
     )
 
     @property
-    def evidence_kind(self) -> str:  # type: ignore[override]
-        """A Gaussian process needs no closure."""
-        return "approximate" if self.control == "feedback" else "bound"
+    def evidence(self) -> Evidence:  # type: ignore[override]
+        """The ELBO is a true bound only for a Gaussian process, which needs no closure."""
+        return Evidence(kind="approximate" if self.control == "feedback" else "bound", objective="ELBO")
 
     @property
     def loads(self) -> str | None:
         return self.network if self.amortised else None
 
     def family(self, model: Model) -> Family:
+        """The variational family that these settings give for `model`."""
         diffusion, is_process = model.diffusion, self.control != "feedback"
         is_log = tuple(positive and self.closure != "gaussian" and not is_process for positive in diffusion.positive)
         return Family(diffusion, Closure(is_log), "identity" if is_process else self.rescaling, is_process)
 
     def starts_online(self, model: Model) -> Array:
+        """Whether the observations join one by one from the start (section 3.4)."""
         is_intricate = model.diffusion.dimension > 1 and not model.diffusion.has_linear_drift
         return jnp.array(self.online == "always" or (self.online == "auto" and is_intricate))
 
@@ -150,19 +153,21 @@ class MomentSettings(Method):
             return "a control that is not rescaled needs noise in every direction"
         return None
 
-    def footprint(self, problem: Problem, nodes: int) -> dict[str, float]:
-        size, every = problem.diffusion.dimension, problem.dataset.series_count * nodes
-        return {"": 12 * every * size * (size + 1), "check_paths": 8 * self.check_paths * size * (size + 1)}
-
-    def plan(self, problem: Problem) -> MeshPlan:
+    def plan(self, problem: Problem) -> Plan:
         """The control is strongest just before a measurement, so the steps shorten towards each."""
-        size, rows = problem.diffusion.dimension, sum(map(len, problem.tables)) / problem.dataset.series_count
+        size, series = problem.diffusion.dimension, problem.dataset.series_count
+        control_size = size * (size + 1)
+        rows = sum(map(len, problem.tables)) / series
         is_measured = any(table.kind != "events" for table in problem.tables)
-        details: dict[str, Any] = {"accuracy": self.accuracy or None, "is_graded": is_measured}
-        numbers = 4 * len(cubature(size, False)[1]) * size * (size + 1) * problem.diffusion.noise_dimension
-        return MeshPlan(
+        mesh = MeshPlan(
             steps_for_drift(problem, self.steps),
             4 if is_measured and rows <= 2000 else 1,
-            numbers_per_node=numbers,
-            **details,
+            accuracy=self.accuracy or None,
+            is_graded=is_measured,
+            numbers_per_node=4 * len(cubature(size, False)[1]) * control_size * problem.diffusion.noise_dimension,
         )
+
+        def memory(nodes: int) -> dict[str, float]:
+            return {"": 12 * series * nodes * control_size, "check_paths": 8 * self.check_paths * control_size}
+
+        return Plan(mesh, memory)

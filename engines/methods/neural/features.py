@@ -5,23 +5,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from engines.model.gridded import Series
+from engines.model.discretisation.discretised import Series
 from engines.model.problem import Model
 from engines.model.terms import VALUE
 
-_RATES = np.array([1.0, 4.0, 16.0, 64.0])  # For each window's length.
+_RATES = np.array([1.0, 4.0, 16.0, 64.0])  # The rates of discounting, in units of one over the window's length.
 _WAVES = np.arange(1, 7)
 
 
 def _discounted(time: Float[Array, " nodes"], values: Float[Array, "nodes k"]) -> Float[Array, "nodes k rates 2"]:
-    """The sums up to each node, and after it."""
-    fades = jnp.exp(-jnp.diff(time, append=time[-1])[:, None] * _RATES)
+    """The discounted sums of `values` up to each node, and those after it, at each of the rates."""
+    decays = jnp.exp(-jnp.diff(time, append=time[-1])[:, None] * _RATES)
 
     def visit(sums: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         sums = sums * row[0] + row[1]
         return sums, sums
 
-    both = jnp.stack([jnp.roll(fades, 1, axis=0), fades[::-1]], axis=-1)[:, None]
+    both = jnp.stack([jnp.roll(decays, 1, axis=0), decays[::-1]], axis=-1)[:, None]
     added = jnp.stack([values, values[::-1]], axis=-1)[:, :, None]
     sums = jax.lax.scan(visit, jnp.zeros((values.shape[1], len(_RATES), 2)), (both, added))[1]
     return jnp.stack([sums[..., 0], sums[::-1, ..., 1] - values[..., None]], axis=-1)
@@ -30,14 +30,20 @@ def _discounted(time: Float[Array, " nodes"], values: Float[Array, "nodes k"]) -
 def features(
     model: Model, series: Series, length: Float[Array, ""], typical: Float[Array, " columns"]
 ) -> Float[Array, "nodes features"]:
-    """`length` is that of the training window, and `typical` the training mean of each of `columns`."""
-    time, (marks, values) = series.time / length, columns(model, series)
+    """The inputs of the network at each node of `series`.
+
+    Args:
+        length: The length of the training window, which is the unit of time.
+        typical: The mean over the training series of each of `columns`.
+    """
+    time = series.time / length
+    marks, values = columns(model, series)
     sums = _discounted(time, jnp.concatenate([marks, marks * (values - typical)], axis=1))
     counts, totals = jnp.split(sums, 2, axis=1)
     counts = jnp.maximum(counts, 0)
     means = totals / (counts + 0.05)
     held = [column for name, column in series.data.items() if name != "t"]
-    held += [1.0 * (each.weight > 0) for each in series.losses]
+    held += [(each.weight > 0).astype(float) for each in series.losses]
     clock = [time[:, None], jnp.cos(jnp.pi * time[:, None] * _WAVES), jnp.exp((time - time[-1])[:, None] * _RATES)]
     parts = [jnp.log1p(counts), means, marks * (values - typical), *held, *clock]
     return jnp.concatenate([each.reshape(len(time), -1) for each in parts], axis=1)
@@ -59,4 +65,5 @@ def columns(model: Model, series: Series) -> tuple[Float[Array, "nodes columns"]
     for weight, data in series.losses:
         found += [(weight > 0, column) for name, column in data.items() if _is_covariate(name)]
     found = found or [(series.time < 0, series.time)]
-    return jnp.stack([1.0 * each[0] for each in found], axis=1), jnp.stack([each[1] for each in found], axis=1)
+    is_present, values = zip(*found, strict=True)
+    return jnp.stack(is_present, axis=1).astype(float), jnp.stack(values, axis=1)

@@ -3,17 +3,17 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from engines.methods.neural.course import Course
+from engines.libraries import equinox as eqx
+from engines.methods.neural.paths import SeriesModel
 from engines.methods.neural.timed import zeroed
-from engines.model.formula import Formula
-from engines.model.gridded import Series, scope_at
+from engines.model.discretisation.discretised import Series, scope_at
+from engines.model.discretisation.steps import Step, natural
+from engines.model.expressions.formula import Formula
 from engines.model.problem import Model
-from engines.model.steps import Step, natural
 from engines.model.terms import VALUE
 from engines.numerics.entries import pack, substitute, unpack
 
@@ -21,12 +21,12 @@ _WIDTHS = 50, 10
 
 
 class Weights(NamedTuple):
-    """`initial` is ours: the paper's start is known."""
+    """The three layers of the drift, and one for the initial law, which the paper takes as known."""
 
-    first: eqx.nn.Linear
-    second: eqx.nn.Linear
-    last: eqx.nn.Linear
-    initial: eqx.nn.Linear
+    first: "eqx.nn.Linear"
+    second: "eqx.nn.Linear"
+    last: "eqx.nn.Linear"
+    initial: "eqx.nn.Linear"
 
 
 def link(model: Model) -> Formula | None:
@@ -35,8 +35,10 @@ def link(model: Model) -> Formula | None:
     return rates[0] if len(rates) == 1 else None
 
 
-def begin(course: Course, training: Series, key: PRNGKeyArray) -> tuple[Weights, tuple[()]]:
-    size, keys = course.model.diffusion.dimension, jax.random.split(key, 4)
+def begin(series_model: SeriesModel, training: Series, key: PRNGKeyArray) -> tuple[Weights, tuple[()]]:
+    """Untrained weights, and no units: this architecture does not standardise its inputs."""
+    size = series_model.model.diffusion.dimension
+    keys = jax.random.split(key, 4)
     shapes = (size + 2, _WIDTHS[0]), _WIDTHS, (_WIDTHS[1], size), (1, 2 * size)
     *layers, initial = (eqx.nn.Linear(*shape, key=each) for shape, each in zip(shapes, keys, strict=True))
     return Weights(*layers, initial=zeroed(initial)), ()  # type: ignore[misc]
@@ -44,16 +46,16 @@ def begin(course: Course, training: Series, key: PRNGKeyArray) -> tuple[Weights,
 
 @dataclass(eq=False)
 class Paper:
-    """The drift is the prior's, less the gradient of log Psi, plus V(x, t, N_T - N_t)."""
+    """The paper's `Control`. The drift is the prior's, less the gradient of log Psi, plus V(x, t, N_T - N_t)."""
 
-    course: Course
+    series_model: SeriesModel
     weights: Weights
     units: tuple[()]
     scheme = "euler"
     penalty = 0.0
 
     def __post_init__(self) -> None:
-        series = self.course.series
+        series = self.series_model.series
         if series.bins:
             self._so_far, self._data = jnp.cumsum(series.bins[0].count), series.data
         else:
@@ -64,26 +66,31 @@ class Paper:
             self._data = {name: column[latest] for name, column in rows.data.items()} | series.data
 
     def start(self, draw: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, ""]]:
-        law = self.weights.initial(jnp.log1p(self._so_far[-1:])) * jnp.tile(self.course.initial.sd > 0, 2)
+        is_uncertain = jnp.tile(self.series_model.initial.sd > 0, 2)
+        law = jnp.where(is_uncertain, self.weights.initial(jnp.log1p(self._so_far[-1:])), 0.0)
         move, log_sd = jnp.split(law, 2)
         noise = move + jnp.exp(log_sd) * draw
         return noise, (draw @ draw - noise @ noise) / 2 + log_sd.sum()
 
-    def ahead(self) -> Any:
+    def node_inputs(self) -> Any:
+        """The number of events up to each node, which is N_t."""
         return self._so_far
 
     def steer(
-        self, node: Int[Array, ""], ahead: Any, point: Array, sums: Array, step: Step, draw: Float[Array, " d"]
+        self, node: Int[Array, ""], inputs: Any, point: Array, sums: Array, step: Step, draw: Float[Array, " d"]
     ) -> tuple[Float[Array, " d"], Float[Array, ""]]:
-        course, (first, second, last, _) = self.course, self.weights
-        time, rate, scope = course.series.time[node], link(course.model), scope_at(self._data, node, course.parameters)
+        series_model = self.series_model
+        first, second, last, _ = self.weights
+        time, so_far = series_model.series.time[node], inputs
+        scope = scope_at(self._data, node, series_model.parameters)
+        rate = link(series_model.model)
         assert rate
 
         def log_psi(at: Array) -> Array:
-            state = natural(course.model.diffusion, at)
-            return (1 - rate(state, scope)) * time + ahead * rate.log(state, scope)
+            state = natural(series_model.model.diffusion, at)
+            return (1 - rate(state, scope)) * time + so_far * rate.log(state, scope)
 
-        inputs = jnp.append(point, jnp.array([time, self._so_far[-1] - ahead]))
-        drift = last(jax.nn.relu(second(jax.nn.relu(first(inputs))))) - jax.grad(log_psi)(point)
-        noise = draw + pack(substitute(unpack(step.factor), unpack(drift * course.lengths[node])))
+        features = jnp.append(point, jnp.array([time, self._so_far[-1] - so_far]))
+        drift = last(jax.nn.relu(second(jax.nn.relu(first(features))))) - jax.grad(log_psi)(point)
+        noise = draw + pack(substitute(unpack(step.factor), unpack(drift * series_model.lengths[node])))
         return noise, jnp.sum(draw**2 - noise**2) / 2

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from engines.methods.particle.filter import PerParticle, Points
-from engines.methods.particle.flow import Bootstrap
-from engines.numerics.newton import choose
+from engines.inference.smc.feynman_kac import Bootstrap, quadratic_twist
+from engines.inference.smc.filter import PerParticle, Points
+from engines.numerics.pytrees import tree_where
 from engines.numerics.smoother import Potential
 
 
 @dataclass(eq=False)
 class Driven(Bootstrap):
-    """`control` is of the timed architecture, whose recurrent layer also gives the guess by which to resample.
+    """`control` is of the timed architecture, whose recurrent layer also gives the twisting function.
 
     A network cannot be weakened, so below half `strength` this is the bootstrap filter. Open bins are taken to hold
     what the network guesses.
@@ -26,10 +26,11 @@ class Driven(Bootstrap):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._ahead, self._is_on = self.control.ahead(), self.strength > 0.5
+        self._ahead = self.control.node_inputs()
+        self._is_on = self.strength > 0.5
 
     def _unless_off(self, steered: tuple[Array, Array], draw: Array) -> tuple[Array, Array]:
-        return choose(self._is_on, steered, (draw, jnp.zeros(())))
+        return tree_where(self._is_on, steered, (draw, jnp.zeros(())))
 
     def start(self, key: PRNGKeyArray, count: int) -> tuple[Points, PerParticle]:
         draws = jax.random.normal(key, (count, self.model.diffusion.dimension))
@@ -47,7 +48,9 @@ class Driven(Bootstrap):
 
         return jax.vmap(one)(points, jax.random.normal(key, points.shape, jnp.float32).astype(points.dtype))
 
-    def look(self, node: Int[Array, ""], points: Points) -> PerParticle:
-        size, (precision, shift) = points.shape[1], (each[node] for each in self.control.future)
-        guess, is_used = Potential(precision[:size, :size], shift[:size]).log_at, self._is_on & (node < self.last)
-        return jnp.where(is_used, jax.vmap(guess)(points - self.control.guess[node, :size]), 0.0)
+    def log_twist(self, node: Int[Array, ""], points: Points) -> PerParticle:
+        size = points.shape[1]
+        precision, shift = (each[node] for each in self.control.future)
+        future = Potential(precision[:size, :size], shift[:size])
+        log_twists = quadratic_twist(future, self.control.guess[node, :size], points)
+        return jnp.where(self._is_on & (node < self.last), log_twists, 0.0)

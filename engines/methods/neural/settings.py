@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from engines.inference.capabilities import LoadsNetwork
+from engines.inference.method import Evidence, Method, Plan, Takes
+from engines.inference.training_set import simulated_like
 from engines.limits import MOST_ITERATIONS
-from engines.method import Method
-from engines.model.gridded import Gridded
-from engines.model.mesh import MeshPlan, steps_for_drift
+from engines.model.discretisation.discretised import Discretised
+from engines.model.discretisation.mesh import MeshPlan, steps_for_drift
 from engines.model.problem import Problem
-from engines.rehearsal import simulated_like
 from engines.settings import revised, setting
 
 _TRAINING_STEPS, _SIMULATED, _MOST_HELD_OUT, _PATHS = 800, 160, 32, 2000
@@ -19,7 +20,10 @@ _STATES_DRAWN = 2**23  # Paths times nodes times series, where `paths` is not gi
 
 
 class Split(NamedTuple):
-    """Places among the series of `Gridded.training`, where the user's come first."""
+    """Which series are trained on and which are held out, as indices into `Discretised.training`.
+
+    The user's series come first there, and the simulated ones after them.
+    """
 
     own: Int[np.ndarray, " own"]  # The user's that are trained on.
     simulated: Int[np.ndarray, " simulated"]
@@ -27,13 +31,13 @@ class Split(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class NeuralSettings(Method):
+class NeuralSettings(LoadsNetwork):
+    """The settings of `Neural`, apart from it so that the modules which it imports can read them."""
+
     kind = "neural"
     title = "Neural smoother"
-    objective = "ELBO"
-    evidence_kind = "bound"
-    needs_continuous_time = True
-    takes_bins = True
+    evidence = Evidence(kind="bound", objective="ELBO")
+    takes = Takes(discrete_time=False, bins=True)
 
     iterations: int = revised(Method, "iterations", default=100_000)
     architecture: str = setting(
@@ -47,7 +51,7 @@ class NeuralSettings(Method):
     )
     training_steps: int | None = setting(
         "integer",
-        f"Steps of Adam. By default {_TRAINING_STEPS}, or none with a trained `network`.",
+        f"Steps of Adam. By default {_TRAINING_STEPS}, or none with a trained network.",
         None,
         low=0,
         high=MOST_ITERATIONS,
@@ -100,41 +104,44 @@ class NeuralSettings(Method):
     def resolve(self, problem: Problem) -> tuple[Method, str]:
         return replace(self, training_steps=self.length), ""
 
-    def footprint(self, problem: Problem, nodes: int) -> dict[str, float]:
-        width, series = problem.diffusion.dimension + len(problem.signals), problem.dataset.series_count
-        return {
-            "paths": 2 * nodes * width * (self.paths or 200),
-            "training_paths": 32
-            * nodes
-            * min(self.batch, series + (self.simulated or _SIMULATED))
-            * self.training_paths,
-        }
+    def plan(self, problem: Problem) -> Plan:
+        width = problem.diffusion.dimension + len(problem.signals)
+        batch = min(self.batch, problem.dataset.series_count + (self.simulated or _SIMULATED))
 
-    def plan(self, problem: Problem) -> MeshPlan:
-        return MeshPlan(steps_for_drift(problem, self.steps))
+        def memory(nodes: int) -> dict[str, float]:
+            return {
+                "paths": 2 * nodes * width * (self.paths or 200),
+                "training_paths": 32 * nodes * batch * self.training_paths,
+            }
 
-    def rehearsal(self, problem: Problem, seed: int) -> Problem | None:
-        count = _SIMULATED * (problem.dataset.series_count == 1) if self.simulated is None else self.simulated
+        return Plan(MeshPlan(steps_for_drift(problem, self.steps)), memory)
+
+    def training_set(self, problem: Problem, seed: int) -> Problem | None:
+        default = _SIMULATED if problem.dataset.series_count == 1 else 0
+        count = default if self.simulated is None else self.simulated
         return simulated_like(problem, count, seed) if count and self.length else None
 
     def held_out_count(self, series: int) -> int:
+        """How many of the user's `series` are held out of the training."""
         return min(series // 10, _MOST_HELD_OUT) if self.held_out is None else self.held_out
 
     def held_out_places(self, series: int) -> Int[np.ndarray, " held_out"]:
-        count = self.held_out_count(series) * bool(self.length)
+        """The indices of those series, evenly spaced from the first. With no training there are none."""
+        count = self.held_out_count(series) if self.length else 0
         return np.arange(count) * series // max(count, 1)
 
-    def split(self, gridded: Gridded) -> Split:
-        """Where none of the user's series is held out, a tenth of the simulated ones are."""
-        own = len(gridded.series.time)
+    def split(self, discretised: Discretised) -> Split:
+        """The series by their use. Where none of the user's is held out, a tenth of the simulated ones are."""
+        own = len(discretised.series.time)
         held_out = self.held_out_places(own)
-        simulated = np.arange(own, len((gridded.training or gridded.series).time))
+        simulated = np.arange(own, len((discretised.training or discretised.series).time))
         if not len(held_out):
             held_out, simulated = np.split(simulated, [len(simulated) // 10])
         return Split(np.setdiff1d(np.arange(own), held_out), simulated, held_out)
 
-    def path_count(self, gridded: Gridded, is_final: bool = True) -> int:
-        """An even number. While it trains, the bands come from fewer."""
-        room = _STATES_DRAWN // gridded.series.time.size
-        final = self.paths or int(np.clip(room, 200, _PATHS))
-        return (final if is_final else int(np.clip(room // 32, 20, min(final, 200)))) // 2 * 2
+    def path_count(self, discretised: Discretised, is_final: bool = True) -> int:
+        """The paths behind each band, which is an even number. There are fewer while the network trains."""
+        affordable = _STATES_DRAWN // discretised.series.time.size
+        final = self.paths or int(np.clip(affordable, 200, _PATHS))
+        count = final if is_final else int(np.clip(affordable // 32, 20, min(final, 200)))
+        return count // 2 * 2

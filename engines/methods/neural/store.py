@@ -9,23 +9,25 @@ import xarray as xr
 from jaxtyping import Float
 
 from engines.errors import some
+from engines.inference.networks import network_group, restored
 from engines.methods.neural.settings import NeuralSettings
 from engines.methods.neural.training import State
-from engines.model.gridded import Gridded, Series
+from engines.model.discretisation.discretised import Discretised, Series
 from engines.model.problem import Problem
 from engines.model.terms import VALUE
-from engines.networks import network_group, restored
 
 _SLACK = 0.5  # How far past the training series a trait may lie, as a share of their range.
 
 
 def purpose(method: NeuralSettings, problem: Problem) -> dict[str, str]:
+    """What must be the same for a saved network to apply."""
     model = problem.model
     kinds = ["counted" if term.counted else "measured" for term in model.points]
+    kinds += ["binned" for _ in model.bins] + ["running" for _ in model.losses]
     return {
         "architectures": method.architecture,
         "states": ", ".join(problem.diffusion.states),
-        "likelihoods": ", ".join([*kinds, *["binned"] * len(model.bins), *["running"] * len(model.losses)]),
+        "likelihoods": ", ".join(kinds),
     }
 
 
@@ -37,31 +39,41 @@ def _traits(series: Series, is_counted: list[bool]) -> Iterator[tuple[str, Any, 
     ]
     found += [(each.closes, each.count, True) for each in series.bins]
     for index, (live, values, counted) in enumerate(found):
-        which = f" in stream {index + 1}" * (len(found) > 1)
+        which = f" in stream {index + 1}" if len(found) > 1 else ""
         yield f"number of {'events' if values is None else 'rows'}{which}", live.sum(axis=1) + 1.0, True
         if values is not None:
-            masked = np.ma.array(values + counted, mask=~live)
+            masked = np.ma.array(values + 1 if counted else values, mask=~live)
             for name, sizes in (("lowest", masked.min(1)), ("mean", masked.mean(1)), ("highest", masked.max(1))):
                 if not (counted and name == "lowest"):
                     yield f"{name} {'count' if counted else 'value'}{which}", sizes.filled(np.nan), counted
     yield from ((f"mean of {name}", each.mean(axis=1), False) for name, each in series.data.items() if name != "t")
 
 
-def _scaled_traits(gridded: Gridded, series: Series) -> tuple[list[str], Float[np.ndarray, "traits series"], Any]:
-    names, values, by_ratio = zip(*_traits(series, [bool(each.counted) for each in gridded.model.points]), strict=True)
+def _scaled_traits(
+    discretised: Discretised, series: Series
+) -> tuple[list[str], Float[np.ndarray, "traits series"], Any]:
+    """The names of the traits, their values with those that compare by ratio on a log scale, and which those are."""
+    names, values, by_ratio = zip(
+        *_traits(series, [bool(each.counted) for each in discretised.model.points]), strict=True
+    )
     scaled = [np.log(each + 1e-300) if is_ratio else each for each, is_ratio in zip(values, by_ratio, strict=True)]
     return list(names), np.array(scaled, float), np.array(by_ratio)
 
 
-def saved(method: NeuralSettings, problem: Problem, gridded: Gridded, state: State, values: Any) -> xr.Dataset:
+def saved(method: NeuralSettings, problem: Problem, discretised: Discretised, state: State, values: Any) -> xr.Dataset:
+    """The group `network` of the result. `values` are the parameters, on their natural scale.
+
+    Beside the network's arrays it has the range of each trait over the training series, and the learned parameters with
+    their curvature. A network that was not trained further is handed on as it came.
+    """
     if not method.length:
         return method.trained
-    split = method.split(gridded)
-    names, traits, by_ratio = _scaled_traits(gridded, gridded.training or gridded.series)
+    split = method.split(discretised)
+    names, traits, by_ratio = _scaled_traits(discretised, discretised.training or discretised.series)
     seen = np.ma.masked_invalid(traits[:, np.concatenate([split.own, split.simulated])])
     low, high = seen.min(axis=1).filled(np.nan), seen.max(axis=1).filled(np.nan)
     slack = np.maximum(_SLACK * (high - low), np.where(by_ratio, np.log(1.5), 0.1 * np.abs(high)))
-    learned = np.asarray(gridded.learned)
+    learned = np.asarray(discretised.learned)
     return network_group(state.network, {"method": method.kind, **purpose(method, problem)}).assign(
         trait=("trait", np.array(names, str)),
         familiar=(("trait", "end"), np.stack([low - slack, high + slack], axis=1)),
@@ -72,11 +84,12 @@ def saved(method: NeuralSettings, problem: Problem, gridded: Gridded, state: Sta
 
 
 def estimates_in(group: xr.Dataset) -> dict[str, float]:
+    """The learned parameters in a saved `network` group, by name."""
     return dict(zip(map(str, group["parameter"].values), map(float, group["estimate"].values), strict=True))
 
 
 def at_saved_estimates(problem: Problem, group: xr.Dataset) -> Problem:
-    """Each learned parameter starts where the network's training left it."""
+    """The same problem, with each learned parameter starting where the network's training left it."""
     known, domains = estimates_in(group), problem.model.space.domains
     moved = {
         each.name: replace(problem.parameters[each.name], start=known[each.name])
@@ -86,19 +99,21 @@ def at_saved_estimates(problem: Problem, group: xr.Dataset) -> Problem:
     return replace(problem, parameters={**problem.parameters, **moved}) if moved else problem
 
 
-def adopted(group: xr.Dataset, gridded: Gridded, state: State) -> State:
-    names, curvature = list(estimates_in(group)), np.array(state.curvature)
-    own = [index for index, name in enumerate(gridded.model.space.names) if name in names]
-    theirs = [names.index(gridded.model.space.names[index]) for index in own]
+def adopted(group: xr.Dataset, discretised: Discretised, state: State) -> State:
+    """`state` with the network, and the parameters' curvature, of a saved `network` group."""
+    names = list(estimates_in(group))
+    curvature = np.array(state.curvature)
+    own = [index for index, name in enumerate(discretised.model.space.names) if name in names]
+    theirs = [names.index(discretised.model.space.names[index]) for index in own]
     curvature[np.ix_(own, own)] = group["curvature"].values[np.ix_(theirs, theirs)]
     changes: dict[str, Any] = {"network": restored(group, state.network), "curvature": curvature}
     return state._replace(**changes)
 
 
-def strangers(problem: Problem, gridded: Gridded, group: xr.Dataset) -> Iterator[str]:
+def out_of_range_warnings(problem: Problem, discretised: Discretised, group: xr.Dataset) -> Iterator[str]:
     """A warning for each way in which some series lie far outside those that the network was trained on."""
     ranges = dict(zip(map(str, group["trait"].values), group["familiar"].values, strict=True))
-    names, traits, _ = _scaled_traits(gridded, gridded.series)
+    names, traits, _ = _scaled_traits(discretised, discretised.series)
     for name, values in zip(names, traits, strict=True):
         low, high = ranges.get(name, (-np.inf, np.inf))
         for side, is_far in (("below", values < low), ("above", values > high)):
@@ -110,5 +125,6 @@ def strangers(problem: Problem, gridded: Gridded, group: xr.Dataset) -> Iterator
 
 
 def which_series(problem: Problem, is_meant: Any) -> str:
+    """A phrase for a message that names the series marked by `is_meant`."""
     labels = problem.dataset.labels
     return f"series {some([labels[at] for at in np.flatnonzero(is_meant)], 3)}" if len(labels) > 1 else "the series"

@@ -1,4 +1,8 @@
-"""NumPyro's No-U-Turn sampler (Hoffman and Gelman), in the coordinates of `engines.methods.sampling.guide`."""
+"""NumPyro's No-U-Turn sampler (Hoffman and Gelman), in the coordinates of `engines.inference.sampling.guide`.
+
+It draws the path and the parameters together from their posterior on the time grid, by Hamiltonian trajectories that
+stop when they turn back. Warm-up tunes one step size for all the chains, by dual averaging.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -6,17 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
-from numpyro.infer.hmc import hmc
-from numpyro.infer.hmc_util import dual_averaging
-from numpyro.infer.util import ParamInfo
 
-from engines.methods.sampling.method import Sampler, Statistics
-from engines.methods.sampling.state import Tuning, Walker
-from engines.methods.sampling.target import Position, Target
-from engines.methods.sampling.weights import is_gate
-from engines.model.gridded import Gridded
+from engines.inference.sampling.method import Sampler, Statistics
+from engines.inference.sampling.state import ChainState, Tuning
+from engines.inference.sampling.target import Position, Target
+from engines.inference.sampling.weights import is_gate
+from engines.libraries import numpyro
+from engines.model.discretisation.discretised import Discretised
 from engines.model.problem import Problem
-from engines.numerics.newton import choose
+from engines.numerics.pytrees import tree_where
 from engines.settings import setting
 
 _FIRST_STEP = 0.2
@@ -31,7 +33,8 @@ class StepSize(NamedTuple):
 
     @classmethod
     def starting_at(cls, log_step: Float[Array, ""]) -> "StepSize":
-        begin, _ = dual_averaging()
+        """That step size, with its dual averaging begun anew."""
+        begin, _ = numpyro.infer.hmc_util.dual_averaging()
         return cls(log_step, begin(log_step))
 
 
@@ -49,7 +52,7 @@ class Nuts(Sampler):
     kind = "nuts"
     title = "No-U-Turn sampler"
     merit = "it draws from the posterior of any smooth model, parameters included"
-    statistics = ("acceptance", "divergent", "leapfrogs", "step_size")
+    statistics = ("acceptance", "divergent", "leapfrogs", "step_size", "energy")
     uses_gradient = True
 
     acceptance: float = setting(
@@ -70,35 +73,37 @@ class Nuts(Sampler):
             return "a hard gate has no slope to follow (write it as a soft box, a steep loss such as (2*x)^8)"
         return None
 
-    def first_tuning(self, gridded: Gridded) -> StepSize:
+    def first_tuning(self, discretised: Discretised) -> StepSize:
         return StepSize.starting_at(jnp.log(jnp.full((), _FIRST_STEP, float)))
 
     def tune(
         self, kernel: StepSize, statistics: Statistics, restarts: Bool[Array, ""], ends: Bool[Array, ""]
     ) -> StepSize:
-        _, update = dual_averaging()
+        _, update = numpyro.infer.hmc_util.dual_averaging()
         averaging = update(self.acceptance - statistics["acceptance"].mean(), kernel.averaging)
         latest, average = averaging[:2]
-        return choose(restarts, StepSize.starting_at(average), StepSize(jnp.where(ends, average, latest), averaging))
+        return tree_where(
+            restarts, StepSize.starting_at(average), StepSize(jnp.where(ends, average, latest), averaging)
+        )
 
     def transition(
-        self, target: Target, tuning: Tuning, walker: Walker, key: PRNGKeyArray
+        self, target: Target, tuning: Tuning, chain_state: ChainState, key: PRNGKeyArray
     ) -> tuple[Position, Statistics]:
-        """The kernel sees the parameters as a whitened offset from where they are, so it needs no mass matrix."""
-        assert walker.gradient is not None
+        """One trajectory. It sees the parameters as a whitened offset from where they are, so needs no mass matrix."""
+        assert chain_state.gradient is not None
 
         def position(offset: Position) -> Position:
-            point = walker.position.point
-            moved = jnp.where(target.gridded.learned, point + tuning.factor @ offset.point, point)
-            return Position(moved if target.gridded.learns else point, offset.white)
+            point = chain_state.position.point
+            moved = jnp.where(target.discretised.learned, point + tuning.factor @ offset.point, point)
+            return Position(moved if target.discretised.learns else point, offset.white)
 
         jitter_key, momentum_key, tree_key = jax.random.split(key, 3)
         step = jnp.exp(tuning.kernel.log_step + jax.random.uniform(jitter_key, minval=-_JITTER, maxval=_JITTER))
-        here = walker.position._replace(point=jnp.zeros_like(walker.position.point))
-        slope = Position(-tuning.factor.T @ walker.gradient.point, -walker.gradient.white)
-        begin, sample = hmc(lambda offset: -target.log_density(position(offset))[0], algo="NUTS")
+        here = chain_state.position._replace(point=jnp.zeros_like(chain_state.position.point))
+        energy_gradient = Position(-tuning.factor.T @ chain_state.gradient.point, -chain_state.gradient.white)
+        begin, sample = numpyro.infer.hmc.hmc(lambda offset: -target.log_density(position(offset))[0], algo="NUTS")
         start = begin(
-            ParamInfo(here, -walker.log_density, slope),
+            numpyro.infer.util.ParamInfo(here, -chain_state.log_density, energy_gradient),
             num_warmup=0,
             step_size=step,
             adapt_step_size=False,
@@ -107,5 +112,5 @@ class Nuts(Sampler):
             rng_key=tree_key,
         )
         end = sample(start._replace(r=target.noise(momentum_key)))
-        figures = end.accept_prob, end.diverging, end.num_steps, step
+        figures = end.accept_prob, end.diverging, end.num_steps, step, end.energy
         return position(end.z), {name: each.astype(float) for name, each in zip(self.statistics, figures, strict=True)}

@@ -1,32 +1,39 @@
 """The settings of `particle`, and what they come to for a given model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
+from engines.inference.capabilities import LoadsNetwork
+from engines.inference.method import Evidence, Method, Plan, Takes
+from engines.inference.smc.bridge import Bridge
+from engines.inference.smc.feynman_kac import Bootstrap
+from engines.inference.smc.filter import ESTIMATORS
+from engines.inference.smc.guided import Guided
+from engines.inference.smc.summing import Summing
 from engines.limits import MOST_ITERATIONS
-from engines.method import Method
-from engines.methods.particle.bridge import Bridge
-from engines.methods.particle.filter import ESTIMATORS
-from engines.methods.particle.flow import Bootstrap
-from engines.methods.particle.guided import Guided
-from engines.methods.particle.summing import Summing
-from engines.model.algebra import is_continuous
-from engines.model.formula import Scope
-from engines.model.gridded import Series
-from engines.model.mesh import STEPS_IN_BIN, MeshPlan, steps_for_drift
+from engines.model.discretisation.discretised import Series
+from engines.model.discretisation.mesh import STEPS_IN_BIN, MeshPlan, steps_for_drift
+from engines.model.discretisation.steps import SCHEMES
+from engines.model.expressions.algebra import is_continuous
+from engines.model.expressions.formula import Scope
 from engines.model.problem import Model, Problem
-from engines.model.steps import SCHEMES
 from engines.settings import revised, setting
 
-LEADERS = ("ep", "moments", "neural")
+FITTED_PROPOSALS = ("ep", "moments", "neural")
 _STEPS = 400
 _FEW_FOR_A_CORE = 50_000
 _FEW_MARGINAL_PARTICLES, _MOST_MARGINAL_PARTICLES = 200, 5000
 
 
 @dataclass(frozen=True, kw_only=True)
-class ParticleSettings(Method):
-    takes_bins = True
+class ParticleSettings(LoadsNetwork):
+    """The settings of the particle filter, and the counts, time grid and proposal that follow from them."""
+
+    kind = "particle"
+    title = "Particle filter"
+    evidence = Evidence(kind="estimate")
+    takes = Takes(bins=True)
 
     iterations: int = revised(Method, "iterations", default=3000, doc="The most runs of the filter.")
     particles: int | None = setting(
@@ -37,7 +44,7 @@ class ParticleSettings(Method):
         "How particles move: as the prior does; towards the next measurement, or all the later ones; or as the "
         "posterior SDE of a fit by ep, moments or neural does.",
         "guided",
-        choices=("bootstrap", "bridge", "guided", *LEADERS),
+        choices=("bootstrap", "bridge", "guided", *FITTED_PROPOSALS),
     )
     network: str | None = setting(
         "network",
@@ -105,54 +112,79 @@ class ParticleSettings(Method):
 
     @property
     def divides_work(self) -> bool:
+        """Whether a run is large enough to gain from several cores."""
         return max(self.particles or 0, self.score_particles or 0) > _FEW_FOR_A_CORE or self.estimator == "marginal"
 
+    def as_keywords(self) -> dict[str, Any]:
+        """The keyword arguments that give another kind of filter the same settings."""
+        return {each.name: getattr(self, each.name) for each in fields(ParticleSettings)}
+
     def is_guided(self, model: Model) -> bool:
+        """Whether the particles follow a guide whose strength pilot runs choose."""
         return self.proposal == "guided" and _has_target(model)
 
     def count(self, model: Model) -> int:
+        """The particles in a run for the bands."""
         return self.particles or (500 if self.is_guided(model) else 2000)
 
     def score_count(self, model: Model, estimator: str) -> int:
-        """The marginal estimator is quadratic in it, and so has fewer in a comparison, or by default."""
+        """The particles in a run for the score.
+
+        The marginal estimator's cost is quadratic in them, so it has fewer unless the user chose both it and their
+        number.
+        """
         count = self.score_particles or (64 if self.is_guided(model) else 400)
         is_chosen = self.score_particles and estimator == self.estimator
         return min(count, _FEW_MARGINAL_PARTICLES) if estimator == "marginal" and not is_chosen else count
 
     def holds_path(self, model: Model, estimator: str) -> bool:
+        """Whether `estimator` differentiates with the particles held fixed, and not their noise."""
         if estimator != "accumulator":
             return estimator == "marginal"
         return self.hold == "path" or (
             self.hold == "auto" and _has_jumps(model) and model.diffusion.has_noise_everywhere
         )
 
-    def flow(
+    def feynman_kac(
         self, model: Model, series: Series, parameters: Scope, strength: Any, holds_path: bool = False
     ) -> Bootstrap | Summing:
-        """With no Gaussian measurement to head for, every proposal is the bootstrap's."""
-        flow: Bootstrap
+        """The Feynman-Kac model of one series. With no Gaussian measurement to head for, its proposal is the prior.
+
+        Args:
+            model: The prior and the terms of the likelihood.
+            series: The data on their time grid.
+            parameters: Their values by name.
+            strength: That of the guide, from 0 for none to 1.
+            holds_path: Whether derivatives hold the particles fixed.
+        """
+        fk: Bootstrap
         if self.is_guided(model):
-            flow = Guided(model, series, parameters, self.scheme, holds_path, strength)
+            fk = Guided(model, series, parameters, self.scheme, holds_path, strength)
         else:
             is_bridge = self.proposal == "bridge" and _has_target(model)
-            flow = (Bridge if is_bridge else Bootstrap)(model, series, parameters, self.scheme, holds_path)
-        return Summing(flow) if model.bins else flow
+            fk = (Bridge if is_bridge else Bootstrap)(model, series, parameters, self.scheme, holds_path)
+        return Summing(fk) if model.bins else fk
 
-    def footprint(self, problem: Problem, nodes: int) -> dict[str, float]:
+    def _memory(self, problem: Problem, nodes: int) -> dict[str, float]:
         model, width = problem.model, problem.diffusion.dimension + len(problem.bins) + 3
-        count = self.score_count(model, self.estimator) * bool(problem.learned)
-        pairs = count**2 * (self.estimator == "marginal")
+        count = self.score_count(model, self.estimator) if problem.learned else 0
+        pairs = count**2 if self.estimator == "marginal" else 0
         return {
             "particles": 2 * nodes * self.count(model) * width,
             "score_particles": 4 * (count * width + pairs) * (1 + len(problem.learned)),
         }
 
-    def plan(self, problem: Problem) -> MeshPlan:
+    def plan(self, problem: Problem) -> Plan:
+        return Plan(self._mesh(problem), partial(self._memory, problem))
+
+    def _mesh(self, problem: Problem) -> MeshPlan:
         if self.resolution:
             return MeshPlan(1, self.resolution)
         rows = sum(map(len, problem.tables)) / problem.dataset.series_count
         per_gap = 4 if rows <= 1000 else 2 if rows <= 10_000 else 1
-        return MeshPlan(steps_for_drift(problem, _STEPS), max(per_gap, STEPS_IN_BIN * bool(problem.bins)))
+        if problem.bins:
+            per_gap = max(per_gap, STEPS_IN_BIN)
+        return MeshPlan(steps_for_drift(problem, _STEPS), per_gap)
 
     def declines(self, problem: Problem) -> str | None:
         model = problem.model

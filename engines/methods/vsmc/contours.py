@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
 
-from engines.methods.particle.filter import run_filter
+from engines.inference.smc.filter import run_filter
 from engines.methods.vsmc.settings import Learned, VariationalSettings
 from engines.methods.vsmc.twisted import Centre
-from engines.model.gridded import Gridded
+from engines.model.discretisation.discretised import Discretised
 from engines.model.problem import Problem
 from engines.runtime import Program
 
@@ -23,7 +23,7 @@ _MOST_RUNS, _PARTICLE_STEPS = 50, 10**8
 @Program
 def _log_densities(
     constants: tuple[VariationalSettings, int],
-    gridded: Gridded,
+    discretised: Discretised,
     learned: Learned,
     centres: Centre | None,
     path: Float[Array, "nodes d"],
@@ -31,30 +31,35 @@ def _log_densities(
     pairs: Float[Array, "points 2"],
 ) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
     """Of `path` with each of `pairs` put in the places of `masks`: under the variational law, and with the data."""
-    (method, runs), parameters = constants, gridded.parameters(learned.law.centre(gridded))
-    flow = method.flow(gridded, parameters, learned, centres, jnp.zeros((), int))
+    method, runs = constants
+    parameters = discretised.parameters(learned.law.centre(discretised))
+    fk = method.feynman_kac(discretised, parameters, learned, centres, jnp.zeros((), int))
 
     def at_pair(pair: Array) -> tuple[Array, Array]:
         kept = path * (1 - masks.sum(axis=0)) + jnp.tensordot(pair, masks, 1)
-        held = flow.keeping(kept)
+        held = fk.keeping(kept)
 
         def log_evidence(key: Array) -> Array:
             return run_filter(held, key, method.particles, method.resampler, keeps_first=True).log_evidence
 
-        joint, logs = flow.log_joint(kept), jax.lax.map(log_evidence, jax.random.split(jax.random.key(0), runs))
+        joint, logs = fk.log_joint(kept), jax.lax.map(log_evidence, jax.random.split(jax.random.key(0), runs))
         return joint + jax.nn.logsumexp(-logs) - math.log(runs), joint
 
     return jax.lax.map(at_pair, pairs)
 
 
-def contours(method: VariationalSettings, problem: Problem, gridded: Gridded, state: Any) -> xr.Dataset:
+def contours(method: VariationalSettings, problem: Problem, discretised: Discretised, state: Any) -> xr.Dataset:
     """For the first series, with the parameters at their law's centre.
 
     Two coordinates vary: the first two states at a time, or a lone state then and at the node beside. The rest of the
     path is held at the truth, or else at the posterior mean.
     """
-    diffusion, time, draws = problem.diffusion, np.asarray(gridded.series.time[0]), state.pool.paths[0]
-    path, distinct, is_log = draws.mean(axis=1), np.unique(time), np.array(diffusion.positive)
+    diffusion = problem.diffusion
+    is_log = np.array(diffusion.positive)
+    time = np.asarray(discretised.series.time[0])
+    distinct = np.unique(time)
+    draws = state.pool.paths[0]
+    path = draws.mean(axis=1)
     if problem.truth is not None:
         true = np.stack([np.interp(time, problem.truth.time[0], each) for each in problem.truth.path[0].T], axis=1)
         path = np.where(is_log, np.log(np.where(is_log, true, 1.0)), true)
@@ -70,7 +75,7 @@ def contours(method: VariationalSettings, problem: Problem, gridded: Gridded, st
         for _ in range(2):  # With the rest held the density is narrower, so the second grid closes in on it.
             axes = centre[:, None] + sd[:, None] * np.linspace(-_REACH, _REACH, _POINTS)
             pairs = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
-            arguments = (method, runs), gridded, state.learned, state.centres, path, masks, pairs
+            arguments = (method, runs), discretised, state.learned, state.centres, path, masks, pairs
             found = np.array(jax.device_get(_log_densities(*arguments)))
             weights = np.nan_to_num(np.exp(found - np.nanmax(found, axis=1, keepdims=True))).sum(axis=0)
             centre = weights @ pairs / weights.sum()
@@ -78,7 +83,7 @@ def contours(method: VariationalSettings, problem: Problem, gridded: Gridded, st
         logged = is_log[[which for _, which in places]]
         names = [f"{diffusion.states[which]} at {problem.clock.describe(when)}" for when, which in places]
         densities = (found - pairs @ logged).reshape(2, _POINTS, _POINTS)
-        rows.append((np.where(logged[:, None], np.exp(axes * logged[:, None]), axes), *densities, names))
+        rows.append((np.where(logged[:, None], np.exp(np.where(logged[:, None], axes, 0.0)), axes), *densities, names))
     value, variational, joint, name = map(np.array, zip(*rows, strict=True))
     variables: dict[str, Any] = {
         "value": (("pair", "axis", "point"), value),

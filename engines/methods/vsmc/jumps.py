@@ -1,4 +1,4 @@
-"""A Hawkes process with random jumps, as a flow from each event to the next (section 6.3)."""
+"""A Hawkes process with random jumps, as a Feynman-Kac model from each event to the next (section 6.3)."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from engines.intensity import own_baseline
-from engines.methods.particle.filter import PerParticle, Points
-from engines.model.dynamics import step_lengths
-from engines.model.excitation import Process
-from engines.model.formula import Scope
-from engines.model.gridded import Series
+from engines.inference.intensity import own_baseline
+from engines.inference.smc.filter import PerParticle, Points
+from engines.model.discretisation.discretised import Series
+from engines.model.discretisation.dynamics import step_lengths
+from engines.model.expressions.formula import Scope
+from engines.model.hawkes.excitation import Process
 
 
 @dataclass(eq=False)
@@ -32,11 +32,10 @@ class Jumps:
 
     def __post_init__(self) -> None:
         assert self.series.events
-        self.events, self.kernel = self.series.events, self.process.kernel(self.parameters)
-        self.baseline, self._lengths = (
-            own_baseline(self.process, self.series, self.parameters),
-            step_lengths(self.series),
-        )
+        self.events = self.series.events
+        self.kernel = self.process.kernel(self.parameters)
+        self.baseline = own_baseline(self.process, self.series, self.parameters)
+        self._lengths = step_lengths(self.series)
         self._first: Any = self.stretch[0] if self.stretch else 0
         self.capacity = self.stretch[1] if self.stretch else len(self._lengths)
         self.last = jnp.minimum(self.events.is_real.sum() - self._first, self.capacity) - 1
@@ -44,12 +43,15 @@ class Jumps:
 
     @staticmethod
     def begin(process: Process) -> Float[Array, "3 sources nexts types decays"]:
+        """The `learned` amounts that make the proposal the prior."""
         return jnp.zeros((3, process.shape[0], *process.shape))
 
     def at(self, row: None) -> Self:
+        """Itself: it has no `rows` for the reversible filter to slice."""
         return self
 
     def unpacked(self, points: Float[Array, "*batch width"]) -> Float[Array, "*batch 2 types decays"]:
+        """The two excitations that each particle holds."""
         return points.reshape(*points.shape[:-1], 2, *self.process.shape[1:])
 
     def start(self, key: PRNGKeyArray, count: int) -> tuple[Points, PerParticle]:
@@ -68,17 +70,17 @@ class Jumps:
             pair = jnp.outer(ours, nexts)
             near, far, log_sd = jnp.sum(self.learned * pair[:, :, None, None], axis=(1, 2))
             left = jax.lax.stop_gradient(jnp.exp(-self.kernel.decay * self._lengths[place]))
-            own = near * left + far * (1 - left), log_sd
-            noise, (mean, log_sd) = (
-                own[0] + jnp.exp(own[1]) * draws,
-                jax.lax.stop_gradient(own) if self.omits_score else own,
-            )
+            mean = near * left + far * (1 - left)
+            noise = mean + jnp.exp(log_sd) * draws
+            if self.omits_score:
+                mean, log_sd = jax.lax.stop_gradient((mean, log_sd))
             corrections = jnp.sum((((noise - mean) / jnp.exp(log_sd)) ** 2 - noise**2) / 2 + log_sd, axis=(1, 2))
         return before + jax.vmap(self.kernel.jump, (None, 0))(counts, noise), corrections
 
     def propose(self, node: Int[Array, ""], points: Points, key: PRNGKeyArray) -> tuple[Points, PerParticle]:
-        """The weight bears the chance of no event until the next node."""
-        place, (after, corrections) = self._first + node, self.jumped(node, points, key)
+        """Move to the next node. The weight includes the probability of no event until then."""
+        place = self._first + node
+        after, corrections = self.jumped(node, points, key)
 
         def integral(excitation: Array) -> Array:
             baseline = lambda lags: self.baseline(place, lags)  # noqa: E731
@@ -87,13 +89,16 @@ class Jumps:
         later = jnp.stack([after * jnp.exp(-self.kernel.decay * self._lengths[place]), after], axis=1)
         return later.reshape(points.shape), corrections - jax.vmap(integral)(after)
 
-    def weigh(self, node: Int[Array, ""], points: Points) -> PerParticle:
+    def log_potential(self, node: Int[Array, ""], points: Points) -> PerParticle:
         counts = self.events.counts[self._first + node]
         inner = self.baseline(self._first + node, jnp.zeros(1)) + self.unpacked(points)[:, 0].sum(axis=-1)
         return jnp.sum(counts * self.kernel.log_link(jnp.where(counts > 0, inner, 1.0)), axis=1)
 
-    def look(self, node: Int[Array, ""], points: Points) -> PerParticle:
+    def log_twist(self, node: Int[Array, ""], points: Points) -> PerParticle:
         return jnp.zeros(len(points))
+
+    def log_evidence_so_far(self, log_totals: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
+        return log_totals
 
     def is_observed(self, node: Int[Array, ""]) -> Bool[Array, ""]:
         return self.events.counts[self._first + node].sum() > 0

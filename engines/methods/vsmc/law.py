@@ -6,16 +6,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from engines.methods.sampling.target import log_prior
-from engines.model.gridded import Gridded
+from engines.inference.sampling.target import log_prior
+from engines.model.discretisation.discretised import Discretised
 
 FAMILIES = ("mean-field", "full-rank", "em")
 _FIRST_SD = 0.05
 
 
-def _units(gridded: Gridded) -> Float[Array, " p"]:
-    start = gridded.start()
-    return jnp.where(gridded.model.space.bounded | (start == 0), 1.0, jnp.abs(start)) * gridded.learned
+def _units(discretised: Discretised) -> Float[Array, " p"]:
+    start = discretised.start()
+    units = jnp.where(discretised.model.space.bounded | (start == 0), 1.0, jnp.abs(start))
+    return jnp.where(discretised.learned, units, 0.0)
 
 
 class Law(NamedTuple):
@@ -26,28 +27,37 @@ class Law(NamedTuple):
     mixing: Float[Array, "p p"] | None  # Only what lies under the diagonal counts.
 
     @classmethod
-    def begin(cls, gridded: Gridded, family: str) -> "Law":
-        size, is_spread = len(gridded.values), family != "em" and gridded.learns
-        mixing = jnp.zeros((size, size)) if is_spread and family == "full-rank" else None
-        return cls(jnp.zeros(size), jnp.full(size, math.log(_FIRST_SD), float) if is_spread else None, mixing)
+    def begin(cls, discretised: Discretised, family: str) -> "Law":
+        """A narrow law of that `family` about the starting values."""
+        size = len(discretised.values)
+        if family == "em" or not discretised.learns:
+            return cls(shift=jnp.zeros(size), log_sd=None, mixing=None)
+        mixing = jnp.zeros((size, size)) if family == "full-rank" else None
+        return cls(shift=jnp.zeros(size), log_sd=jnp.full(size, math.log(_FIRST_SD), float), mixing=mixing)
 
-    def centre(self, gridded: Gridded) -> Float[Array, " p"]:
-        return gridded.start() + _units(gridded) * self.shift
+    def centre(self, discretised: Discretised) -> Float[Array, " p"]:
+        """Its mean, on the unconstrained scale."""
+        return discretised.start() + _units(discretised) * self.shift
 
-    def factor(self, gridded: Gridded) -> Float[Array, "p p"]:
-        """Times its transpose, the covariance."""
+    def factor(self, discretised: Discretised) -> Float[Array, "p p"]:
+        """The Cholesky factor of its covariance."""
         size = len(self.shift)
         if self.log_sd is None:
             return jnp.zeros((size, size))
-        mixing = 0.0 if self.mixing is None else jnp.tril(self.mixing, -1) * gridded.learned / math.sqrt(size)
-        return (_units(gridded) * jnp.exp(self.log_sd))[:, None] * (jnp.eye(size) + mixing)
+        mixing = jnp.zeros(())
+        if self.mixing is not None:
+            mixing = jnp.where(discretised.learned, jnp.tril(self.mixing, -1), 0.0) / math.sqrt(size)
+        return (_units(discretised) * jnp.exp(self.log_sd))[:, None] * (jnp.eye(size) + mixing)
 
-    def draw(self, gridded: Gridded, noise: Float[Array, " p"]) -> tuple[Float[Array, " p"], Float[Array, ""]]:
-        """A point, and the log of the prior's density there over this law's."""
+    def draw(self, discretised: Discretised, noise: Float[Array, " p"]) -> tuple[Float[Array, " p"], Float[Array, ""]]:
+        """The point that standard normal `noise` gives, and the log of the prior's density there over this law's."""
         if self.log_sd is None:
-            return self.centre(gridded), jnp.zeros(())
-        sd = jnp.where(gridded.learned, _units(gridded), 1.0) * jnp.exp(self.log_sd)
-        away = gridded.learned * sd * noise if self.mixing is None else self.factor(gridded) @ noise
-        log_density = -jnp.sum(gridded.learned * (noise**2 / 2 + jnp.log(sd * math.sqrt(2 * math.pi))))
-        point = self.centre(gridded) + away
-        return point, log_prior(gridded, point) - log_density
+            return self.centre(discretised), jnp.zeros(())
+        sd = jnp.where(discretised.learned, _units(discretised), 1.0) * jnp.exp(self.log_sd)
+        if self.mixing is None:
+            away = jnp.where(discretised.learned, sd, 0.0) * noise
+        else:
+            away = self.factor(discretised) @ noise
+        log_density = -jnp.sum(jnp.where(discretised.learned, noise**2 / 2 + jnp.log(sd * math.sqrt(2 * math.pi)), 0.0))
+        point = self.centre(discretised) + away
+        return point, log_prior(discretised, point) - log_density

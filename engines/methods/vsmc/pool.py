@@ -5,26 +5,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from engines.bands import bands_of_draws, signal_values
-from engines.intensity import Axis, own_baseline, positive_bands, stateless_summary, step_integrals
-from engines.method import Intensity, Summary
-from engines.methods.particle.filter import Flow, backward_paths, run_filter
-from engines.model.gridded import Gridded, Series
-from engines.model.steps import natural
+from engines.inference.bands import bands_of_draws, signal_values
+from engines.inference.intensity import Axis, own_baseline, positive_bands, stateless_summary, step_integrals
+from engines.inference.smc.pooling import Trial, slots_to_fill, standard_error
+from engines.inference.summary import SAMPLES, Intensity, Summary
+from engines.model.discretisation.discretised import Discretised, Series
+from engines.model.discretisation.steps import natural
 
 _KEPT_NUMBERS = 2**22
-_SAMPLES = 8
-
-
-class Trial(NamedTuple):
-    """One run on one series, or with a first axis over the series."""
-
-    log_evidence: Float[Array, ""]
-    fault: Int[Array, ""]
-    paths: Float[Array, "nodes paths width"]
-    ess: Float[Array, " nodes"]
 
 
 class Pool(NamedTuple):
@@ -38,59 +28,82 @@ class Pool(NamedTuple):
     scatter: Float[Array, ""]  # and the sum of squares about it.
 
     @classmethod
-    def begin(cls, gridded: Gridded) -> "Pool":
-        model, shape = gridded.model, gridded.series.time.shape
+    def begin(cls, discretised: Discretised) -> "Pool":
+        """An empty pool, with as many slots for paths as its share of memory allows."""
+        model, shape = discretised.model, discretised.series.time.shape
         width = model.diffusion.dimension or 2 * math.prod(model.process.shape[1:] if model.process else ())
         kept = max(min(_KEPT_NUMBERS // (math.prod(shape) * width), 512 if model.diffusion.states else 32), 16)
-        arrays = (jnp.zeros(each) for each in ((*shape, kept, width), (kept, len(gridded.values)), shape, (), ()))
-        return cls(jnp.zeros((), int), *arrays)
+        return cls(
+            runs=jnp.zeros((), int),
+            paths=jnp.zeros((*shape, kept, width)),
+            points=jnp.zeros((kept, len(discretised.values))),
+            ess=jnp.zeros(shape),
+            bound=jnp.zeros(()),
+            scatter=jnp.zeros(()),
+        )
 
     def with_run(self, found: Trial, point: Array, bound: Array, afresh: Array, turn: Array, turns: Array) -> "Pool":
-        """The run fills every place whose number is `turn` modulo `turns`, or all of an empty pool."""
-        places, turns = jnp.arange(len(self.points)), jnp.minimum(turns, len(self.points))
-        is_taken = ((places % turns == turn % turns) | (self.runs == 0))[:, None]
-        paths = found.paths[:, :, places // turns % found.paths.shape[2]]
-        runs, ess, mean, scatter = (jnp.where(afresh, 0, each) for each in (self.runs, self.ess, *self[-2:]))
-        moved = mean + (bound - mean) / (runs + 1)
-        kept = jnp.where(is_taken, paths, self.paths), jnp.where(is_taken, point, self.points)
-        return Pool(runs + 1, *kept, ess + found.ess, moved, scatter + (bound - mean) * (bound - moved))
+        """The pool with one more run.
+
+        Args:
+            found: The run, on every series.
+            point: The parameters at which it ran, on the unconstrained scale.
+            bound: Its estimate of the bound.
+            afresh: Whether the sums start again with this run.
+            turn: The run's number, which decides the slots that its paths take.
+            turns: How many runs share the slots.
+        """
+        slots = len(self.points)
+        turns = jnp.minimum(turns, slots)
+        is_filled = slots_to_fill(slots, turn, turns, self.runs == 0)[:, None]
+        paths = found.paths[:, :, jnp.arange(slots) // turns % found.paths.shape[2]]
+        runs, ess, mean, scatter = (
+            jnp.where(afresh, 0, each) for each in (self.runs, self.ess, self.bound, self.scatter)
+        )
+        new_mean = mean + (bound - mean) / (runs + 1)  # Welford's update.
+        return Pool(
+            runs=runs + 1,
+            paths=jnp.where(is_filled, paths, self.paths),
+            points=jnp.where(is_filled, point, self.points),
+            ess=ess + found.ess,
+            bound=new_mean,
+            scatter=scatter + (bound - mean) * (bound - new_mean),
+        )
 
     @property
     def error(self) -> Float[Array, ""]:
-        return jnp.sqrt(self.scatter / (self.runs * jnp.maximum(self.runs - 1, 1)))
+        """The standard error of `bound`."""
+        return standard_error(self.scatter, self.runs)
 
 
-def trial(flow: Flow, key: PRNGKeyArray, particles: int, resampling: str, paths: int) -> Trial:
-    """Drawing the paths backwards leaves the posterior as it is, and so can only bring their law nearer to it."""
-    filter_key, paths_key = jax.random.split(key)
-    outcome = run_filter(flow, filter_key, particles, resampling, record=True)
-    assert outcome.history is not None
-    ess = outcome.history.ess[jnp.minimum(jnp.arange(flow.capacity), flow.last)]
-    return Trial(outcome.log_evidence, outcome.fault, backward_paths(flow, outcome.history, paths_key, paths), ess)
-
-
-def summary(gridded: Gridded, pool: Pool, centre: Float[Array, " p"]) -> Summary:
-    if not gridded.model.diffusion.states:
+def summary(discretised: Discretised, pool: Pool, centre: Float[Array, " p"]) -> Summary:
+    """The bands of the pool's paths, or with no hidden state of its intensities. `centre` is that of the parameters'
+    law.
+    """
+    if not discretised.model.diffusion.states:
         return stateless_summary(
-            gridded, jax.lax.map(lambda row: _intensity(gridded, pool, centre, *row), (gridded.series, pool.paths))
+            discretised,
+            jax.lax.map(lambda row: _intensity(discretised, pool, centre, *row), (discretised.series, pool.paths)),
         )
-    paths = jnp.moveaxis(natural(gridded.model.diffusion, pool.paths), 2, 0)
+    paths = jnp.moveaxis(natural(discretised.model.diffusion, pool.paths), 2, 0)
 
     def signals(point: Array, own: Array) -> Array:
-        parameters = gridded.model.space.named(gridded.natural(point))
-        return jax.vmap(lambda series, path: signal_values(gridded, series, parameters, path))(gridded.series, own)
+        parameters = discretised.model.space.named(discretised.natural(point))
+        return jax.vmap(lambda series, path: signal_values(discretised, series, parameters, path))(
+            discretised.series, own
+        )
 
-    samples = jnp.moveaxis(paths[:_SAMPLES], 0, 3)
+    samples = jnp.moveaxis(paths[:SAMPLES], 0, 3)
     return Summary(bands_of_draws(paths), bands_of_draws(jax.vmap(signals)(pool.points, paths)), samples=samples)
 
 
-def _intensity(gridded: Gridded, pool: Pool, centre: Array, series: Series, paths: Array) -> Intensity:
-    process = gridded.model.process
+def _intensity(discretised: Discretised, pool: Pool, centre: Array, series: Series, paths: Array) -> Intensity:
+    process = discretised.model.process
     assert process
-    axis = Axis(gridded, series, process.kernel(gridded.parameters(centre)))
+    axis = Axis(discretised, series, process.kernel(discretised.parameters(centre)))
 
     def drawn(index: Array | int) -> tuple[Array, Array, Array]:
-        parameters = gridded.parameters(pool.points[index])
+        parameters = discretised.parameters(pool.points[index])
         kernel, baseline = process.kernel(parameters), own_baseline(process, series, parameters)
         after = jnp.roll(paths[:, index], -1, axis=0).reshape(-1, 2, *process.shape[1:])[:, 1]
         own = axis.along(baseline)

@@ -1,6 +1,7 @@
 """The settings of `vsmc`, and the proposal that they come to for a given model."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,17 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from engines.errors import within
+from engines.inference.method import Evidence, Method, Plan, Takes
 from engines.limits import MOST_ITERATIONS, check_count
-from engines.method import Method
 from engines.methods.vsmc.jumps import Jumps
 from engines.methods.vsmc.law import FAMILIES, Law
 from engines.methods.vsmc.steered import Affine
 from engines.methods.vsmc.twisted import KNOTS, Centre, Twisted
-from engines.model.formula import Scope
-from engines.model.gridded import Gridded, Series
-from engines.model.mesh import MeshPlan, steps_for_drift
+from engines.model.discretisation.discretised import Discretised, Series
+from engines.model.discretisation.mesh import MeshPlan, steps_for_drift
+from engines.model.discretisation.steps import SCHEMES
+from engines.model.expressions.formula import Scope
 from engines.model.problem import Model, Problem
-from engines.model.steps import SCHEMES
 from engines.model.terms import VALUE
 from engines.settings import revised, setting
 
@@ -35,12 +36,11 @@ class Learned(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class VariationalSettings(Method):
+    """The settings of variational SMC, and the counts, time grid and proposal that follow from them."""
+
     kind = "vsmc"
     title = "Variational SMC"
-    objective = "bound"
-    evidence_kind = "bound"
-    needs_state = False
-    uses_priors = False
+    takes = Takes(no_state=True)
     merit = "it learns many parameters at once, with their uncertainty, through a particle filter"
 
     iterations: int = revised(Method, "iterations", default=10**6, doc="Stop after this many steps, come what may.")
@@ -96,21 +96,27 @@ class VariationalSettings(Method):
     )
 
     @property
-    def evidence_parameters(self) -> str:  # type: ignore[override]
-        return "maximised" if self.family == "em" else "integrated"
+    def evidence(self) -> Evidence:  # type: ignore[override]
+        """A bound, in which the parameters are integrated out unless their law is a point."""
+        parameters = "maximised" if self.family == "em" else "integrated"
+        return Evidence(kind="bound", objective="bound", parameters=parameters, uses_priors=False)
 
     @property
     def resampler(self) -> str:
+        """The filter's name for the setting `resampling`."""
         return "multinomial" if self.resampling == "always" else "adaptive"
 
     @property
     def estimator(self) -> str:
+        """The filter's name for the setting `gradient`."""
         return "accumulator" if self.gradient == "ancestral" else "autodiff"
 
-    def training(self, gridded: Gridded) -> int:
-        return (1000 if gridded.learns else 300) if self.training_steps is None else self.training_steps
+    def training(self, discretised: Discretised) -> int:
+        """How many steps Adam takes."""
+        return (1000 if discretised.learns else 300) if self.training_steps is None else self.training_steps
 
     def run_count(self, model: Model) -> int:
+        """How many runs are pooled after training."""
         return self.runs or (128 if model.diffusion.states else 32)
 
     def preference(self, problem: Problem) -> int:
@@ -131,13 +137,17 @@ class VariationalSettings(Method):
             problem.dataset.elapsed(self.contours or [])
         return None
 
-    def footprint(self, problem: Problem, nodes: int) -> dict[str, float]:
+    def _memory(self, problem: Problem, nodes: int) -> dict[str, float]:
         size, series = problem.diffusion.dimension, problem.dataset.series_count
         if not size:  # It trains on a stretch of the events at a time.
-            return {"particles": 4 * nodes * self.particles * bool(problem.events and problem.events.process.jump_sds)}
+            has_random_jumps = problem.events and problem.events.process.jump_sds
+            return {"particles": 4 * nodes * self.particles if has_random_jumps else 0}
         return {"particles": 4 * nodes * self.particles * (size + 2) * min(self.batch, series)}
 
-    def plan(self, problem: Problem) -> MeshPlan:
+    def plan(self, problem: Problem) -> Plan:
+        return Plan(self._mesh(problem), partial(self._memory, problem))
+
+    def _mesh(self, problem: Problem) -> MeshPlan:
         """A linear prior with no loss is exact on any grid, and needs nodes only to be drawn."""
         if not problem.diffusion.states:
             return MeshPlan(256 if "t" in problem.named_in_formulas else 1)
@@ -146,22 +156,44 @@ class VariationalSettings(Method):
         return MeshPlan(steps_for_drift(problem, self.steps), 1 if rows > (200 if is_exact else 2000) else 4)
 
     def is_twisted(self, model: Model) -> bool:
+        """Whether the proposal is `Twisted`."""
         return bool(model.diffusion.states) and self.proposal == "guided"
 
-    def first_numbers(self, gridded: Gridded) -> Learned:
-        model, law, size = gridded.model, Law.begin(gridded, self.family), gridded.model.diffusion.dimension
+    def first_numbers(self, discretised: Discretised) -> Learned:
+        """The law and the proposal before any training."""
+        model = discretised.model
+        size = model.diffusion.dimension
+        law = Law.begin(discretised, self.family)
         if self.is_twisted(model):
-            return Learned(law, jnp.zeros((2, size)), jnp.zeros((len(gridded.series.time), KNOTS, 2, size)))
+            return Learned(
+                law, shared=jnp.zeros((2, size)), own=jnp.zeros((len(discretised.series.time), KNOTS, 2, size))
+            )
         if model.process and not size:
-            return Learned(law, Jumps.begin(model.process), None)
-        return Learned(law, Affine.begin(size, len(model.points)), None)
+            return Learned(law, shared=Jumps.begin(model.process), own=None)
+        return Learned(law, shared=Affine.begin(size, len(model.points)), own=None)
 
-    def flow(
-        self, gridded: Gridded, parameters: Scope, learned: Learned, centres: Centre | None, index: Array, **more: Any
+    def feynman_kac(
+        self,
+        discretised: Discretised,
+        parameters: Scope,
+        learned: Learned,
+        centres: Centre | None,
+        index: Array,
+        **more: Any,
     ) -> Any:
-        """For the series at `index`."""
-        model, more = gridded.model, more | {"omits_score": self.gradient == "ancestral"}
-        series: Series = _pick(gridded.series, index)
+        """The Feynman-Kac model of one series, with the learned proposal.
+
+        Args:
+            discretised: The problem on its time grid.
+            parameters: Their values by name.
+            learned: The proposal's numbers.
+            centres: What each series' proposal is linearised about, if it is twisted.
+            index: That of the series.
+            **more: Further fields of the model, such as the `stretch` of `Jumps`.
+        """
+        model = discretised.model
+        more["omits_score"] = self.gradient == "ancestral"
+        series: Series = _pick(discretised.series, index)
         if model.process and not model.diffusion.states:
             return Jumps(model.process, series, parameters, learned.shared, **more)
         common = model, series, parameters, SCHEMES[0]
@@ -170,7 +202,7 @@ class VariationalSettings(Method):
                 *common, centre=_pick(centres, index), corrections=learned.shared + learned.own[index], **more
             )
         return Affine(
-            *common, learned=learned.shared, sizes=_sizes(gridded), sees_data=self.proposal == "linear", **more
+            *common, learned=learned.shared, sizes=_sizes(discretised), sees_data=self.proposal == "linear", **more
         )
 
 
@@ -178,7 +210,9 @@ def _pick(tree: Any, index: Array) -> Any:
     return jax.tree.map(lambda each: each[index], tree)
 
 
-def _sizes(gridded: Gridded) -> Float[Array, " channels"]:
+def _sizes(discretised: Discretised) -> Float[Array, " channels"]:
     """The root mean square of each column of data."""
-    sizes = [jnp.mean(rows.data.get(VALUE, 1.0 * rows.live) ** 2, where=rows.live) for rows in gridded.series.points]
+    sizes = [
+        jnp.mean(rows.data.get(VALUE, 1.0 * rows.live) ** 2, where=rows.live) for rows in discretised.series.points
+    ]
     return jnp.where(jnp.array(sizes, float) > 0, jnp.array(sizes, float), 1.0) ** 0.5

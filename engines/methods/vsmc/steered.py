@@ -1,4 +1,4 @@
-"""Flows whose proposal is a Gaussian for the prior's own noise, and can be differentiated backwards."""
+"""Feynman-Kac models whose proposal is a Gaussian for the prior's own noise, and can be differentiated backwards."""
 
 import copy
 import math
@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from engines.methods.particle.filter import PerParticle, Points
-from engines.methods.particle.flow import Bootstrap
-from engines.model.gridded import scope_at
-from engines.model.steps import Step
+from engines.inference.smc.feynman_kac import Bootstrap
+from engines.inference.smc.filter import PerParticle, Points
+from engines.model.discretisation.discretised import scope_at
+from engines.model.discretisation.steps import Step
 from engines.model.terms import VALUE
 from engines.numerics.matrices import apply, solve
 
@@ -22,19 +22,22 @@ Read = Callable[[Any], Any]
 
 
 class Steering(NamedTuple):
-    """A step's noise is `shift + spread @ draw`, for a standard normal draw. `spread` is triangular."""
+    """A step's noise is `shift + factor @ draw`, for a standard normal draw. `factor` is triangular."""
 
     shift: Float[Array, " d"]
-    spread: Float[Array, "d d"]
+    factor: Float[Array, "d d"]
 
     def noise(self, draw: Float[Array, " d"], held: "Steering") -> tuple[Float[Array, " d"], Float[Array, ""]]:
-        """With the log of the prior's density over the proposal's, which is differentiated as that of `held`."""
-        noise = self.shift + apply(self.spread, draw)
+        """The noise for `draw`, and the log of the prior's density over the proposal's, differentiated as that of
+        `held`.
+        """
+        noise = self.shift + apply(self.factor, draw)
         draw = draw if held is self else held.draw(noise)
-        return noise, jnp.sum(draw**2 - noise**2) / 2 + jnp.log(jnp.diagonal(held.spread)).sum()
+        return noise, jnp.sum(draw**2 - noise**2) / 2 + jnp.log(jnp.diagonal(held.factor)).sum()
 
     def draw(self, noise: Float[Array, " d"]) -> Float[Array, " d"]:
-        return apply(solve(self.spread, jnp.eye(len(noise)))[0], noise - self.shift)
+        """The standard normal draw that gives `noise`."""
+        return apply(solve(self.factor, jnp.eye(len(noise)))[0], noise - self.shift)
 
 
 @dataclass(eq=False)
@@ -54,6 +57,7 @@ class Steered(Bootstrap):
         self.kept: Float[Array, "nodes d"] | None = None
 
     def at(self, row: dict[str, Any]) -> Self:
+        """A copy that reads `row`, one node's slice of `rows`, in place of indexing them."""
         moved = copy.copy(self)
         moved._row = row
         return moved
@@ -65,6 +69,7 @@ class Steered(Bootstrap):
         return held
 
     def row(self, node: Int[Array, ""], key: str) -> Any:
+        """The entry `key` of `rows` at `node`."""
         return jax.tree.map(lambda each: each[node], self.rows[key]) if self._row is None else self._row[key]
 
     def step(self, node: Int[Array, ""], point: Float[Array, " d"]) -> Step:
@@ -74,9 +79,11 @@ class Steered(Bootstrap):
         return Step(apply(matrix, point) + offset, factor)
 
     def steering(self, node: Int[Array, ""], point: Float[Array, " d"], step: Step, read: Read) -> Steering:
+        """The proposal's law for the noise of `step`, the prior's step from `point` at `node`."""
         raise NotImplementedError
 
     def first_steering(self, read: Read) -> Steering:
+        """The proposal's law for the noise of the initial state."""
         raise NotImplementedError
 
     def _pair(self, steering: Callable[[Read], Steering]) -> tuple[Steering, Steering]:
@@ -109,12 +116,12 @@ class Steered(Bootstrap):
     def log_joint(self, path: Float[Array, "nodes d"]) -> Float[Array, ""]:
         """The density of a path and the data, in working coordinates: the gamma of eq. 2."""
         constant, noise = math.log(2 * math.pi) / 2, self.initial.noise(path[0])
-        slopes = jax.jvp(self.initial.point, (noise,), (jnp.ones_like(noise),))[1]
-        first = jnp.where(self.initial.sd > 0, -(noise**2) / 2 - constant - jnp.log(slopes), 0.0).sum()
+        scales = jax.jvp(self.initial.point, (noise,), (jnp.ones_like(noise),))[1]
+        first = jnp.where(self.initial.sd > 0, -(noise**2) / 2 - constant - jnp.log(scales), 0.0).sum()
 
         def at_node(node: Array) -> Array:
             moved = self.log_transition(node, path[node], path[node + 1]) - constant * path.shape[1]
-            return jnp.where(self.moves(node), moved, 0.0) + self.weigh(node, path[node][None])[0]
+            return jnp.where(self.moves(node), moved, 0.0) + self.log_potential(node, path[node][None])[0]
 
         return first + jax.vmap(at_node)(jnp.arange(self.capacity)).sum()
 
@@ -150,6 +157,7 @@ class Affine(Steered):
 
     @staticmethod
     def begin(size: int, channels: int) -> Coefficients:
+        """Coefficients that make the proposal the prior, for `size` states and `channels` columns of data."""
         return Coefficients(*(jnp.zeros(shape) for shape in ((2, size), (2, size), (size, size), (size, channels))))
 
     def _mean(self, own: Coefficients, node: Any, is_later: int, state: Float[Array, " d"]) -> Float[Array, " d"]:
@@ -158,9 +166,9 @@ class Affine(Steered):
         return own.offset[is_later] + apply(own.on_state, state) + apply(own.on_data, self._data[node])
 
     def first_steering(self, read: Read) -> Steering:
-        own, is_spread = read(self.learned), self.initial.sd > 0
-        sd = jnp.exp(own.log_sd[0] * is_spread)
-        return Steering(self._mean(own, 0, 0, 0 * sd) * is_spread, jnp.diag(sd))
+        own, is_random = read(self.learned), self.initial.sd > 0
+        sd = jnp.exp(jnp.where(is_random, own.log_sd[0], 0.0))
+        return Steering(jnp.where(is_random, self._mean(own, 0, 0, jnp.zeros_like(sd)), 0.0), jnp.diag(sd))
 
     def steering(self, node: Int[Array, ""], point: Float[Array, " d"], step: Step, read: Read) -> Steering:
         own, sd = read(self.learned), jnp.linalg.norm(step.factor, axis=1)

@@ -12,17 +12,17 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
-from engines.methods.particle.filter import PerParticle, Points
-from engines.methods.particle.flow import Bootstrap
-from engines.methods.particle.guided import linearised_start
-from engines.methods.sampling import laplace
-from engines.methods.sampling.guide import Reference, covariances
-from engines.methods.sampling.weights import expansion
+from engines.inference.sampling import laplace
+from engines.inference.sampling.guide import Reference, covariances
+from engines.inference.sampling.weights import expansion
+from engines.inference.smc.feynman_kac import Bootstrap, quadratic_twist
+from engines.inference.smc.filter import PerParticle, Points
+from engines.inference.smc.guided import linearised_start
 from engines.methods.vsmc.steered import Read, Steered, Steering
-from engines.model.formula import Scope
-from engines.model.gridded import Gridded, Series
+from engines.model.discretisation.discretised import Discretised, Series
+from engines.model.discretisation.steps import Step
+from engines.model.expressions.formula import Scope
 from engines.model.problem import Model
-from engines.model.steps import Step
 from engines.numerics.information import condition
 from engines.numerics.matrices import apply, inverse_root, sandwich
 from engines.numerics.smoother import Potential
@@ -38,11 +38,13 @@ class Centre(NamedTuple):
     sharpness: Float[Array, "nodes d"]
 
     @classmethod
-    def begin(cls, gridded: Gridded) -> "Centre":
-        reference = laplace.begin(gridded).reference
+    def begin(cls, discretised: Discretised) -> "Centre":
+        """The starting guess, for every series."""
+        reference = laplace.begin(discretised).reference
         return cls(reference, jnp.zeros_like(reference.path))
 
     def improved(self, model: Model, parameters: Scope, series: Series) -> "Centre":
+        """The centre of one series after another round of the search for its most probable path."""
         found, better = laplace.improve(model, parameters, series, self.reference)
         variance = jnp.diagonal(covariances(found.guide), axis1=1, axis2=2)
         return Centre(better, jnp.where(variance > 0, variance**-0.5, 0.0))
@@ -67,7 +69,7 @@ class Twisted(Steered):
         variances = jnp.diagonal(steps.covariance, axis1=1, axis2=2)
         is_sound &= jnp.all(jnp.where(jnp.array(self.model.diffusion.positive), variances, 0.0) < _EXTINCT)
         self._sharpness = jnp.where(is_sound, self.centre.sharpness, 0.0)
-        both = future, jax.tree.map(jnp.add, own, future)
+        both = future, jax.tree.map(jnp.add, own, future)  # The backward message without and with the node's own terms.
         self._future, self._whole = jax.tree.map(lambda each: jnp.where(is_sound, each, 0.0), both)
         place = self.series.time / (self.series.time[-1] + 1e-300) * (KNOTS - 1)
         knot = jnp.minimum(place.astype(int), KNOTS - 2)
@@ -82,9 +84,9 @@ class Twisted(Steered):
         )
 
     def _towards(self, message: Potential, away: Float[Array, " d"], factor: Float[Array, "d d"]) -> Steering:
-        spread = inverse_root(jnp.eye(len(away)) + sandwich(factor.T, message.precision))
-        slope = apply(factor.T, message.shift - apply(message.precision, away))
-        return Steering(apply(spread, apply(spread.T, slope)), spread)
+        root = inverse_root(jnp.eye(len(away)) + sandwich(factor.T, message.precision))
+        gradient = apply(factor.T, message.shift - apply(message.precision, away))
+        return Steering(apply(root, apply(root.T, gradient)), root)
 
     def first_steering(self, read: Read) -> Steering:
         message = self._corrected(self._whole, 0, read(self.rows["corrections"][0]))
@@ -97,8 +99,7 @@ class Twisted(Steered):
         message = self._corrected(self._whole, node + 1, read(self.row(node, "corrections")))
         return self._towards(message, step.mean - self._path[node + 1], step.factor)
 
-    def look(self, node: Int[Array, ""], points: Points) -> PerParticle:
+    def log_twist(self, node: Int[Array, ""], points: Points) -> PerParticle:
         """The corrections get no gradient from here, where it would be all bias: resampling gives them none."""
-        precision, shift = self._corrected(self._future, node, stop_gradient(self.row(node, "corrections")))
-        away = points - self._path[node]
-        return jnp.sum((shift - jax.vmap(apply, (None, 0))(precision, away) / 2) * away, axis=1) * (node < self.last)
+        future = self._corrected(self._future, node, stop_gradient(self.row(node, "corrections")))
+        return jnp.where(node < self.last, quadratic_twist(future, self._path[node], points), 0.0)

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from engines.errors import InputError, within
-from engines.model.clock import NANOSECONDS, Clock, describe
-from engines.model.dataset import Dataset, Draw, check_sign
-from engines.model.formula import Formula, Source
-from engines.model.table import Table
+from engines.model.data.clock import NANOSECONDS, Clock, describe
+from engines.model.data.dataset import Dataset, Draw, check_sign
+from engines.model.data.table import Table
+from engines.model.expressions.formula import Formula, Source
 
 ROUNDING = 1e-6  # Of a width: edges that are closer than this are one.
 
@@ -59,18 +59,23 @@ def check(edges: Edges, dataset: Dataset, table: Table) -> None:
     """Refuse bins that overlap, or that reach beyond the time that was watched."""
     order = np.lexsort((edges.start, edges.series))
     first, second = order[:-1], order[1:]
-    excess = (edges.end[first] - edges.start[second]) * (edges.series[first] == edges.series[second])
+    excess = np.where(edges.series[first] == edges.series[second], edges.end[first] - edges.start[second], 0.0)
     if len(wrong := np.flatnonzero(excess > 0)):
         one, other = (table.place(int(edges.rows[each[wrong[0]]])) for each in (first, second))
-        remedy = "Narrow `bin`, or name a column of widths; counts of separate things need a `series` column."
+        remedy = "Narrow the bin, or name a column of widths. Counts of separate things need a series column."
         raise InputError(f"The bins {one} and {other} overlap by {excess[wrong[0]]:g}. {remedy}", ("bin",))
     if len(wrong := np.flatnonzero(edges.outside(dataset))):
-        place, clock = table.place(int(edges.rows[wrong[0]])), dataset.clock
+        place = table.place(int(edges.rows[wrong[0]]))
+        clock = dataset.clock
         if edges.start.min() >= 0 and edges.end.max() <= clock.length:
             raise InputError(f"The bin {place} reaches outside the time that series was recorded.", ("bin",))
         wanted = widened(clock, edges.start.min(), edges.end.max())
-        remedy = f"Set the data's `window` to [{describe(wanted.start)}, {describe(wanted.end)}], or check `bin_time`."
-        raise InputError(f"The bin {place} reaches outside the window. {remedy}", ("bin",))
+        raise InputError(
+            f"The bin {place} reaches outside the window. Under Data, let the window run from "
+            f'{describe(wanted.start)} to {describe(wanted.end)}; or check "bin time".',
+            ("bin",),
+            remedy=dataset.widening(wanted.start, wanted.end),
+        )
 
 
 def widened(clock: Clock, start: float, end: float) -> Clock:
@@ -86,7 +91,8 @@ def widened(clock: Clock, start: float, end: float) -> Clock:
 
 def integrals(rate: Formula, edges: Edges, dataset: Dataset, table: Table, draw: Draw) -> Float[np.ndarray, " bins"]:
     """By the trapezoid rule on the nodes of the drawn paths."""
-    names, total = dataset.columns_in([rate]), np.zeros(len(edges.rows))
+    names = dataset.columns_in([rate])
+    total = np.zeros(len(edges.rows))
     own = dataset.row_data([rate], table, edges.rows)
     for series, nodes in enumerate(draw.time):
         bins = np.flatnonzero(edges.series == series)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from engines.errors import InputError, within
-from engines.model.dataset import Dataset, require
-from engines.model.formula import Formula, Scope, Source
+from engines.errors import InputError, in_full, within
+from engines.model.data.dataset import Dataset, require
+from engines.model.expressions.formula import Formula, Scope, Source
 from engines.model.likelihood import Annotation, Contribution, Likelihood, Points
 from engines.model.terms import PointTerm
 from engines.settings import setting
@@ -19,6 +19,8 @@ from engines.settings import setting
 
 @dataclass(frozen=True)
 class Gate(PointTerm):
+    """The indicator that `of` lies between `low` and `high`. A limit of None leaves that side open."""
+
     of: Formula
     low: Formula | None = None
     high: Formula | None = None
@@ -74,14 +76,15 @@ class Box(Likelihood):
             if key not in formulas:
                 return np.full(len(time), float(getattr(self, key)))
             if formulas[key].uses_state:
-                raise InputError("A limit cannot depend on a state; put that in `of`.", (key,))
+                raise InputError('A limit cannot depend on a state; put that in "of".', (key,))
             require(formulas[key], scope, "The limit")
             return np.broadcast_to(formulas[key].on_host(scope), time.shape)
 
         low, high = limit("low"), limit("high")
         if (empty := low >= high).any():
             raise InputError(
-                f"The box is empty: low, {low[empty][0]:g}, is not below high, {high[empty][0]:g}.", ("low",)
+                f"The box is empty: low, {in_full(low[empty][0])}, is not below high, {in_full(high[empty][0])}.",
+                ("low",),
             )
         marks = [Annotation(term.of.state or "", at, at, low[row], high[row]) for row, at in enumerate(gates)]
         return Contribution([Points(term, time, series, data)], annotations=marks)

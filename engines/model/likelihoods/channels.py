@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from engines.errors import InputError, within
-from engines.model.algebra import times, total
-from engines.model.arrays import arranged
-from engines.model.dataset import Dataset, Draw
-from engines.model.formula import Formula
+from engines.model.data.dataset import Dataset, Draw
+from engines.model.data.table import Table
+from engines.model.expressions.algebra import times, total
+from engines.model.expressions.arrays import arranged
+from engines.model.expressions.formula import Formula
 from engines.model.likelihood import Contribution, TableLikelihood
 from engines.model.likelihoods.gaussian import Measurement
-from engines.model.table import Table
 from engines.settings import setting
 
 
@@ -30,7 +30,8 @@ class _Channels(TableLikelihood):
         return columns
 
     def contribute(self, dataset: Dataset) -> Contribution:
-        table, terms = dataset.table(self.data), self.terms(dataset.states)
+        table = dataset.table(self.data)
+        terms = self.terms(dataset.states)
         with within("columns"):
             for column in terms:
                 table.column(column)

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from engines.errors import InputError, suggest, within
-from engines.model.dataset import Dataset, Draw, check_sign, require
-from engines.model.formula import Formula, Scope, Source
+from engines.errors import InputError, apart, suggest, within
+from engines.model.data.dataset import Dataset, Draw, check_sign, require
+from engines.model.data.table import Table
+from engines.model.expressions.formula import Formula, Scope, Source
 from engines.model.likelihood import Accrual, Contribution, Points, TableLikelihood
-from engines.model.table import Table
 from engines.model.terms import PointTerm, RunningLoss, Signal
 from engines.settings import setting
 
@@ -20,6 +20,8 @@ MAX_SIMULATED_EVENTS = 2_000_000
 
 @dataclass(frozen=True)
 class Event(PointTerm):
+    """The factor that one event of a point process contributes: the intensity at its time."""
+
     intensity: Formula
 
     @property
@@ -63,14 +65,17 @@ class Cox(TableLikelihood):
         if marks == [""] or not len(table):
             return dict.fromkeys(marks, np.arange(len(table)))
         if table.marks is None:
-            raise InputError("With an intensity for each type, the data need a `mark` column.", ("intensity",))
+            raise InputError(
+                "With an intensity for each type, the data need a mark column, under Data.", ("intensity",)
+            )
         if unknown := sorted(set(map(str, table.marks)) - set(marks)):
             message = f"Events of type {unknown[0]!r} have no intensity.{suggest(unknown[0], marks)}"
             raise InputError(message, ("intensity",))
         return {mark: np.flatnonzero(table.marks.astype(str) == mark) for mark in marks}
 
     def contribute(self, dataset: Dataset) -> Contribution:
-        table, intensities = dataset.table(self.data, events=True), self.formulas(dataset.states)
+        table = dataset.table(self.data, events=True)
+        intensities = self.formulas(dataset.states)
         if dataset.clock.length == 0:
             raise InputError("Events need a window of some length: the time over which they were watched for.")
         points, accruals, signals = [], [], []
@@ -87,7 +92,8 @@ class Cox(TableLikelihood):
         return Contribution(points, accruals, signals)
 
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:
-        table, intensities = dataset.table(self.data, events=True), self.formulas(dataset.states)
+        table = dataset.table(self.data, events=True)
+        intensities = self.formulas(dataset.states)
         drawn = [
             (time, index, mark)
             for mark, intensity in intensities.items()
@@ -129,7 +135,8 @@ def _draw_events(intensity: Formula, dataset: Dataset, draw: Draw, index: int) -
     check_sign(intensity, rate, "Along the simulated path the intensity", "zero or more")
     integral = np.concatenate([[0], np.cumsum(np.diff(time) * (rate[1:] + rate[:-1]) / 2)])
     if integral[-1] * dataset.series_count > MAX_SIMULATED_EVENTS:
-        message = f"The simulation would give about {integral[-1]:.2g} events a series; the limit is"
+        expected = apart(integral[-1], MAX_SIMULATED_EVENTS / dataset.series_count, 2)
+        message = f"The simulation would give about {expected} events a series; the limit is"
         raise InputError(f"{message} {MAX_SIMULATED_EVENTS:,} in all.", intensity.where)
     low, high = np.interp(dataset.spans[index], time, integral)
     return np.interp(draw.generator.uniform(low, high, draw.generator.poisson(high - low)), integral, time)

@@ -8,17 +8,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from engines.errors import within
-from engines.model.algebra import ZERO
-from engines.model.dataset import Dataset, Draw, check_sign, require
-from engines.model.formula import Formula, Scope, Source
+from engines.model.data.dataset import Dataset, Draw, check_sign, require
+from engines.model.data.table import Table
+from engines.model.expressions.algebra import ZERO
+from engines.model.expressions.formula import Formula, Scope, Source
 from engines.model.likelihood import Contribution, Points, TableLikelihood
-from engines.model.table import Table
 from engines.model.terms import VALUE, PointTerm, Signal
 from engines.settings import setting
 
 
 @dataclass(frozen=True)
 class Measurement(PointTerm):
+    """The Gaussian density of a measured value, with this `mean` and `sd`."""
+
     mean: Formula
     sd: Formula
 
@@ -72,7 +74,8 @@ class Gaussian(TableLikelihood):
     sd: Source = setting("formula", "The sd of the measurement noise.", example="tau")
 
     def contribute(self, dataset: Dataset) -> Contribution:
-        table, term = dataset.table(self.data), Measurement(**self.formulas(dataset.states))
+        table = dataset.table(self.data)
+        term = Measurement(**self.formulas(dataset.states))
         with within("column"):
             table.column(self.column)
         points, signal = term.of_column(dataset, table, self.column)

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from engines.errors import InputError, suggest, within
-from engines.model.algebra import ZERO
-from engines.model.arrays import arranged, at_place
-from engines.model.dataset import Dataset, Draw, check_sign, require
-from engines.model.excitation import EXCITATION, NODE, SERIES, Process
-from engines.model.formula import Formula, Scope, Source
+from engines.errors import InputError, apart, suggest, within
+from engines.model.data.dataset import Dataset, Draw, check_sign, require
+from engines.model.data.table import Table
+from engines.model.expressions.algebra import ZERO
+from engines.model.expressions.arrays import arranged, at_place
+from engines.model.expressions.formula import Formula, Scope, Source
+from engines.model.hawkes.excitation import EXCITATION, NODE, SERIES, Process
+from engines.model.hawkes.thinning import Thinned, thin
 from engines.model.likelihood import Accrual, Arrivals, Contribution, Points, TableLikelihood
 from engines.model.likelihoods.cox import MAX_SIMULATED_EVENTS, table_of_events
-from engines.model.table import Table
 from engines.model.terms import PointTerm, RunningLoss, Signal
-from engines.model.thinning import Thinned, thin
 from engines.runtime import Program
 from engines.settings import setting
 
@@ -132,7 +132,8 @@ class Hawkes(TableLikelihood):
         return self._processes[key]
 
     def _parsed(self, states: Sequence[str]) -> Process:
-        types, count = self._types(), len(self.decay) if isinstance(self.decay, list) else 1
+        types = self._types()
+        count = len(self.decay) if isinstance(self.decay, list) else 1
         if not 0 < len(types) ** 2 * count <= _MOST_ENTRIES:
             message = f"{len(types):,} types and {count} decays need from 1 to {_MOST_ENTRIES:,} branchings in all."
             raise InputError(message, ("decay",) if len(types) == 1 else ("types",))
@@ -150,7 +151,7 @@ class Hawkes(TableLikelihood):
             tuple(arranged("branching", self.branching, states, *axes, is_square=True).flat),
             tuple(arranged("decay", self.decay, states, axes[2])),
             None if self.softplus is None else arranged("softplus", self.softplus, states).item(),
-            tuple(jump_sds.flat) * any(each.tree != ZERO for each in jump_sds.flat),
+            tuple(jump_sds.flat) if any(each.tree != ZERO for each in jump_sds.flat) else (),
             self.quadrature,
         )
 
@@ -177,19 +178,21 @@ class Hawkes(TableLikelihood):
             require(formula, scope, "A decay", "positive")
         for formula in process.branching:
             is_linear = not process.softplus
-            what = "With no `softplus` link, a branching" if is_linear else "A branching"
+            what = "With no softplus link, a branching" if is_linear else "A branching"
             require(formula, scope, what, "zero or more" if is_linear else "finite")
         for formula in process.jump_sds:
             require(formula, scope, "The sd of a jump", "zero or more")
         if process.softplus:
             require(process.softplus, scope, "The scale of the softplus", "positive")
         if process.jump_sds and (dataset.states or not process.softplus):
-            raise InputError("Random jumps need a `softplus` link, and a study with no prior.", ("jump_sd",))
+            raise InputError("Random jumps need a softplus link, and a study with no prior.", ("jump_sd",))
         return process
 
     def contribute(self, dataset: Dataset) -> Contribution:
-        table, process = dataset.table(self.data, events=True), self._checked(dataset)
-        (time, series), marks = dataset.rows(table), _marks(table, process.types)
+        table = dataset.table(self.data, events=True)
+        process = self._checked(dataset)
+        time, series = dataset.rows(table)
+        marks = _marks(table, process.types)
         points, accruals, signals = [], [], []
         for mark, baseline in enumerate(process.baselines):
             rows = np.flatnonzero(marks == mark)
@@ -211,9 +214,10 @@ class Hawkes(TableLikelihood):
         )
 
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:
-        process, drawn = self._checked(dataset), []
+        process = self._checked(dataset)
+        drawn = []
         values = {name: np.float64(value) for name, value in dataset.values.items()}
-        room = MAX_SIMULATED_EVENTS // dataset.series_count
+        capacity = MAX_SIMULATED_EVENTS // dataset.series_count
         for series, time in enumerate(draw.time):
             time = np.clip(time, *dataset.spans[series])
             which = np.full(len(time), series)
@@ -223,7 +227,7 @@ class Hawkes(TableLikelihood):
             for formula, column in zip(process.baselines, baseline.T, strict=True):
                 check_sign(formula, column, "The simulated baseline", "finite" if process.softplus else "zero or more")
             seed = draw.generator.integers(2**62)
-            found = jax.device_get(_thinned((process, room), values, time, baseline, seed))
+            found = jax.device_get(_thinned((process, capacity), values, time, baseline, seed))
             if not np.isfinite(found.rates).all():
                 raise InputError(_too_many(process, dataset, found), ("branching",))
             drawn.append((found.time[: found.total], np.full(found.total, series), found.mark[: found.total]))
@@ -236,7 +240,7 @@ def _marks(table: Table, types: tuple[str, ...]) -> Int[np.ndarray, " events"]:
     if types == ("",) or not len(table):
         return np.zeros(len(table), int)
     if table.marks is None:
-        raise InputError("With several types of event, the data need a `mark` column.", ("baseline",))
+        raise InputError("With several types of event, the data need a mark column, under Data.", ("baseline",))
     names, inverse = table.types
     if unknown := [name for name in names if name not in types]:
         raise InputError(f"Events of type {unknown[0]!r} have no baseline.{suggest(unknown[0], types)}", ("baseline",))
@@ -245,16 +249,16 @@ def _marks(table: Table, types: tuple[str, ...]) -> Int[np.ndarray, " events"]:
 
 @Program
 def _thinned(constants: tuple[Process, int], values: Scope, time: Array, baseline: Array, seed: Array) -> Thinned:
-    process, room = constants
+    process, capacity = constants
     calm = jnp.zeros(process.shape[1:])
-    return thin(process.kernel(values), time, baseline, calm, jax.random.key(seed), room, room)
+    return thin(process.kernel(values), time, baseline, calm, jax.random.key(seed), capacity, capacity)
 
 
 def _too_many(process: Process, dataset: Dataset, found: Thinned) -> str:
     ratio = process.branching_ratio(dataset.values)
     reached = dataset.clock.describe(float(found.time[max(found.total - 1, 0)]) if found.total else 0.0)
     cause = (
-        f"The process is explosive: its branching ratio is {ratio:.3g}, and must be under 1."
+        f"The process is explosive: its branching ratio is {apart(ratio, 1)}, and must be under 1."
         if ratio >= 1
         else "Shorten the window, or lower the baseline or the branching."
     )

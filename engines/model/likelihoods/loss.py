@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from engines.errors import InputError, within
-from engines.model import algebra
-from engines.model.dataset import Dataset, Draw
-from engines.model.formula import Formula, Source
+from engines.model.data.dataset import Dataset, Draw
+from engines.model.data.table import Table
+from engines.model.expressions import algebra
+from engines.model.expressions.formula import Formula, Source
+from engines.model.expressions.syntax import names_in
 from engines.model.likelihood import Accrual, Annotation, Contribution, TableLikelihood
-from engines.model.syntax import names_in
-from engines.model.table import Table
 from engines.model.terms import RunningLoss, Signal
 from engines.settings import setting
 
@@ -31,7 +31,8 @@ class Loss(TableLikelihood):
             return dataset.span(self.during) if self.during else (0.0, dataset.clock.length)
 
     def contribute(self, dataset: Dataset) -> Contribution:
-        loss, span = self.formulas(dataset.states)["loss"], self._span(dataset)
+        loss = self.formulas(dataset.states)["loss"]
+        span = self._span(dataset)
         table = dataset.table(self.data).name if self.data else None
         columns = dataset.columns_in([loss])
         spans = np.clip(dataset.spans, *span) if columns else np.tile(span, (dataset.series_count, 1))
@@ -52,7 +53,8 @@ class Loss(TableLikelihood):
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:
         """A loss that is quadratic in its column is a Gaussian density for each row's value, given the path."""
         loss = self.formulas(dataset.states)["loss"]
-        columns, table = dataset.columns_in([loss]), dataset.table(self.data)
+        columns = dataset.columns_in([loss])
+        table = dataset.table(self.data)
         column = next((name for name in columns if not table.find(name)), columns[0])
         if algebra.degree(loss.tree, [column]) != 2:
             raise InputError(f"To simulate {column!r}, the loss must be quadratic in it.", ("loss",))

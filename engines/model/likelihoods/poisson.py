@@ -9,21 +9,38 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
-from engines.errors import InputError, within
-from engines.model.clock import Clock
-from engines.model.dataset import Dataset, Draw, check_sign, require
-from engines.model.formula import Formula, Scope, Source
+from engines.errors import InputError, in_full, within
+from engines.model.data.clock import Clock
+from engines.model.data.dataset import Dataset, Draw, check_sign, require
+from engines.model.data.table import Table
+from engines.model.expressions.formula import Formula, Scope, Source
 from engines.model.likelihood import Bins, Contribution, Points, TableLikelihood
 from engines.model.likelihoods import binning
-from engines.model.table import Table
 from engines.model.terms import VALUE, BinTerm, PointTerm, Signal
 from engines.settings import setting
 
 _LARGEST_MEAN = 1e15
+_STIRLING_FROM = 1000.0
+
+
+def log_poisson(count: Float[Array, "*shape"], log_mean: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The log probability of a count, as that at its own mean less half the deviance.
+
+    In the usual form, terms of the size of `count * log(count)` cancel, and a count of 1e9 loses ten digits.
+    """
+    safe = jnp.maximum(count, 1.0)
+    log_count = jnp.log(safe)
+    stirling = -(math.log(2 * math.pi) + log_count) / 2 - 1 / (12 * safe) + 1 / (360 * safe**3)
+    at_own_mean = jnp.where(safe < _STIRLING_FROM, safe * (log_count - 1) - gammaln(safe + 1), stirling)
+    log_ratio = log_mean - log_count
+    excess = jnp.expm1(log_ratio)
+    return jnp.where(count > 0, at_own_mean - safe * (excess - jnp.where(count > 0, log_ratio, 0.0)), -1 - excess)
 
 
 @dataclass(frozen=True)
 class Count(PointTerm):
+    """The Poisson probability of a count, whose mean is `rate` times `exposure`."""
+
     rate: Formula
     exposure: Formula
 
@@ -40,8 +57,9 @@ class Count(PointTerm):
         return math.inf if self.rate.degree else 0
 
     def log_density(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
-        count, log_mean = scope[VALUE], self.rate.log(state, scope) + self.exposure.log(state, scope)
-        return count * jnp.where(count > 0, log_mean, 0.0) - jnp.exp(log_mean) - gammaln(count + 1)
+        count = scope[VALUE]
+        log_mean = self.rate.log(state, scope) + self.exposure.log(state, scope)
+        return log_poisson(count, log_mean)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,14 +115,14 @@ class Poisson(TableLikelihood):
 
     def contribute(self, dataset: Dataset) -> Contribution:
         if self.bin is None and self.bin_time != "start":
-            raise InputError("Give the width of the bins too, as `bin`.", ("bin_time",))
+            raise InputError('Give the width of the bins too, as "bin".', ("bin_time",))
         table = dataset.table(self.data)
         term = self._term(dataset, table)
         with within("column"):
             counts = table.column(self.column)
             rows = np.flatnonzero(~np.isnan(counts))
             if len(wrong := rows[(counts[rows] < 0) | (counts[rows] % 1 != 0)]):
-                found = f"{self.column!r} is {counts[wrong[0]]:g} {table.place(int(wrong[0]))}"
+                found = f"{self.column!r} is {in_full(counts[wrong[0]])} {table.place(int(wrong[0]))}"
                 raise InputError(f"Counts are whole numbers from 0 up, but {found}.")
         time, series = (each[rows] for each in dataset.rows(table))
         data = dataset.row_data(term.formulas, table, rows)
@@ -146,7 +164,8 @@ class Poisson(TableLikelihood):
 
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:
         table = dataset.table(self.data)
-        term, rows = self._term(dataset, table), table.rows_to_fill(self.column)
+        term = self._term(dataset, table)
+        rows = table.rows_to_fill(self.column)
         if self.bin is None:
             rate, exposure = dataset.observe(term.formulas, table, rows, draw)
         else:
@@ -154,7 +173,8 @@ class Poisson(TableLikelihood):
             if not table.find(self.column) and not (outside := edges.outside(dataset)).all():
                 edges = binning.Edges(*(each[~outside] for each in edges))
             binning.check(edges, dataset, table)
-            rows, rate = edges.rows, binning.integrals(term.rate, edges, dataset, table, draw)
+            rows = edges.rows
+            rate = binning.integrals(term.rate, edges, dataset, table, draw)
             (exposure,) = dataset.observe([term.exposure], table, rows, draw)
         check_sign(term.rate, rate, "Along the simulated path the rate", "zero or more")
         check_sign(term.exposure, exposure, "The exposure", "zero or more")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from engines.model.diffusion import Diffusion, Prior, state_names
-from engines.model.formula import Formula, Source
+from engines.model.expressions.formula import Formula, Source
 from engines.settings import setting
 
 

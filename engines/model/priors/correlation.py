@@ -6,21 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from engines.errors import InputError
-from engines.model.algebra import ONE, ZERO, times, total
 from engines.model.diffusion import Correlated, Diffusion, check_states
-from engines.model.formula import Formula, Source
-from engines.model.syntax import Tree, fits
+from engines.model.expressions.algebra import ONE, ZERO, times, total
+from engines.model.expressions.formula import Formula, Source
+from engines.model.expressions.syntax import Tree, fits
 
 _WHERE = ("correlation",)
 
 
 def pair_of(key: str) -> list[str]:
+    """The names in a key such as "x, y" or "x y"."""
     return key.replace(",", " ").split()
 
 
 def correlated(diffusion: Diffusion, correlation: Mapping[str, Source]) -> Diffusion:
     """Each state's own noise, on the diagonal, times its row of the Cholesky factor of the correlations."""
-    states, given = diffusion.states, dict[tuple[int, int], Formula]()
+    states = diffusion.states
+    given = dict[tuple[int, int], Formula]()
     for key, source in correlation.items():
         if len(set(pair := pair_of(key))) != 2 or len(pair) != 2:
             raise InputError(f"A correlation is between two states, as in 'x, y', not {key!r}.", _WHERE)

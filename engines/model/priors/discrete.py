@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from engines.model.algebra import ONE, ZERO, times, total
-from engines.model.arrays import arranged
 from engines.model.diffusion import Diffusion, Prior, state_names
-from engines.model.formula import Formula
-from engines.model.syntax import Tree
+from engines.model.expressions.algebra import ONE, ZERO, times, total
+from engines.model.expressions.arrays import arranged
+from engines.model.expressions.formula import Formula
+from engines.model.expressions.syntax import Tree
 from engines.settings import setting
 
 
@@ -71,14 +71,16 @@ class Volatility(Prior):
             arranged(key, getattr(self, key), states, states) for key in ("level", "persistence", "sigma")
         )
         mixing = arranged("mixing", self.mixing, states, states, states)
-        noise, means, sds = np.full(mixing.shape, Formula(ZERO, states)), [], []
+        noise = np.full(mixing.shape, Formula(ZERO, states))
+        means = []
+        sds = []
         for row, state in enumerate(states):
             shares = [*(each.tree for each in mixing[row, :row]), ONE]
             noise[row, : row + 1] = [replace(sigma[row], tree=times(sigma[row].tree, share)) for share in shares]
             departure = ("name", state) if level[row].tree == ZERO else ("-", ("name", state), level[row].tree)
             means.append(total([level[row].tree, times(persistence[row].tree, departure)]))
-            spread = total([times(share, share) for share in shares])
-            variance = ("/", spread, ("-", ONE, ("^", persistence[row].tree, ("number", 2.0))))
+            variance = total([times(share, share) for share in shares])
+            variance = ("/", variance, ("-", ONE, ("^", persistence[row].tree, ("number", 2.0))))
             sd = times(sigma[row].tree, ("sqrt", variance))
             sds.append(Formula(sd, states, "the stationary sd, for a persistence within (-1, 1),", ("persistence",)))
         settings = (*level, *persistence, *sigma, *mixing[np.tril_indices(len(states), -1)])

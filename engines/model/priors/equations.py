@@ -5,7 +5,7 @@ from typing import Any
 
 from engines.errors import InputError
 from engines.model.diffusion import Diffusion, Prior, check_states, state_names
-from engines.model.formula import Formula, Source
+from engines.model.expressions.formula import Formula, Source
 from engines.model.priors.correlation import correlated
 from engines.settings import setting
 
@@ -23,7 +23,7 @@ class Equations(Prior):
         "The size of each state's own noise, or a list: its share of each common Wiener process.",
         example={"x": "sigma"},
     )
-    correlation: dict[str, Source] = setting("pairs", "Between the own noises of two states, named as `x, y`.", {})
+    correlation: dict[str, Source] = setting("pairs", 'Between the own noises of two states, named as "x, y".', {})
     initial: dict[str, Any] = setting("laws", "The law at the window's start.", example={"x": {"mean": 0, "sd": 1}})
     positive: list[str] = setting("names", "The states that stay above zero.", [], expert=True)
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from engines.model.algebra import times, total
 from engines.model.diffusion import Diffusion, Prior, state_names
-from engines.model.formula import Formula, Source
+from engines.model.expressions.algebra import times, total
+from engines.model.expressions.formula import Formula, Source
 from engines.model.priors.named import entries
 from engines.settings import setting
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from engines.errors import InputError
 from engines.model.diffusion import Diffusion, Prior, state_names
-from engines.model.formula import Source
+from engines.model.expressions.formula import Source
 from engines.model.priors.named import named_diffusion
 from engines.settings import setting
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from engines.errors import InputError
 from engines.model.diffusion import Diffusion
-from engines.model.formula import Formula, Source
-from engines.model.syntax import parse, substituted
+from engines.model.expressions.formula import Formula, Source
+from engines.model.expressions.syntax import parse, substituted
 
 
 def named_diffusion(
@@ -47,5 +47,5 @@ def entries(
         raise InputError(f"With {len(states)} states it needs {len(states)} {shape}.", (key,))
     found = [[Formula.parse(entry, states, key) for entry in row] for row in rows]
     if any(entry.uses_state for row in found for entry in row):
-        raise InputError('An entry cannot name a state. For that, use kind = "equations".', (key,))
+        raise InputError('An entry cannot name a state. For that, choose the prior "equations".', (key,))
     return found

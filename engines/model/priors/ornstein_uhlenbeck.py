@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from engines.model.algebra import ZERO
 from engines.model.diffusion import Diffusion, Prior, state_names
-from engines.model.formula import Formula, Source
+from engines.model.expressions.algebra import ZERO
+from engines.model.expressions.formula import Formula, Source
 from engines.settings import setting
 
 
@@ -30,4 +30,4 @@ class OrnsteinUhlenbeck(Prior):
         drift = Formula(pull, states, f"({self.rate})*({self.mean} - {self.state})", ("rate",))
         stationary = {self.state: {"mean": self.mean, "sd": f"({self.sigma})/sqrt(2*({self.rate}))"}}
         diffusion = Diffusion.assemble([drift], [[sigma]], self.initial or stationary)
-        return replace(diffusion, settings=(rate, mean, sigma))
+        return replace(diffusion, settings=(rate, mean, sigma), stationary_rates=() if self.initial else (rate,))

@@ -8,10 +8,10 @@ from functools import reduce
 from typing import Any
 
 from engines.errors import InputError, suggest, within
-from engines.model.algebra import ZERO
 from engines.model.diffusion import Diffusion, Prior, state_names
-from engines.model.formula import Formula, Source
-from engines.model.syntax import Tree
+from engines.model.expressions.algebra import ZERO
+from engines.model.expressions.formula import Formula, Source
+from engines.model.expressions.syntax import Tree
 from engines.settings import setting
 
 _ARROW = re.compile(r"->|\N{RIGHTWARDS ARROW}")
@@ -32,7 +32,7 @@ class Reactions(Prior):
     states: list[str] = setting("names", "The names of the species.", example=["prey", "predator"])
     reactions: dict[str, Source] = setting(
         "reactions",
-        "Each reaction, as in `prey + predator -> 2 predator`, with its rate constant. Write 0 for nothing.",
+        'Each reaction, as in "prey + predator -> 2 predator", with its rate constant. Write 0 for nothing.',
         {},
         example={"prey -> 2 prey": 0.5, "prey + predator -> 2 predator": 0.0025, "predator -> 0": 0.3},
         by_state=False,
@@ -92,12 +92,13 @@ class Reactions(Prior):
         return found
 
     def _tabulated(self, states: Sequence[str]) -> list[Reaction]:
-        rates, tables = self.rates or [], []
+        rates = self.rates or []
+        tables = []
         for key in ("consumed", "produced"):
             rows = getattr(self, key) or []
             if len(rows) != len(rates) or any(len(row) != len(states) for row in rows):
                 raise InputError(
-                    f"With {len(rates)} `rates` and {len(states)} species it needs {len(rates)} rows of {len(states)}.",
+                    f"With {len(rates)} rates and {len(states)} species it needs {len(rates)} rows of {len(states)}.",
                     (key,),
                 )
             with within(key):

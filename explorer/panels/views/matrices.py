@@ -11,6 +11,7 @@ from explorer.plots.matrices import correlation_maps
 
 
 def side_by_side(maps: Sequence[hv.Overlay]) -> pn.Row:
+    """Some heat maps in one row."""
     panes = (pn.pane.HoloViews(each.opts(width=400, height=340), margin=0) for each in maps)
     return pn.Row(*panes, styles={"flex-wrap": "wrap", "gap": "4px 12px"}, **look.WIDE)
 

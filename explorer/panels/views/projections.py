@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from engines.inference.method import Evidence
 from explorer.builders.builder import KINDS
 from explorer.panels.views.view import View
 from explorer.plots.chart import Chart
@@ -11,7 +12,10 @@ from explorer.plots.learning import projection_charts
 def _applies(result: xr.DataTree) -> bool:
     method = KINDS["method"].get(result.attrs["method"])
     is_split = "parameters" in result.children and "series" in result["parameters"].dataset.dims
-    return not is_split and method is not None and method.evidence_kind is not None
+    if is_split or method is None:
+        return False
+    # Where the kind of evidence depends on a setting, the class has a property in its place.
+    return not isinstance(method.evidence, Evidence) or method.evidence.kind is not None
 
 
 def _draw(result: xr.DataTree) -> list[Chart] | str:

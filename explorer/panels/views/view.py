@@ -20,7 +20,7 @@ class View(NamedTuple):
     reads: str = ""
     is_tall: bool = True
     caption: Callable[[xr.DataTree], str] = lambda result: ""  # Over its charts.
-    offer: tuple[str, str] | None = None  # The section of a sequel, and the words on the button that asks for it.
+    offer: tuple[str, str] | None = None  # The section of an analysis, and the words on the button that starts it.
 
 
 def shown_series(result: xr.DataTree) -> str | None:
@@ -34,5 +34,5 @@ def is_fit(result: xr.DataTree) -> bool:
 
 
 def said(result: xr.DataTree, section: str, otherwise: str) -> str:
-    """What a sequel has found, in words."""
+    """What an analysis has found, in words."""
     return result[section].attrs.get("words", otherwise) if section in result.children else otherwise

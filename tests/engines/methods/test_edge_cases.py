@@ -73,7 +73,7 @@ def test_measurements(method, case):
     low, middle, high = (exact(gain * each, 0.25)[2] - each**2 / 2 for each in (-1, 0, 1))
     spread = (2 * middle - low - high) ** -0.5
     origin, limit = (high - low) / 2 * spread**2, EXACT.get(method, 0.15)
-    is_integrated = end.method.evidence_parameters == "integrated" or end.method.evidence_kind is None
+    is_integrated = end.method.evidence.parameters == "integrated" or end.method.evidence.kind is None
     mean, sd, _ = exact(0, 0.25 + gain**2) if is_integrated else exact(gain * origin, 0.25)
     errors = [
         rms((path["mean"] - mean) / np.maximum(sd, 0.01)),
@@ -118,8 +118,11 @@ def check(end, reference, limit):
     path = end.result["path"].to_dataset().isel(state=0).interp(time=time[10:])
     errors = rms((path["mean"] - mean[10:]) / sd[10:]), rms(path["sd"] / sd[10:] - 1)
     assert max(errors) < limit, (errors, end.warnings)
-    slack = 0.5 * (end.method.evidence_kind == "bound")
-    assert -limit - slack < end.result.attrs.get("log_evidence", evidence) - evidence < limit
+    kind = end.method.evidence.kind
+    assert ("log_evidence" in end.result.attrs) == (kind is not None)
+    if kind is not None:
+        slack = 0.5 if kind == "bound" else 0.0  # A lower bound falls short by its divergence from the posterior.
+        assert -limit - slack < end.result.attrs["log_evidence"] - evidence < limit
 
 
 @pytest.mark.parametrize("method", ["ep", "slice"])

@@ -6,7 +6,7 @@ import scipy.optimize
 import scipy.stats
 
 from engines.errors import InputError
-from engines.method import LEVELS
+from engines.inference.summary import LEVELS
 from explorer import Study
 from tests.support import REFERENCE, condition, dense_prior, errors_of, make_study, rms, run, set_values
 

@@ -82,7 +82,7 @@ def test_the_quadrature_of_a_softplus_with_inhibition_is_exact_or_says_that_it_i
     assert result.attrs["log_evidence"] == pytest.approx(exact, abs=1e-4)
     assert "quadrature" not in result.attrs["warnings"]
     study.likelihoods[0].param.update(quadrature=2, decay=[0.7, 1e4])
-    assert "Raise `quadrature`" in run(study).attrs["warnings"]
+    assert 'raise "quadrature"' in run(study).attrs["warnings"]
 
 
 @pytest.mark.parametrize("is_soft", [False, True])
@@ -142,6 +142,7 @@ def test_the_fit_is_the_maximum_of_the_double_sum():
     )
 
 
+@pytest.mark.long
 def test_the_closed_form_for_fixed_decays_has_the_fit_and_the_band_of_the_general_one():
     """A baseline that names `t` takes the general path. There are ties, two series, and a prior."""
     generator, results = np.random.default_rng(3), []
@@ -192,12 +193,12 @@ def test_an_explosion_ends_at_the_cap_with_its_cause():
     [
         ("decay", [1, -2], "A decay must be positive, but is -2"),
         ("decay", "t", "Only the baseline may change with time"),
-        ("branching", -0.1, "With no `softplus` link, a branching must be zero or more"),
+        ("branching", -0.1, "With no softplus link, a branching must be zero or more"),
         ("branching", [[1, 2], [3, 4]], "3 by 3 by 2"),
         ("branching", "gamma[]", "Unknown name 'gamma'"),
         ("baseline", -1, "The baseline must be zero or more"),
         ("types", ["a", "c"], "Events of type 'b' have no baseline"),
-        ("jump_sd", 0.1, "Random jumps need a `softplus`"),
+        ("jump_sd", 0.1, "Random jumps need a softplus"),
     ],
 )
 def test_refusals(key, value, words):

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+import scipy.signal
 import scipy.stats
 import statsmodels.api as sm
 from statsmodels.tools.numdiff import approx_hess
@@ -126,3 +127,37 @@ def test_ep_learns_a_poisson_regression_as_statsmodels_does():
     assert np.abs((estimates(result) - peer.params) / peer.bse).max() < 0.002
     np.testing.assert_allclose(estimates(result, "sd"), peer.bse, rtol=0.002)
     assert result.attrs["log_evidence"] == pytest.approx(peer.llf, abs=1e-5)
+
+
+@pytest.mark.long
+def test_many_parameters_with_sites_reach_the_peak_that_differences_find():
+    """Seven parameters take gradients. With one of them fixed at its estimate, the other six take differences."""
+    generator = np.random.default_rng(0)
+    path = scipy.signal.lfilter([0.3], [1, -0.85], generator.normal(size=80))
+    rates = {"a": "exp(a0 + x)", "b": "exp(b0 + b1*x)", "c": "exp(c0 + c1*x)"}
+    counts = {
+        name: generator.poisson(np.exp(2 + slope * path)) for name, slope in zip(rates, (1, 0.6, -1), strict=True)
+    }
+
+    def fitted(**fixed):
+        parameters = {name: {"start": 0.1} for name in ("a0", "b0", "b1", "c0", "c1")}
+        parameters |= {name: {"start": 4.0, "range": [0, np.inf]} for name in ("k", "s")}
+        prior = {"drift": {"x": "-k*x"}, "noise": {"x": "s"}, "initial": {"x": {"mean": 0, "sd": 0.5}}}
+        study = Study.from_dict(
+            {
+                "prior": {"kind": "equations", **prior},
+                "parameters": parameters | fixed,
+                "likelihood": [{"kind": "poisson", "column": name, "rate": rate} for name, rate in rates.items()],
+                "method": {"kind": "ep", "accuracy": 0, "paths": 0, "search": False},
+            }
+        )
+        study.set_data({"time": np.arange(80) / 4} | counts)
+        return run(study)
+
+    by_gradients = fitted()
+    estimates = by_gradients["parameters"]["estimate"]
+    by_differences = fitted(c1=float(estimates.sel(parameter="c1")))
+    others = ["a0", "b0", "b1", "c0", "k", "s"]
+    found = by_differences["parameters"]["estimate"].sel(parameter=others)
+    np.testing.assert_allclose(estimates.sel(parameter=others), found, rtol=1e-3)
+    assert by_gradients.attrs["log_evidence"] == pytest.approx(by_differences.attrs["log_evidence"], abs=1e-5)

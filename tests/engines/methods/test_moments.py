@@ -10,8 +10,8 @@ from engines.methods.moments.closure import Closure
 from engines.methods.moments.descent import Control, Descent
 from engines.methods.moments.initial import InitialLaw, start
 from engines.methods.moments.method import Moments as Method
-from engines.model.gridded import lay_out
-from engines.model.mesh import MeshPlan, initial_meshes
+from engines.model.discretisation.discretised import lay_out
+from engines.model.discretisation.mesh import MeshPlan, initial_meshes
 from engines.numerics.quadrature import cubature
 from engines.numerics.smoother import Moments
 from explorer import InputError, Study
@@ -58,6 +58,7 @@ def test_reference(case, limits):
     assert all(error <= limit for error, limit in zip(errors, limits, strict=True)), errors
 
 
+@pytest.mark.long
 def test_the_double_well_is_near_its_answer_and_the_check_finds_the_closure_rough():
     result = run(reference("double_well"))
     assert np.all(np.array(errors_of(result, "double_well")) <= (0.08, 0.09, 2.0))
@@ -124,17 +125,22 @@ def test_observations_join_one_by_one_and_the_cycles_match_a_particle_smoother()
 
 
 @pytest.mark.parametrize("rescaling", ["diffusion", "noise", "identity"])
+@pytest.mark.long
 def test_the_gradients_match_finite_differences(rescaling):
     study = Study.example("epidemic")
     study.data[0].window, study.simulate.points = [0, 3], 3
     problem, generator = study.prepare()[0], np.random.default_rng(0)
-    gridded = lay_out(problem, initial_meshes(problem, MeshPlan(12)))
-    walker = Descent(Method(rescaling=rescaling).family(problem.model), gridded, False)
+    discretised = lay_out(problem, initial_meshes(problem, MeshPlan(12)))
+    descent = Descent(Method(rescaling=rescaling).family(problem.model), discretised, False)
     with jax.enable_x64(True):
-        series = jax.tree.map(lambda each: jnp.asarray(each[0]), gridded.series)
-        feedbacks, direction = 1e-4 * generator.normal(size=(2, gridded.capacity, *walker.family.shape))
-        read = jax.jit(lambda point, each: walker.read(series, point, Control(each, InitialLaw.standard(2))))
-        point, nudge, lengths = gridded.start(), generator.normal(size=2), np.diff(series.time, append=series.time[-1])
+        series = jax.tree.map(lambda each: jnp.asarray(each[0]), discretised.series)
+        feedbacks, direction = 1e-4 * generator.normal(size=(2, discretised.capacity, *descent.family.shape))
+        read = jax.jit(lambda point, each: descent.evaluate(series, point, Control(each, InitialLaw.standard(2))))
+        point, nudge, lengths = (
+            discretised.start(),
+            generator.normal(size=2),
+            np.diff(series.time, append=series.time[-1]),
+        )
         found = read(point, feedbacks)
         in_controls = (
             read(point, feedbacks + 1e-4 * direction).value - read(point, feedbacks - 1e-4 * direction).value
@@ -145,7 +151,7 @@ def test_the_gradients_match_finite_differences(rescaling):
         assert float(np.sum(found.ascent * direction * lengths[:, None, None])) == pytest.approx(
             float(in_controls), rel=1e-5
         )
-        assert float(found.slope @ nudge) == pytest.approx(float(in_parameters), rel=1e-5)
+        assert float(found.parameter_gradient @ nudge) == pytest.approx(float(in_parameters), rel=1e-5)
 
 
 @pytest.mark.long
@@ -198,7 +204,7 @@ def test_a_mixed_closure_has_the_moments_that_it_was_given():
     closure, moments = Closure((True, False)), Moments(np.array([2.0, -1.0]), np.array([[0.3, -0.2], [-0.2, 0.5]]))
     nodes, weights = cubature(2, False)
     with jax.enable_x64(True):
-        states = np.asarray(closure.spread(moments, nodes))
+        states = np.asarray(closure.states_at(moments, nodes))
     np.testing.assert_allclose(states @ weights, moments.mean, rtol=1e-6)
     np.testing.assert_allclose(np.cov(states, aweights=weights, ddof=0), moments.covariance, rtol=1e-4)
 

@@ -7,6 +7,7 @@ import holoviews as hv
 import jax
 import numpy as np
 import pytest
+from scipy.special import erf
 
 from engines.methods.neural import training
 from explorer import InputError, Study, plots, save
@@ -63,7 +64,7 @@ def test_a_series_unlike_the_training_ones_earns_a_warning(applied):
         ('kind = "neural"', 'kind = "moments"\namortised = true\ntraining_steps = 0', "for the method neural"),
         ('"-x" }', '"-k*x" }\n', "did not learn k"),
         ('"trained.nc"', '"data.csv"', "not the result of a fit"),
-        ('network = "trained.nc"', "training_steps = 0", "needs a trained `network`"),
+        ('network = "trained.nc"', "training_steps = 0", "needs a trained network"),
         ('network = "trained.nc"', "held_out = 1", "none is left to train on"),
     ],
 )
@@ -77,20 +78,22 @@ def test_the_papers_architecture_follows_equations_18_and_19():
     study = with_method(Study.load(BUMP / "study.toml"), kind="neural", architecture="paper", simulated=0, steps=40)
     study.prior.initial = {"x": {"mean": 0, "sd": 0}}
     fit = study.run()
-    gridded, count = fit._lay_out(None), 20_000
+    discretised, count = fit._lay_out(None), 20_000
 
     @jax.jit
-    def draw(gridded):
-        network = training.begin(fit.method, gridded, jax.random.key(1)).network
-        series = jax.tree.map(lambda each: each[0], gridded.series)
-        return network, training.smooth(fit.method, gridded, network, gridded.start(), series, jax.random.key(2), count)
+    def draw(discretised):
+        network = training.begin(fit.method, discretised, jax.random.key(1)).network
+        series = jax.tree.map(lambda each: each[0], discretised.series)
+        return network, training.smooth(
+            fit.method, discretised, network, discretised.start(), series, jax.random.key(2), count
+        )
 
     with jax.enable_x64(True):
-        network, paths = jax.device_get(draw(gridded))
+        network, paths = jax.device_get(draw(discretised))
     layers = network.weights[:3]
     assert [layer.weight.shape for layer in layers] == [(50, 3), (10, 50), (1, 10)]
 
-    events, time = fit.problem.points[0].time, np.unique(gridded.series.time)
+    events, time = fit.problem.points[0].time, np.unique(discretised.series.time)
     x, total, generator = np.zeros(count), np.zeros(count), np.random.default_rng(0)
 
     def rate(x):
@@ -144,12 +147,18 @@ def test_drift_and_link_parameters_are_learned_alongside():
 @pytest.mark.long
 def test_training_brings_the_density_nearer_the_grids():
     study = Study.example("neural_events")
-    study.method.param.update(architecture="paper", compared=4, paths=100)
+    study.method.param.update(architecture="paper", compared=10, paths=100)
     result = run(study)
     exact = result["exact"]
-    assert list(exact["held_out"].values).count(1) == 4 and exact.sizes["series"] == 8
-    for key in ("mean_error", "distance"):
-        assert exact[key][:, -1].mean() < exact[key][:, 0].mean()
+    assert list(exact["held_out"].values).count(1) == 10 and exact.sizes["series"] == 20
+    errors, distance = exact["mean_error"].values, exact["distance"].values
+    # This architecture cannot be exact, but a useful smoother's mean lies within one posterior sd of the truth.
+    # Training must bring it there from outside. Single series vary widely, so the limit is on the mean of twenty.
+    assert errors[:, -1].mean() < 1 < errors[:, 0].mean()
+    # Normal densities that are d sd apart have an L1 distance of 2 erf(d / sqrt(8)). That is concave, so the rms error
+    # bounds its mean over time. A kernel estimate from 1,000 paths adds up to 0.1, as does an sd that is a tenth off.
+    assert np.all(distance[:, -1] < 2 * erf(errors[:, -1] / 8**0.5) + 0.2)
+    assert distance[:, -1].mean() < distance[:, 0].mean()
     step = np.diff(exact["value"][:, :2]).reshape(-1, 1)
     np.testing.assert_allclose(exact["neural"].sum("point") * step, 1, atol=0.05)
     assert "Use the timed architecture" in result.attrs["warnings"]

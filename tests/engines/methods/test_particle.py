@@ -7,10 +7,10 @@ import pytest
 import scipy.stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
-from engines.methods.particle.scores import differentiate
-from engines.model.gridded import lay_out
-from engines.model.mesh import initial_meshes
-from engines.projections import Projections
+from engines.analyses.projections import Projections
+from engines.inference.smc.scores import differentiate
+from engines.model.discretisation.discretised import lay_out
+from engines.model.discretisation.mesh import initial_meshes
 from engines.runtime import Program
 from explorer import InputError, Study, plots
 from tests.support import REFERENCE, errors_of, make_study, run, set_values, with_method
@@ -18,22 +18,37 @@ from tests.support import REFERENCE, errors_of, make_study, run, set_values, wit
 
 def laid_out(study):
     problem, method = study.prepare()[0], study.method.build()
-    return method, lay_out(problem, initial_meshes(problem, method.plan(problem)))
+    return method, lay_out(problem, initial_meshes(problem, method.plan(problem).mesh))
 
 
 @Program
-def _estimates(method, gridded):
-    parameters = gridded.model.space.named(gridded.values)
+def _estimates(method, discretised):
+    parameters = discretised.model.space.named(discretised.values)
     keys = jax.random.split(jax.random.key(0), 400)
-    return jax.lax.map(lambda key: method.log_evidence(gridded, parameters, key, "accumulator"), keys)
+    return jax.lax.map(lambda key: method.log_evidence(discretised, parameters, key, "accumulator"), keys)
 
 
 def log_evidences(study, **method):
     return np.asarray(_estimates(*laid_out(with_method(study, kind="particle", **method))))
 
 
-def assert_near(draws, expected):
-    assert np.all(np.abs(draws.mean(axis=0) - expected) < 4 * draws.std(axis=0, ddof=1) / np.sqrt(len(draws)))
+def standard_error(draws):
+    return draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
+
+
+def assert_near(draws, expected, most_error):
+    """The mean is within four standard errors. Those are capped, or else noisier draws would pass more easily."""
+    assert np.all(standard_error(draws) < most_error), standard_error(draws) / most_error
+    assert np.all(np.abs(draws.mean(axis=0) - expected) < 4 * standard_error(draws))
+
+
+def ratio_error(observations, particles, divergence):
+    """The standard error of the mean of `log_evidences`' 400 runs, as ratios to the true evidence.
+
+    Each observation adds to a run's variance the chi-squared divergence of the target from the proposal, over the
+    number of particles.
+    """
+    return np.sqrt(observations * divergence / particles / 400)
 
 
 def closed_form(study):
@@ -62,13 +77,15 @@ def test_the_estimate_is_unbiased_and_the_bridge_is_far_less_variable():
     study = Study.example("gradient_bias")
     options = {"resolution": 4, "score_particles": 300}
     found = log_evidences(study, proposal="bootstrap", **options)
-    assert_near(np.exp(found - closed_form(study)([0.5, 0.6, 0.4])), 1)
+    # The noise is about as wide as a step, so the divergence is near 1, and a few times that at a surprising value.
+    assert_near(np.exp(found - closed_form(study)([0.5, 0.6, 0.4])), 1, ratio_error(10, 300, divergence=3))
     tau = 0.6 * np.sqrt(0.5) / 10
     study.simulate.parameters = {"mu": 0.5, "sigma": 0.6, "tau": tau}
     bootstrap, bridge = (
         log_evidences(set_values(study, tau=tau), proposal=each, **options) for each in ("bootstrap", "bridge")
     )
-    assert_near(np.exp(bridge - closed_form(study)([0.5, 0.6, tau])), 1)
+    # Here the bridge is the exact law of each step, so only the ancestors' scatter, a tenth of a step, varies a weight.
+    assert_near(np.exp(bridge - closed_form(study)([0.5, 0.6, tau])), 1, ratio_error(10, 300, divergence=0.1))
     assert bridge.var() <= bootstrap.var() / 10
 
 
@@ -106,7 +123,8 @@ def test_proposals_keep_the_evidence_with_missing_channels_ties_and_several_seri
     data = {"time": [0, 0.5, 0.5, 1.2, 2, 1], "trial": list("aaaaab"), "p": [0.5, None, 1, 0.2, None, 2]}
     study = make_study(TWO_CHANNELS, data=data | {"q": [None, 1.2, None, 0.9, 0.1, 1.5]})
     exact = run(study).attrs["log_evidence"]
-    assert_near(np.exp(log_evidences(study, proposal="bridge", resolution=5) - exact), 1)
+    bridge = log_evidences(study, proposal="bridge", resolution=5)
+    assert_near(np.exp(bridge - exact), 1, ratio_error(6, 400, divergence=1))
     np.testing.assert_allclose(log_evidences(study, proposal="guided", resolution=5), exact, atol=1e-8)
 
 
@@ -122,11 +140,18 @@ def test_the_accumulator_matches_the_exact_score_and_hessian_and_plain_different
     np.testing.assert_allclose(scores["exact_score"], score, atol=1e-6)
     np.testing.assert_allclose(scores["exact_hessian"], hessian, atol=1e-4)
     assert scores.sizes["trial"] == 50 and scores["particles"].sel(estimator="accumulator") == 10_000
+    # Errors fall as the root of particles times trials. The unit of a score is the root of the information with the
+    # path known: 9 steps of 0.5 for mu and sigma, and 10 measurements for tau. A particle's own score varies by about
+    # one unit, and resampling at each of the 10 observations can multiply that variance by their number and by a
+    # divergence of up to 3. A Hessian is a variance of such scores, and so is allowed twice the relative error.
+    unit = np.sqrt([4.5 / 0.6**2, 2 * 9 / 0.6**2, 2 * 10 / 0.4**2])
     for estimator in ("accumulator", "marginal"):
-        assert_near(scores["score"].sel(estimator=estimator).values, score)
-        assert_near(scores["hessian"].sel(estimator=estimator).values, hessian)
-    with pytest.raises(AssertionError):
-        assert_near(scores["score"].sel(estimator="autodiff").values, score)
+        found = scores.sel(estimator=estimator)
+        error = np.sqrt(10 * 3 / (50 * found["particles"].item()))
+        assert_near(found["score"].values, score, error * unit)
+        assert_near(found["hessian"].values, hessian, 2 * error * np.outer(unit, unit))
+    biased = scores["score"].sel(estimator="autodiff").values
+    assert np.any(np.abs(biased.mean(axis=0) - score) > 4 * standard_error(biased))
     assert len(hv.render(plots.scores(result), backend="bokeh").children) == 6
 
 
@@ -172,11 +197,13 @@ def test_projections_have_error_bars_about_the_exact_curve(brownian, common):
 
 def test_the_accumulators_memory_does_not_grow_with_the_steps():
     @Program
-    def score(method, gridded):
+    def score(method, discretised):
         def log_evidence(values):
-            return method.log_evidence(gridded, gridded.model.space.named(values), jax.random.key(0), "accumulator")
+            return method.log_evidence(
+                discretised, discretised.model.space.named(values), jax.random.key(0), "accumulator"
+            )
 
-        return differentiate(log_evidence, gridded.values, twice=False)
+        return differentiate(log_evidence, discretised.values, twice=False)
 
     def memory(resolution):
         study = with_method(
@@ -229,7 +256,11 @@ def test_an_observation_that_no_particle_explains_ends_the_run_with_its_time_and
 
 
 def test_a_flat_start_needs_a_first_measurement():
-    study = make_study(ROOT.replace("sd = 0.4", "sd = inf"), data={"time": [0, 1], "y": [1, 1]})
+    flat, data = ROOT.replace("sd = 0.4", "sd = inf"), {"time": [0, 1], "y": [1, 1]}
+    with pytest.raises(InputError, match=r"needs a finite initial sd for x\. It can be fitted by ep"):
+        make_study(flat, data=data).check()
+    nonlinear = 'kind = "equations"\ndrift = { x = "-x^3" }\nnoise = { x = 0.3 }'
+    study = make_study(flat.replace('kind = "brownian"\nsigma = 0.3', nonlinear), data=data)
     with pytest.raises(InputError, match="flat initial law needs a Gaussian measurement") as refusal:
         study.check()
     assert refusal.value.where == ("prior", "initial", "x", "sd")

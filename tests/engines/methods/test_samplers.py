@@ -6,9 +6,10 @@ import scipy.stats
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from engines.errors import InputError
-from engines.method import LEVELS
-from engines.methods.sampling.diagnostics import mixing
-from engines.methods.sampling.record import Record
+from engines.inference.sampling.mixing import mixing, ranked
+from engines.inference.sampling.ranks import rank_diagnostics
+from engines.inference.sampling.record import Record
+from engines.inference.summary import LEVELS
 from explorer import Study
 from tests.support import REFERENCE, make_study, rms, run, set_values
 
@@ -162,7 +163,7 @@ def test_learned_noises_agree_with_quadrature(method):
         assert abs(draws.mean() - np.average(np.exp(logs), weights=weights)) < ERRORS * figures["error"]
         assert result["parameters"]["estimate"].sel(parameter=name) == pytest.approx(draws.mean())
         assert result["parameters"]["sd"].sel(parameter=name) == pytest.approx(draws.std())
-        assert figures["r_hat"] == pytest.approx(split_gelman_rubin(draws))
+        assert_is_arviz(figures, draws[..., None])
 
     study.method.iterations = study.method.warmup + 100
     cut = study.run().finish().result
@@ -209,17 +210,50 @@ def test_a_failure_names_the_time():
     assert "at time 0.7" in snapshot.failure  # Where 2 exp(-t) falls under 1.
 
 
-def test_the_compiled_verdict_is_numpyros():
-    noise = np.random.default_rng(2).normal(size=(4, 320, 3))
-    draws = np.stack([noise[..., 0], noise[..., 1].cumsum(axis=1), noise[..., 2] + np.arange(4)[:, None]], axis=-1)
-    arguments = draws.reshape(4, 32, 10, 3).mean(axis=2), draws.var(axis=(0, 1)), draws
+def chains_of_many_kinds(count):
+    """Good, heavy-tailed, antithetic and tied draws; then a random walk, chains apart, and one chain too narrow."""
+    noise = np.random.default_rng(2).normal(size=(7, 4, count))
+    narrow = noise[6] * np.array([[0.1], [1], [1], [1]])
+    good = [noise[0], noise[1] / noise[0], noise[2] - 0.5 * np.roll(noise[2], 1, axis=1), noise[3].round(1)]
+    return np.stack([*good, noise[4].cumsum(axis=1), noise[5] + np.arange(4)[:, None], narrow], axis=-1)
+
+
+def assert_is_arviz(figures, draws):
+    import arviz
+
+    dataset = arviz.convert_to_dataset(draws)
+    np.testing.assert_allclose(np.ravel(figures["r_hat"]), arviz.rhat(dataset)["x"], rtol=1e-8)
+    for kind in ("bulk", "tail"):
+        np.testing.assert_allclose(np.ravel(figures[f"ess_{kind}"]), arviz.ess(dataset, method=kind)["x"], rtol=1e-8)
+
+
+@pytest.mark.parametrize("count", [5, 12, 33, 501])
+def test_r_hat_and_the_bulk_and_tail_sample_sizes_are_arviz(count):
+    draws = chains_of_many_kinds(count)
+    assert_is_arviz(rank_diagnostics(draws)._asdict(), draws)
+
+
+def test_the_compiled_verdict_catches_a_narrow_chain_in_the_path_and_in_the_parameters():
+    draws = chains_of_many_kinds(320)
+    arguments = draws.reshape(4, 32, 10, -1).mean(axis=2), draws.var(axis=(0, 1)), draws, draws
     with jax.enable_x64(True):
         compiled = jax.device_get(jax.jit(mixing)(*arguments))
     np.testing.assert_allclose(compiled, mixing(*arguments), rtol=1e-8)
-    np.testing.assert_allclose(compiled[1].ess, effective_sample_size(draws), rtol=1e-3)
+    np.testing.assert_allclose(compiled[1].ess[[0, 4, 5]], effective_sample_size(draws)[[0, 4, 5]], rtol=1e-3)
     for each in compiled:
-        np.testing.assert_allclose(each.r_hat, split_gelman_rubin(draws))
-        assert each.is_poor.tolist() == [False, True, True]
+        assert_is_arviz(each._asdict(), draws)
+        assert each.is_poor.tolist() == 4 * [False] + 3 * [True]
+
+
+def test_a_long_path_is_ranked_at_spaced_nodes_in_every_state():
+    draws = np.random.default_rng(4).normal(size=(4, 64, 1, 1500, 2))
+    draws[0, ..., 1] /= 10
+    thinned = draws.reshape(4, 64, -1)[..., ranked(draws.shape[2:])]
+    blocks = draws.reshape(4, 32, 2, 1, 1500, 2).mean(axis=2)
+    path, _ = mixing(blocks, draws.var(axis=(0, 1)), np.zeros((4, 64, 0)), thinned)
+    assert np.isnan(path.ess_tail[0, 1::2]).all()
+    np.testing.assert_allclose(path.r_hat[0, 1::2], split_gelman_rubin(draws)[0, 1::2])
+    assert path.r_hat[0, ::2, 0].max() < 1.1 < path.r_hat[0, ::2, 1].min()
 
 
 def test_the_record_has_the_moments_of_every_draw_and_the_quantiles_of_those_stored():

@@ -58,7 +58,14 @@ def test_the_bound_stays_under_the_evidence_and_tightens_with_particles_and_with
 
 @pytest.mark.parametrize("case", ["ou_gaussian", pytest.param("double_well", marks=pytest.mark.long)])
 def test_reference(case):
-    assert np.all(np.array(reference_errors(case, "vsmc")) <= (0.15, 0.15, 1.0))
+    """The bands come from 128 independent runs, so at worst a mean errs by 128^-0.5 sd, and an sd by 256^-0.5.
+
+    A linear model's proposal is exact, and its bound tight. Otherwise, if a run's log evidence has the sd s, the bound
+    lies s^2/2 under the evidence and has the standard error s/128^0.5. A useful guide keeps s under 0.5, which with
+    three standard errors comes to 0.26.
+    """
+    errors = reference_errors(case, "vsmc")
+    assert np.all(np.array(errors) <= (0.09, 0.065, 0.01 if case == "ou_gaussian" else 0.26)), errors
 
 
 def learning(**method):

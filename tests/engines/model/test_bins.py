@@ -7,10 +7,11 @@ import pytest
 from scipy.stats import norm, poisson
 
 from engines.errors import InputError
+from engines.inference.suitability import refusal
 from engines.methods import METHODS
-from engines.model.bins import accumulate, along_path
-from engines.model.gridded import lay_out
-from engines.model.mesh import MeshPlan, initial_meshes
+from engines.model.discretisation.bins import along_path
+from engines.model.discretisation.discretised import accumulate, lay_out
+from engines.model.discretisation.mesh import MeshPlan, initial_meshes
 from explorer import Study
 from explorer.plots.observed import measurements
 from tests.support import make_study, run, set_values, with_method
@@ -87,6 +88,7 @@ def monte_carlo():
     ("method", "tolerance"),
     [("particle", 0.1), *(pytest.param(*each, marks=pytest.mark.long) for each in [("grid", 0.04), ("nuts", 0.1)])],
 )
+@pytest.mark.long
 def test_the_posterior_is_that_of_a_plain_monte_carlo(monte_carlo, method, tolerance):
     log_evidence, time, mean, sd = monte_carlo
     result = run(study_of(method))
@@ -102,6 +104,7 @@ def test_a_known_path_gives_the_poisson_probability_of_its_integral():
     assert result.attrs["log_evidence"] == pytest.approx(exact)
 
 
+@pytest.mark.long
 def test_the_grid_finds_a_static_level_from_large_counts():
     data = DATA | {"y": np.array([900, 410, np.nan, 500, 47]), "e": np.array([90, 90, 1, 90, 5])}
     result = run(set_values(study_of("grid", data), k=0, sigma=0, spread=2))
@@ -121,15 +124,15 @@ def test_sums_follow_the_rate_and_have_derivatives_where_it_is_undefined():
     assert (problem.clock.start, problem.clock.end) == (0, 4)
     means = EXPOSURE * (END - START) ** 2 * (1 + (START + END) / 2)
     with jax.enable_x64():
-        gridded = lay_out(problem, initial_meshes(problem, MeshPlan(18)))
-        model, series = gridded.model, jax.tree.map(lambda each: jnp.asarray(each[0]), gridded.series)
+        discretised = lay_out(problem, initial_meshes(problem, MeshPlan(18)))
+        model, series = discretised.model, jax.tree.map(lambda each: jnp.asarray(each[0]), discretised.series)
         path = jnp.where((series.time > 2.5) & (series.time < 3), -1.0, 1.0)[:, None]
 
         def total(k):
             def visit(sums, node):
                 return accumulate(model, series, {"k": k}, node, k**2 * path[node], sums)[::-1]
 
-            return jax.lax.scan(visit, jnp.zeros(1), jnp.arange(gridded.capacity))[1].sum()
+            return jax.lax.scan(visit, jnp.zeros(1), jnp.arange(discretised.capacity))[1].sum()
 
         assert total(1.0) == pytest.approx(poisson.logpmf(COUNT, means).sum())
         assert jax.jit(jax.grad(jax.grad(jax.grad(total))))(1.0) == pytest.approx(4 * COUNT.sum())
@@ -170,7 +173,7 @@ def test_dated_bins_meet_despite_rounding():
         ({"bin": "wdith"}, "no column 'wdith'"),
         ({"bin": 1e-30}, "too narrow"),
         ({"bin": None, "bin_time": "end"}, "Give the width"),
-        ({"sections": {"data": {"file": "d.csv", "time": "time", "window": [0, 3]}}}, r"`window` to \[0, 4\]"),
+        ({"sections": {"data": {"file": "d.csv", "time": "time", "window": [0, 3]}}}, "window run from 0 to 4"),
     ],
 )
 def test_bad_bins_are_refused(changes, message):
@@ -182,6 +185,6 @@ def test_no_method_ignores_bins():
     study = study_of()
     problem, _ = study.prepare()
     for kind in ("kalman", "ep", "moments", "vsmc"):
-        assert "`exposure`" in METHODS[kind]().refusal(problem)
-    with pytest.raises(InputError, match="needs `cells` of at least"):
+        assert '"exposure"' in refusal(METHODS[kind](), problem)
+    with pytest.raises(InputError, match='needs "cells" of at least'):
         with_method(study_of(data=DATA | {"y": DATA["y"] * 100}), kind="grid").check()

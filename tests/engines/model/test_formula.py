@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from engines.errors import InputError
-from engines.model.formula import Directions, Formula
-from engines.model.syntax import ARITY
-from engines.model.typeset import latex
+from engines.model.expressions.formula import Directions, Formula
+from engines.model.expressions.syntax import ARITY
+from engines.model.expressions.typeset import latex
 
 STATES = ("x", "y", "z")
 

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from engines.errors import InputError
-from engines.model.algebra import is_continuous
-from engines.model.formula import Formula
-from engines.model.typeset import latex
+from engines.model.expressions.algebra import is_continuous
+from engines.model.expressions.formula import Formula
+from engines.model.expressions.typeset import latex
 from explorer import Study, export, fit, load
 from explorer.builders.builder import refusals
 from explorer.exports import link
@@ -108,6 +108,7 @@ def result():
     return fit(nile(pull, lambda sigma: sigma, lambda tau: jnp.hypot(tau, 40)))
 
 
+@pytest.mark.long
 def test_a_fit_is_that_of_the_same_model_typed(result):
     typed = fit(nile("0.2*(1100 - 250*step(t - 1899) - x)", "sigma", "sqrt(tau^2 + 1600)"))
     assert result.attrs["method"] == typed.attrs["method"] == "kalman"

@@ -37,7 +37,7 @@ def test_a_network_follows_the_chemical_langevin_equation(network):
         ({"reactions": {"a -> c": 1}}, "'c' is not a species"),
         ({"reactions": {"1.5 a -> b": 1}}, "Cannot read '1.5 a'"),
         ({"reactions": {"a + -> b": 1}}, "Cannot read"),
-        ({"rates": [1], "consumed": [[1, 0]]}, "produced: With 1 `rates`"),
+        ({"rates": [1], "consumed": [[1, 0]]}, "produced: With 1 rates"),
         ({"rates": [1], "consumed": [[-1, 0]], "produced": [[0, 1]]}, "whole number"),
     ],
 )
@@ -54,6 +54,7 @@ def test_correlated_prices_have_the_covariance_of_their_volatility_matrix():
     np.testing.assert_allclose(diffusion, matrix @ matrix.T * np.outer(prices, prices))
 
 
+@pytest.mark.long
 def test_a_species_that_dies_out_in_some_paths_leaves_the_priors_band_whole():
     quantiles = Study.example("reaction_network").preview()["path"]["quantiles"]
     assert np.isfinite(quantiles).all() and quantiles.sel(quantile=0.5).max() < 2000

@@ -4,8 +4,8 @@ import pytest
 import scipy.integrate
 
 from engines.errors import InputError
+from engines.model.discretisation.steps import gaussian_step
 from engines.model.priors import PRIORS
-from engines.model.steps import gaussian_step
 from explorer import Study
 
 RATES = {"alpha": 0.5, "beta": 0.02, "gamma": 0.3}

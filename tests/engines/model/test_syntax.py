@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from engines.errors import InputError
-from engines.model.formula import Directions, Formula
-from engines.model.syntax import MAX_DEPTH, MAX_LENGTH, parse, rounded_off
-from engines.model.typeset import latex
+from engines.model.expressions.formula import Directions, Formula
+from engines.model.expressions.syntax import MAX_DEPTH, MAX_LENGTH, parse, rounded_off
+from engines.model.expressions.typeset import latex
 
 PIECES = [
     *"xxy21+-*/^(()),. `",

@@ -38,6 +38,7 @@ def test_the_scans_give_what_the_loops_do(seed):
         np.testing.assert_allclose(first, second, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.long
 def test_ep_gives_the_same_answer_by_either_sweep():
     study = Study.load(REFERENCE / "bump_cox" / "study.toml")
     ours, theirs = (

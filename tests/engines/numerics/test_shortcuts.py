@@ -9,8 +9,8 @@ import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from engines.bands import bands_of_draws
-from engines.method import LEVELS
+from engines.inference.bands import bands_of_draws
+from engines.inference.summary import LEVELS
 from engines.numerics.box_step import box_step
 from engines.numerics.mapping import in_batches
 from engines.numerics.noise import standard_normals

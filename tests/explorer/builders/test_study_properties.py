@@ -8,10 +8,11 @@ import tomllib
 
 import pytest
 
+from engines.analyses.registry import ANALYSES
 from engines.errors import InputError
 from explorer import Study
 from explorer.builders.builder import KINDS
-from explorer.builders.study_file import AFTERWARDS, SECTIONS
+from explorer.builders.study_file import sections
 from explorer.data.observations import Source
 from explorer.samples import study_files
 
@@ -39,8 +40,8 @@ OTHERS = [
     datetime.datetime(1, 1, 1, tzinfo=datetime.UTC),
     datetime.time(1),
 ]
-SETTINGS = [Source, *AFTERWARDS.values(), *(each for kinds in KINDS.values() for each in kinds.values())]
-KEYS = sorted({*SECTIONS, "start", "range", "learn", *(key for each in SETTINGS for key in each.specs())})
+SETTINGS = [Source, *ANALYSES.values(), *(each for kinds in KINDS.values() for each in kinds.values())]
+KEYS = sorted({*sections(), "start", "range", "learn", *(key for each in SETTINGS for key in each.specs())})
 # Simulation compiles, so these have files of data.
 SOURCES = [
     study_files()[name].read_text("utf-8") for name in ("nile", "coal", "lynx_hare", "nile_forecast", "nile_nuts")
@@ -85,8 +86,8 @@ def mutated_document(generator):
         kind = generator.choice(list(KINDS[section]))
         document[section] = table_of(generator, KINDS[section][kind]) | {"kind": kind}
     elif draw < 0.3:
-        section = generator.choice(list(AFTERWARDS))
-        document[section] = table_of(generator, AFTERWARDS[section])
+        section = generator.choice(list(ANALYSES))
+        document[section] = table_of(generator, ANALYSES[section])
     elif draw < 0.45:
         document["data"] |= table_of(generator, Source)
     elif draw < 0.5:
@@ -101,7 +102,9 @@ def mutated_document(generator):
 
 
 def random_document(generator):
-    return {generator.choice([*SECTIONS, "title", "seed"]): value(generator, 3) for _ in range(generator.randrange(3))}
+    return {
+        generator.choice([*sections(), "title", "seed"]): value(generator, 3) for _ in range(generator.randrange(3))
+    }
 
 
 def mutated_text(generator):
@@ -128,6 +131,7 @@ def outcome(given):
 
 
 @pytest.mark.parametrize(("make", "count"), [(mutated_document, 400), (random_document, 200), (mutated_text, 200)])
+@pytest.mark.long
 def test_any_study_round_trips_and_can_be_checked_or_is_refused(make, count):
     found = set()
     for seed in range(count):

@@ -50,7 +50,7 @@ def test_a_change_of_offset_keeps_the_true_interval():
 
 
 def test_day_or_month_first():
-    with pytest.raises(InputError, match=r'line 3.*date_order = "dmy"') as caught:
+    with pytest.raises(InputError, match=r'line 3.*date order to "dmy"') as caught:
         times("01/01/2020", "03/04/2020")
     assert caught.value.where == ("date_order",)
     assert times("03/04/2020", date_order="dmy")[0] == np.datetime64("2020-04-03")

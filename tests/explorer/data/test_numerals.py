@@ -66,7 +66,7 @@ def test_further_markers():
 def test_a_likely_code_for_a_gap_is_reported():
     table = table_of(["315.7", "-99.99", "317.5"])
     assert table.numbers("y").tolist() == [315.7, -99.99, 317.5]
-    assert 'missing = ["-99.99"]' in table.notes[0]
+    assert 'add -99.99 to "missing"' in table.notes[0]
     assert "line 3" in table.notes[0]
 
 

@@ -140,7 +140,7 @@ def test_names_that_are_numbers():
 
 def test_a_wrong_guess_of_the_header_names_the_right_line():
     text = "year,hare\nannum,pelts\n" + ROWS
-    with pytest.raises(InputError, match="set header = 1") as caught:
+    with pytest.raises(InputError, match="set the header to 1") as caught:
         read(text).numbers("hare")
     assert caught.value.where == ("header",)
     assert_clean(read(text, header=1))

@@ -22,11 +22,11 @@ from explorer import InputError, Study, fit, save
 from explorer.data.files import Files
 from explorer.exports import script
 from explorer.exports.carried import carried_files
-from explorer.exports.formats import content, export
 from explorer.exports.reading import load, read_result
-from explorer.exports.svg import Plot, sheet
-from explorer.exports.ticks import ticks
+from explorer.panels.reports.formats import content, export
 from explorer.plots.chart import Chart
+from explorer.plots.svg import Plot, sheet
+from explorer.plots.ticks import ticks
 from explorer.samples import data_files
 
 WORDS = '</pre></svg><script>alert(1)</script> """\nraise SystemExit # \\ \' & \x07 é'

@@ -1,97 +1,58 @@
-"""The editor of equations, driven through its widgets. The study is checked, but no prior is drawn."""
+"""The editor of equations, driven through its controls."""
 
 import math
 
-import panel as pn
 import pytest
 
-from engines.errors import InputError
-from explorer import Study
-from explorer.panels import look
-from explorer.panels.controls import Controls
+
+def equation(page):
+    return page.part("equation").attributes["tex"]
 
 
-class Editor:
-    refits = False
-
-    def __init__(self):
-        self.study = Study.example("nile")
-        self.controls = Controls(self, lambda: None)
-
-    def widget(self, label):
-        return next(each for each in self.controls.view.select(pn.widgets.Widget) if each.label == label)
-
-    def type(self, label, text):
-        for length in range(len(text) + 1):
-            self.widget(label).value_input = text[:length]
-            self.controls.sync()
-
-    def enter(self, label, text):
-        self.type(label, text)
-        self.widget(label).value = text
-        self.settle()
-
-    def press(self, label):
-        self.widget(label).clicks += 1
-        self.settle()
-
-    def settle(self):
-        self.controls.sync()
-        try:
-            self.problem, self.error = self.study.prepare()[0], None
-        except InputError as error:
-            self.error = error
-        self.controls.show_error(self.error)
-
-    @property
-    def words(self):
-        return "\n".join(each.words for each in self.controls.view.select(look.Text))
+def learned(page):
+    return page.study.prepare()[0].learned
 
 
-@pytest.fixture
-def editor():
-    return Editor()
+def test_typing_is_typeset_and_only_entering_makes_parameters(page):
+    before = page.study.to_toml()
+    page.type("drift 1 formula", "theta*(mu -")
+    assert r"\theta \,\left(\mu  - \square \right)" in equation(page)
+    assert "Enter makes theta and mu parameters." in page.tree.text and page.study.to_toml() == before
+    page.enter("drift 1 formula", "theta*(mu - x) + sin(t)*Volume")
+    assert learned(page) == ["sigma", "tau", "theta", "mu"] and list(page.study.prepare()[0].covariates) == ["Volume"]
+    assert page.value("theta value") == "1" and "Enter makes" not in page.tree.text
+    page.enter("drift 1 formula", "-rate*x")
+    assert list(page.study.parameters) == ["sigma", "tau", "rate"]
 
 
-def test_typing_is_typeset_and_only_entering_makes_parameters(editor):
-    before = editor.study.to_toml()
-    editor.type("drift 1 formula", "theta*(mu -")
-    assert r"\theta \,\left(\mu  - \square \right)" in editor.controls.prior.equation.object
-    assert "Enter makes theta and mu parameters." in editor.words and editor.study.to_toml() == before
-    editor.enter("drift 1 formula", "theta*(mu - x) + sin(t)*Volume")
-    assert editor.problem.learned == ["sigma", "tau", "theta", "mu"] and list(editor.problem.covariates) == ["Volume"]
-    assert editor.widget("theta value").value == "1" and "Enter makes" not in editor.words
-    editor.enter("drift 1 formula", "-rate*x")
-    assert list(editor.study.parameters) == ["sigma", "tau", "rate"]
+def test_an_error_is_pointed_at_and_loses_no_parameter(page):
+    page.type("noise 1 formula, or several", "2sigma")
+    assert "at character 2" in page.tree.text
+    page.enter("noise 1 formula, or several", "2sigma")
+    assert "2sigma\n ^^^^^" in page.tree.text and list(page.study.parameters) == ["sigma", "tau"]
 
 
-def test_an_error_is_pointed_at_and_loses_no_parameter(editor):
-    editor.type("noise 1 formula, or several", "2sigma")
-    assert "at character 2" in editor.words
-    editor.enter("noise 1 formula, or several", "2sigma")
-    assert "2sigma\n ^^^^^" in editor.words and list(editor.study.parameters) == ["sigma", "tau"]
-
-
-def test_a_second_state_is_named_first_and_correlated_after(editor):
-    editor.enter("drift 1 formula", "v")
-    editor.press("+ state")
-    editor.enter("drift 2 state", "v")
-    editor.enter("noise 2 formula, or several", "s*exp(b*v)")
-    editor.press("+ pair")
-    editor.enter("correlation 1 formula", "rho")
-    ranges = {name: each.range for name, each in editor.study.parameters.items()}
-    assert (
-        editor.error is None and "v" not in ranges and r"dW_{x}\,dW_{v} = \rho" in editor.controls.prior.equation.object
-    )
+@pytest.mark.long
+def test_a_second_state_is_named_first_and_correlated_after(page):
+    page.enter("method", "auto")
+    page.enter("drift 1 formula", "v")
+    page.press("+ state", within=page.part("field", "drift"))
+    page.enter("drift 2 state", "v")
+    page.enter("noise 2 formula, or several", "s*exp(b*v)")
+    page.press("+ pair")
+    page.enter("correlation 1 formula", "rho")
+    ranges = {name: each.range for name, each in page.study.parameters.items()}
+    assert not page.errors and "v" not in ranges and r"dW_{x}\,dW_{v} = \rho" in equation(page)
     assert [ranges[name] for name in ("s", "b", "rho")] == [[0, math.inf], [-math.inf, math.inf], [-1, 1]]
-    editor.enter("drift 2 state", "slope")
-    assert editor.error is None and editor.study.prior.correlation == {"x, slope": "rho"}
-    editor.controls.edits.set(editor.study.prior, "drift", {"x": 0})
-    assert editor.study.prepare()[0].learned == ["sigma", "tau"]
+    page.enter("drift 2 state", "slope")
+    assert not page.errors and page.study.prior.correlation == {"x, slope": "rho"}
+    page.session.edits.set(page.study.prior, "drift", {"x": 0})
+    assert learned(page) == ["sigma", "tau"]
 
 
-def test_a_python_function_is_shown_and_keeps_its_parameters(editor):
-    editor.study.prior.noise = {"x": lambda sigma: 2 * sigma}
-    editor.enter("sd", "3*tau")
-    assert editor.problem.learned == ["sigma", "tau"]
-    assert "the function lambda(sigma)" in editor.words and "holds a Python function" in editor.words
+def test_a_python_function_is_shown_and_keeps_its_parameters(page):
+    page.study.prior.noise = {"x": lambda sigma: 2 * sigma}
+    page.settle()
+    page.enter("sd", "3*tau")
+    assert learned(page) == ["sigma", "tau"]
+    assert "the function lambda(sigma)" in page.tree.text and "holds a Python function" in page.tree.text

@@ -1,0 +1,92 @@
+"""The table `[forecast]`: bands past the end of the data, and scores of predictions."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from engines.analyses.analysis import Analysis, Findings
+from engines.analyses.forecast.bands import forecast_bands, future_times
+from engines.analyses.forecast.events import event_predictions
+from engines.analyses.forecast.filters import has_exact_scores, is_exact, mesh_plan, parameter_draws
+from engines.analyses.forecast.scores import predictive_scores
+from engines.analyses.forecast.settings import ForecastSettings
+from engines.errors import InputError
+from engines.fitting.driver import Fit
+from engines.limits import check_count, check_memory
+from engines.model.discretisation.mesh import rough_node_count
+from engines.model.problem import Problem
+from engines.results.tree import observed_groups
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecast(ForecastSettings, Analysis):
+    """Bands past the end of the data, and how well each observation or event is predicted from those before it."""
+
+    section = "forecast"
+    title = "Forecast"
+
+    def validate(self, fit: Fit) -> None:
+        """Refuse a bad horizon, or a forecast that is too large."""
+        problem = fit.problem
+        is_scored = self._is_scored(problem)
+        needs_particles = not is_exact(problem) or (is_scored and not has_exact_scores(problem))
+        if needs_particles and (states := problem.diffusion.diffuse_states):
+            message = (
+                "This model is not one of linear Gaussian measurements, so its forecast starts particles from the "
+                f"initial law, and {states[0]} needs a finite sd."
+            )
+            raise InputError(message, ("prior", "initial", states[0], "sd"))
+        whole = problem.whole or problem
+        future = len(future_times(problem, self))
+        nodes = rough_node_count(whole, mesh_plan(whole))
+        check_count("time steps in all series", whole.dataset.series_count * max(nodes, future), "forecast")
+
+        width = self.numbers_in_particle(whole)
+        particles = self.count(problem) * width * (nodes if is_scored else 8) if needs_particles else 0
+        scores = 4 * self.ahead * nodes if is_scored else 0
+        draws = self._draw_count(fit) if problem.learned or needs_particles else 1
+        check_memory(
+            {("forecast", "particles"): particles, ("forecast", "draws"): draws * (scores + 8 * future * width)}
+        )
+
+    def run(self, fit: Fit) -> Iterator[Findings]:
+        """First the bands, with any data that were held out, and then the scores."""
+        problem, summary = fit.problem, fit.latest.summary
+        assert summary is not None
+        draws = parameter_draws(problem, summary, self._draw_count(fit), _is_integrated(fit))
+        bands = forecast_bands(problem, fit.latest.heading, draws, self, fit.seed)
+        groups = dict(bands.groups)
+        if problem.whole:
+            for name, table in observed_groups(problem.whole).items():
+                groups[f"forecast/{name}"] = _held_out(problem, table) if "row" in table.dims else table
+        yield Findings(groups, bands.warnings)
+        if self._is_scored(problem) and problem.diffusion.states:
+            yield predictive_scores(problem, draws, self, fit.seed)
+        elif self._is_scored(problem):
+            yield Findings(event_predictions(problem, draws, self, fit.seed))
+
+    def _draw_count(self, fit: Fit) -> int:
+        """Where a draw costs one pass of the Kalman filter, the true posterior is worth many of them."""
+        return self.draws or (256 if _is_integrated(fit) and has_exact_scores(fit.problem) else 16)
+
+    def _is_scored(self, problem: Problem) -> bool:
+        """With a hidden state, rows are scored only if no running loss accrues between them."""
+        return bool(self.ahead) and not (problem.diffusion.states and problem.model.losses)
+
+
+def _is_integrated(fit: Fit) -> bool:
+    """Whether a deterministic method has integrated the parameters out, so that its draws are the true posterior's."""
+    return getattr(fit.method, "parameters", None) == "integrated"
+
+
+def _held_out(problem: Problem, table: xr.Dataset) -> xr.Dataset:
+    """The later rows, and those whose bins were still open at the end of the fit."""
+    assert problem.whole
+    is_later = table["time"].values > problem.clock.end
+    earlier = np.flatnonzero(~is_later)
+    for every, fitted in zip(problem.whole.bins, problem.bins, strict=True):
+        if every.table == table.attrs["name"]:
+            is_later[np.setdiff1d(every.rows, earlier[fitted.rows])] = True
+    return table.isel(row=is_later)

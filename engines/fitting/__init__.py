@@ -1,0 +1,1 @@
+"""Running a method: compiled chunks of steps, refinement of the time grid, and the driver."""

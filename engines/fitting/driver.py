@@ -1,0 +1,363 @@
+"""The one driver: it fits a problem by any method, as a generator of snapshots."""
+
+import time
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from engines.devices import device_name, find_device
+from engines.fitting.endings import on_ending
+from engines.fitting.integration.integrating import Integrated, integrate
+from engines.fitting.integration.notices import not_integrated
+from engines.fitting.integration.target import NotIntegrable
+from engines.fitting.padding import PaddedShapes, lay_out_first, sparse_meshes
+from engines.fitting.per_series import SeriesStepper
+from engines.fitting.refinement import Refiner
+from engines.fitting.search.climbs import Found
+from engines.fitting.search.findings import peaks_group, rows_to_best, search_warnings
+from engines.fitting.search.searching import search, wants_search
+from engines.fitting.stepping import CHUNK_SECONDS, Stepper
+from engines.inference.capabilities import SettlesFirst, asks_to_integrate, can_refit, resolved, restated
+from engines.inference.method import Method, Status, StepInfo
+from engines.inference.suitability import check_suits, mesh_plan
+from engines.inference.summary import Summary
+from engines.model.discretisation.discretised import Discretised, lay_out, node_count
+from engines.model.discretisation.mesh import Mesh, initial_meshes
+from engines.model.problem import Problem
+from engines.results.derived import is_finite, model_diagnostics
+from engines.results.snapshot import Snapshot
+from engines.results.tree import Heading, curves_group
+
+AnyStepper = Stepper | SeriesStepper
+
+_UNWATCHED_SECONDS = 2.0
+# The stepping between two summaries lasts at least and at most so many times as long as one summary takes.
+_LEAST_GAP, _MOST_GAP = 3, 40
+_ENDINGS = {Status.CONVERGED: "converged", Status.STALLED: "unconverged", Status.FAILED: "failed"}
+
+
+class Fit:
+    """A fit in progress. Iterating over it does the work: to pause is to wait, and to stop is to leave off.
+
+    The method is stepped on a time grid until it ends, and a search for higher peaks may follow. If it converged and
+    asks for an accuracy, the grid is refined and the method starts again from its answer, until the grid no longer
+    matters. Where the evidence is exact on any grid, the parameters are learned once, and finer grids only draw.
+    If the method asks for it, the parameters are then integrated out.
+
+    Args:
+        problem: What is to be fitted.
+        method: How. An `InputError` says if it cannot take the problem.
+        seed: The same problem, method and seed give the same result.
+        heading: What the results say of their study.
+        previous: A finished fit. If it differs in the values of its parameters alone, this one starts from its
+            answer, on the same time grid and with the same compiled code.
+
+    Attributes:
+        latest: The newest snapshot.
+        method: The method that runs, which for `auto` is the one that it chose.
+        stated: The problem in the form that the method computes with.
+        integrated: The average over the parameters, if there is one. `stepper` stays at their mode.
+        is_refit: Whether it starts from `previous`.
+        steps_per_snapshot: The most steps between two snapshots. Set it to 1, at any time, to watch single steps.
+        quiet_seconds: The least time between two sets of bands. Like the last, it does not change the result.
+        least_nodes: Set it before the fit to pad the time grid to so many nodes.
+        padded_like: Set it before the fit to another problem's shapes, to share that problem's compiled code.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        seed: int = 0,
+        *,
+        heading: Heading | None = None,
+        previous: "Fit | None" = None,
+    ) -> None:
+        self.problem = problem
+        self.seed = seed
+        self.method, reason = resolved(method, problem)
+        check_suits(self.method, problem)
+        self.stated = restated(self.method, problem)
+
+        heading = heading or Heading()
+        self.latest = Snapshot(
+            problem=problem,
+            method=self.method,
+            heading=heading,
+            status="running",
+            device=device_name(find_device(self.method.device)),
+            reason=reason,
+            warnings=heading.notes,
+        )
+        self.steps_per_snapshot: int | None = None
+        self.quiet_seconds = 0.0
+        self.integrated: Integrated | None = None
+        self.least_nodes = 0
+        self.padded_like: PaddedShapes | None = None
+
+        self._plan = mesh_plan(self.method, self.stated)
+        self._meshes: Sequence[Mesh] = initial_meshes(self.stated, self._plan)
+        self._is_per_series = self.method.per_series and len(self._meshes) > 1
+        self._previous = previous if previous and self._can_start_from(previous) else None
+        self.is_refit = self._previous is not None
+        self._stepper: AnyStepper | None = None
+        self._holds = self._plan.is_exact and isinstance(self.method, SettlesFirst) and bool(self.stated.learned)
+        self._learner: tuple[Sequence[Mesh], AnyStepper] | None = None  # If finer grids hold the parameters.
+        self._found: Sequence[Found] = ()
+        self._bands_lag = False
+        self._snapshots = self._work()
+
+    def __iter__(self) -> Iterator[Snapshot]:
+        return self._snapshots
+
+    @property
+    def stepper(self) -> AnyStepper:
+        """The method's state on the latest time grid. There is none before the first snapshot."""
+        assert self._stepper is not None
+        return self._stepper
+
+    @property
+    def has_answer(self) -> bool:
+        """Whether the fit has ended by itself, and without failing."""
+        return self.latest.status in ("converged", "unconverged")
+
+    def finish(self) -> Snapshot:
+        """Run to the end, and give the last snapshot. With nobody watching, the bands are worked out less often."""
+        self.quiet_seconds = 0.0 if self._is_per_series else _UNWATCHED_SECONDS
+        for _ in self:
+            pass
+        return self.latest
+
+    def stop(self) -> Snapshot:
+        """End the work where it is, and give the last snapshot. Call it from the thread that iterates."""
+        self._snapshots.close()
+        if self.latest.is_finished:
+            return self.latest
+        if self._stepper is None or not self._stepper.taken:
+            return self._publish(status="stopped")
+        self.catch_up()
+        return self._conclude("stopped")
+
+    def catch_up(self) -> Snapshot:
+        """The latest snapshot with the bands of its own iteration. Where bands are costly, those on the way lag."""
+        if self._bands_lag and self._keep_if_finite(self.stepper.summary()):
+            self._bands_lag = False
+        return self.latest
+
+    def node_count(self) -> int:
+        """The nodes of the present time grid in the longest series, before any padding."""
+        return node_count(self.stated, self._meshes)
+
+    def first_shapes(self) -> PaddedShapes:
+        """Before the fit: the padded sizes that it will start with."""
+        return PaddedShapes.of(self._lay_out(None))
+
+    def _can_start_from(self, other: "Fit") -> bool:
+        pairs = zip(self._meshes, other._meshes, strict=False)
+        return (
+            other.latest.status == "converged"
+            and can_refit(other.method)
+            and (self.method, self.problem.model) == (other.method, other.problem.model)
+            and self._is_per_series == other._is_per_series
+            and len(self._meshes) == len(other._meshes)
+            and all(np.array_equal(mine.anchors, theirs.anchors) for mine, theirs in pairs)
+            and [len(each.time) for each in self.problem.points] == [len(each.time) for each in other.problem.points]
+        )
+
+    def _publish(self, **changes: Any) -> Snapshot:
+        self.latest = replace(self.latest, **changes)
+        return self.latest
+
+    def _work(self) -> Generator[Snapshot, None, None]:
+        """Fit on one time grid after another, each started from the last, and then conclude."""
+        # A refit keeps the grid that the previous fit refined.
+        refiner = Refiner(replace(self._plan, accuracy=None) if self.is_refit else self._plan)
+        meshes = yield from (self._start_refit() if self.is_refit else self._start_afresh())
+        yield from self._iterate("running")
+        if not self.is_refit and wants_search(self.stepper):
+            yield from self._search()
+        if self._holds:
+            self._learner = meshes, self.stepper
+        self._stepper = self.stepper.drawn()
+        while self.stepper.status == Status.CONVERGED and self.latest.summary is not None:
+            finer = refiner.next_meshes(self._meshes, self.stepper.discretised, self.latest.summary)
+            if finer is None:
+                break
+            yield self._publish(status="refining")
+            earlier, self._meshes = self.stepper, finer
+            discretised = self._lay_out(earlier)
+            if self._holds and discretised.capacity != earlier.discretised.capacity:
+                discretised = replace(discretised, free=())  # A new size compiles again, so leave out the learning.
+            yield from self._start(discretised, earlier, holds=self._holds)
+            yield from self._iterate("refining")
+        is_saddle = self.stepper.status == Status.CONVERGED and not self.stepper.is_at_maximum
+        ending = "unconverged" if is_saddle else _ENDINGS[self.stepper.status]
+        if asks_to_integrate(self.method) and self.stated.learned and ending != "failed":
+            ending = ending if (yield from self._integrate()) else "unconverged"
+        yield self._conclude(ending, refiner.warning)
+
+    def _start_afresh(self) -> Generator[Snapshot, None, Sequence[Mesh]]:
+        """Make the first stepper, and return the meshes that it learns on."""
+        dense = self._lay_out(None)
+        is_free_to_split = self._holds and not self.least_nodes and self.padded_like is None
+        if is_free_to_split and (sparse := sparse_meshes(self.stated, self._meshes, self._plan, dense.capacity)):
+            yield from self._start(lay_out(self.stated, sparse, is_tight=True), None, canvas=replace(dense, free=()))
+            return sparse
+        yield from self._start(dense, None)
+        return self._meshes
+
+    def _start_refit(self) -> Generator[Snapshot, None, Sequence[Mesh]]:
+        """The same for a refit, whose arrays have the shapes of the previous fit's."""
+        previous, self._previous = self._previous, None  # Otherwise a chain of refits would keep them all in memory.
+        assert previous is not None
+        self._meshes, drawn = previous._meshes, previous.stepper
+        if previous._learner is None or drawn.discretised.learns:
+            yield from self._start(self._lay_out(drawn), drawn)
+            return self._meshes
+        (meshes, learner), self._holds = previous._learner, True
+        shaped = learner.discretised
+        sparse = lay_out(self.stated, meshes, shaped.capacity, shaped.free, is_tight=True)
+        yield from self._start(sparse, learner, canvas=replace(self._lay_out(drawn), free=()))
+        return meshes
+
+    def _search(self) -> Iterator[Snapshot]:
+        """Look for higher peaks, and move to the highest. The first climb's bands stand meanwhile."""
+        first = self.stepper
+        yield self._publish(status="searching")
+        self._found = yield from self._paced(search(self.stated, first, self._plan.numbers_per_node))
+        began = time.perf_counter()
+        best = [each.best.stepper for each in self._found]
+        self._stepper = first.with_members(best) if isinstance(first, SeriesStepper) else best[0]
+        if any(each.trace for each in self._found):
+            self._renew_bands()
+            self._extend_trace(rows_to_best(self._found, self.latest.trace[-1]), time.perf_counter() - began)
+        self._publish(has_searched=True, seconds=self.latest.seconds + time.perf_counter() - began)
+
+    def _integrate(self) -> Generator[Snapshot, None, bool]:
+        """Publish the fit at the mode, and then the average over the parameters. It returns whether that was had."""
+        at_mode = self._publish(status="integrating")
+        yield at_mode
+        learner = self._learner[1] if self._learner else self.stepper
+        try:
+            work = integrate(self.stated, self.stepper, learner, self._found)
+            self._adopt((yield from self._paced(work, self._adopt)))
+        except NotIntegrable as cause:
+            self.integrated = None
+            warnings = [*at_mode.warnings, not_integrated(str(cause))]
+            self._publish(summary=at_mode.summary, built={}, integration={}, warnings=warnings)
+        return self.integrated is not None
+
+    def _adopt(self, integrated: Integrated) -> None:
+        self.integrated = integrated
+        self._publish(summary=integrated.summary, built={}, integration=integrated.attributes)
+
+    def _paced(self, work: Generator[Any, None, Any], take: Any = None) -> Generator[Snapshot, None, Any]:
+        """Do `work`, with a snapshot after each chunk of time, and return what it does. `take` gets what it yields."""
+        began = time.perf_counter()
+        while True:
+            try:
+                if (news := next(work)) is not None:
+                    take(news)
+            except StopIteration as ended:
+                self._publish(seconds=self.latest.seconds + time.perf_counter() - began)
+                return ended.value
+            if (spent := time.perf_counter() - began) > CHUNK_SECONDS:
+                yield self._publish(seconds=self.latest.seconds + spent)
+                began = time.perf_counter()
+
+    def _start(self, discretised: Discretised, earlier: AnyStepper | None, **options: Any) -> Iterator[Snapshot]:
+        """Make a stepper with those `options`. If it must compile, a snapshot says so first."""
+        kind: Any = SeriesStepper if self._is_per_series else Stepper
+        self._stepper = stepper = kind(self.method, discretised, self.seed, **options)
+        if stepper.must_compile:
+            yield self._publish(status="compiling")
+        stepper.start(earlier)
+
+    def _lay_out(self, earlier: AnyStepper | None) -> Discretised:
+        if earlier is None:
+            discretised = lay_out_first(self.stated, self._meshes, self.method, self._plan, self.seed, self.least_nodes)
+        else:
+            discretised = lay_out(self.stated, self._meshes, earlier.discretised.capacity, earlier.discretised.free)
+        if self.padded_like is not None:
+            return self.padded_like.holding(self.stated, self._meshes, discretised)
+        return discretised
+
+    def _iterate(self, status: str) -> Iterator[Snapshot]:
+        """Step in chunks until the method ends. Each chunk extends the trace, and some renew the bands."""
+        stepper = self.stepper
+        stepped = summarised_at = 0.0  # Both count the seconds spent on steps alone.
+        while not stepper.is_done:
+            began = time.perf_counter()
+            rows = stepper.advance(self.steps_per_snapshot, max(CHUNK_SECONDS, self.quiet_seconds / 4))
+            spent = time.perf_counter() - began
+            stepped += spent
+            if stepper.is_done or self.steps_per_snapshot or stepped >= summarised_at + self._gap(summarised_at):
+                self._renew_bands()
+                summarised_at = stepped
+            else:
+                self._bands_lag = True
+            self._extend_trace(rows, spent)
+            self._publish(status=status, seconds=self.latest.seconds + time.perf_counter() - began)
+            if not stepper.is_done:
+                yield self.latest
+
+    def _extend_trace(self, rows: StepInfo, seconds: float) -> None:
+        count = len(rows.objective)
+        self._publish(
+            iteration=self.latest.iteration + count,
+            trace=(*self.latest.trace, rows),
+            clock=(*self.latest.clock, np.full(count, seconds / max(count, 1))),
+        )
+
+    def _gap(self, age: float) -> float:
+        """The seconds until the next bands. Costly ones come often at first, when they move most, and then seldom."""
+        cost = self.stepper.summary_seconds
+        return max(min(max(age, _LEAST_GAP * cost), _MOST_GAP * cost), self.quiet_seconds)
+
+    def _renew_bands(self) -> None:
+        """Publish the present bands. If the fit has failed, those from before the last chunk stand."""
+        stepper = self.stepper
+        if stepper.drawn().status == Status.FAILED or not self._keep_if_finite(stepper.summary()):
+            stepper.status = Status.FAILED
+            if self._bands_lag and isinstance(stepper, Stepper):
+                self._keep_if_finite(stepper.earlier_summary())
+        self._bands_lag = False
+
+    def _keep_if_finite(self, summary: Summary) -> bool:
+        if not is_finite(summary):
+            return False
+        self._publish(summary=summary, time=self.stepper.drawn().discretised.series.time, built={})
+        return True
+
+    def _conclude(self, ending: str, grid_warning: str = "") -> Snapshot:
+        """The last snapshot of the fit, with all that the method and the model have to say of it."""
+        self._stepper = stepper = self.stepper.drawn()
+        summary = self.latest.summary
+        diagnostics = stepper.diagnose(self.stated)
+
+        warnings = [*self.latest.warnings, *search_warnings(self.problem, self._found, self.integrated is not None)]
+        if self.integrated is None:
+            warnings += diagnostics.warnings
+        else:
+            warnings += [each for each in diagnostics.warnings if not each.endswith(tuple(self.integrated.outdated))]
+            warnings += self.integrated.warnings
+        if grid_warning:
+            warnings.append(grid_warning)
+        has_found_peak = any(each.best.has_converged for each in self._found) and not self._is_per_series
+        may_blame_start = not self.is_refit and not has_found_peak
+        failure, first = on_ending(self.latest, stepper.status, stepper.taken, diagnostics.failure, may_blame_start)
+        warnings = [*first, *warnings]
+
+        groups = {**diagnostics.groups, **peaks_group(self.problem, self._found)}
+        nodes = np.asarray(stepper.discretised.series.time)
+        for name, curves in diagnostics.curves.items():
+            groups[name] = curves_group(self.problem, self.latest.heading, nodes, curves)
+
+        if summary is not None:
+            is_refined = self._plan.accuracy is not None
+            of_model = model_diagnostics(self.problem, stepper.discretised, summary, bool(failure), is_refined)
+            warnings += of_model.warnings
+            groups |= of_model.groups
+        return self._publish(status=ending, warnings=warnings, failure=failure, groups=groups)

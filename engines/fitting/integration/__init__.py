@@ -1,0 +1,1 @@
+"""Integration over the parameters, after a deterministic method has found their mode. `integrating` gives the order."""

@@ -1,0 +1,67 @@
+"""The posterior as an SDE of its own, and corrections to its marginals (Cseke et al., 2.2.4 and 2.2.5)."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from engines.inference.gaussian.sweep import Sites, approximated, conditioned, exact_part
+from engines.model.discretisation.discretised import Series
+from engines.model.discretisation.dynamics import linear_coefficients
+from engines.model.expressions.formula import Scope
+from engines.model.problem import Model
+from engines.numerics.information import Conditioned, covariances_with
+from engines.numerics.matrices import apply, factorise, product
+from engines.numerics.smoother import Moments, Potential, sample_chain
+from engines.numerics.transitions import Coefficients
+
+
+def posterior_chain(model: Model, parameters: Scope, series: Series, sites: Sites) -> Conditioned:
+    """The exact transitions of the SDE of eq. 15, from each node to the next."""
+    return conditioned(model, series, exact_part(model, parameters, series), sites)
+
+
+def coefficients(model: Model, parameters: Scope, series: Series, chain: Conditioned) -> Coefficients:
+    """Eq. 15, with the backward message in information form: its covariance is infinite at the window's end."""
+
+    def at_node(data: Scope, future: Potential) -> Coefficients:
+        matrix, offset, diffusion = linear_coefficients(model.diffusion, {**data, **parameters})
+        return Coefficients(
+            matrix - product(diffusion, future.precision), offset + apply(diffusion, future.shift), diffusion
+        )
+
+    return jax.vmap(at_node)(series.data, chain.future)
+
+
+def sample_paths(chain: Conditioned, key: PRNGKeyArray, count: int) -> Float[Array, "nodes d count"]:
+    """`count` independent paths of the posterior `chain`, at its nodes."""
+    first_key, key = jax.random.split(key)
+    mean, covariance = chain.initial
+    start = mean[:, None] + product(factorise(covariance)[0], jax.random.normal(first_key, (len(mean), count)))
+    return jnp.concatenate([start[None], sample_chain(start, chain.transitions, key, count)[:-1]])
+
+
+def log_corrections(
+    model: Model,
+    parameters: Scope,
+    series: Series,
+    sites: Sites,
+    marginals: Moments,
+    node: Int[Array, ""],
+    values: Float[Array, "d points"],
+) -> Float[Array, "d points"]:
+    """Section 2.2.5: what every true term adds beyond its site, averaged given one state's value at `node`."""
+    cross = covariances_with(marginals, posterior_chain(model, parameters, series, sites).transitions, node)
+
+    def correction(place: tuple[Array, Array]) -> Array:
+        state, value = place
+        column, variance = cross[:, :, state], marginals.variance[node, state]
+        given = Moments(
+            marginals.mean + column * (value - marginals.mean[node, state]) / variance,
+            marginals.covariance - column[:, :, None] * column[:, None, :] / variance,
+        )
+        pairs = zip(approximated(model, series), sites, strict=True)
+        total = sum(jnp.sum(factor.weight * factor.update(parameters, given, site)[1]) for factor, site in pairs)
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+    states = jnp.repeat(jnp.arange(len(values)), values.shape[1])
+    return jax.lax.map(correction, (states, values.ravel())).reshape(values.shape)

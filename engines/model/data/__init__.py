@@ -1,0 +1,1 @@
+"""Tables of observations, and the clock that they share."""

@@ -1,0 +1,80 @@
+"""A table of observations, as numbers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from engines.errors import InputError, suggest
+from engines.model.data.clock import Stamps, describe
+
+KINDS = ("measurements", "counts", "events")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows in any order, with NaN for a missing value. In a table of events each row is one event.
+
+    `unreadable` holds, for each column that is not numeric, the error to give should the model name it.
+    """
+
+    time: Stamps
+    columns: Mapping[str, Float[np.ndarray, " rows"]] = field(default_factory=dict)
+    kind: str = "measurements"
+    name: str = "data"
+    series: Shaped[np.ndarray, " rows"] | None = None
+    marks: Shaped[np.ndarray, " rows"] | None = None
+    unreadable: Mapping[str, str] = field(default_factory=dict)
+    groups: Mapping[str, str] = field(default_factory=dict)  # The group of each series, such as its stimulus.
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def headers(self) -> list[str]:
+        return [*self.columns, *self.unreadable]
+
+    @cached_property
+    def types(self) -> tuple[list[str], Int[np.ndarray, " rows"]]:
+        """The distinct marks in order, and the place among them of each row's."""
+        names, places = np.unique(np.asarray(self.marks).astype(str), return_inverse=True)
+        return names.tolist(), places
+
+    def find(self, name: str) -> str | None:
+        """The header that `name` means: itself, or the only one that differs from it by letter case."""
+        if name in self.headers:
+            return name
+        alike = [header for header in self.headers if header.strip().casefold() == name.strip().casefold()]
+        return alike[0] if len(alike) == 1 else None
+
+    def column(self, name: str) -> Float[np.ndarray, " rows"]:
+        if (header := self.find(name)) is None:
+            raise InputError(f"The table has no column {name!r}.{suggest(name, self.headers)}")
+        if header in self.unreadable:
+            raise InputError(self.unreadable[header])
+        return self.columns[header]
+
+    def take(self, rows: Int[np.ndarray, " n"]) -> "Table":
+        return replace(
+            self,
+            time=self.time[rows],
+            columns={name: values[rows] for name, values in self.columns.items()},
+            series=None if self.series is None else self.series[rows],
+            marks=None if self.marks is None else self.marks[rows],
+        )
+
+    def place(self, row: int) -> str:
+        """A row in words, for a message."""
+        series = "" if self.series is None else f" of series {self.series[row]}"
+        return f"at time {describe(self.time[row])}{series}"
+
+    def rows_to_fill(self, name: str) -> Int[np.ndarray, " n"]:
+        """The rows that a simulation gives a value: all of a new column, and the recorded ones of an old."""
+        return np.flatnonzero(~np.isnan(self.column(name))) if self.find(name) else np.arange(len(self))
+
+    def filled(self, name: str, rows: Int[np.ndarray, " n"], values: Shaped[np.ndarray, " n"]) -> "Table":
+        column = np.full(len(self), np.nan)
+        column[rows] = values
+        return replace(self, columns={**self.columns, self.find(name) or name: column})

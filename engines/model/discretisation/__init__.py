@@ -1,0 +1,1 @@
+"""A problem on a time grid, as arrays that compiled code can take."""

@@ -1,0 +1,170 @@
+"""The prior from one node to the next: exactly where it is linear, and by Euler steps otherwise."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from engines.model.diffusion import Diffusion
+from engines.model.discretisation.discretised import Series, scope_at
+from engines.model.discretisation.steps import SCHEMES, Start, gaussian_step, natural, working
+from engines.model.expressions.formula import Scope
+from engines.numerics.mapping import by_platform
+from engines.numerics.matrices import apply, factorise, product
+from engines.numerics.smoother import Moments
+from engines.numerics.transitions import Coefficients, Transition, constant_transition, varying_transition
+
+_ROUND_OFF = 5e-16  # Of a time, as a share of the window.
+
+
+def step_lengths(series: Series) -> Float[Array, " nodes"]:
+    """From each node to the next; zero from the last."""
+    return jnp.diff(series.time, append=series.time[-1])
+
+
+def linear_coefficients(diffusion: Diffusion, scope: Scope) -> Coefficients:
+    """The drift matrix, the drift at the origin and the noise covariance of a linear diffusion."""
+    origin = jnp.zeros(diffusion.dimension)
+    noise = diffusion.noise(origin, scope)
+    return Coefficients(
+        jax.jacfwd(diffusion.drift)(origin, scope), diffusion.drift(origin, scope), product(noise, noise.T)
+    )
+
+
+def linear_transition(diffusion: Diffusion, scope: Scope, step: Float[Array, ""]) -> Transition:
+    """The Gaussian transition of a linear diffusion over a time `step`, from the time in `scope`."""
+    if diffusion.is_discrete:
+        moving = Transition(*linear_coefficients(diffusion, scope))
+    elif diffusion.uses_time:
+        moving = varying_transition(lambda lag: linear_coefficients(diffusion, {**scope, "t": scope["t"] + lag}), step)
+    else:
+        return constant_transition(linear_coefficients(diffusion, scope), step)
+    size = diffusion.dimension
+    still = Transition(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)))
+    return Transition(*(jnp.where(step > 0, *pair) for pair in zip(moving, still, strict=True)))
+
+
+def initial_moments(diffusion: Diffusion, series: Series, parameters: Scope) -> Moments:
+    """The mean and covariance of the initial law of a series."""
+    mean, sd = diffusion.initial(scope_at(series.data, 0, parameters))
+    return Moments(mean, jnp.diag(sd**2))
+
+
+def _transitions(diffusion: Diffusion, series: Series, parameters: Scope) -> Callable[[Array, Array], Transition]:
+    """A step of no length reads its coefficients in mid-window, since at an end they may be infinite."""
+    middle = jnp.argmax(series.time > series.time[-1] / 3)
+    return lambda node, step: linear_transition(
+        diffusion, scope_at(series.data, jnp.where(step > 0, node, middle), parameters), step
+    )
+
+
+class Stride(NamedTuple):
+    """A step length with its transition, kept so that an equal step need not compute it again."""
+
+    length: Float[Array, ""]
+    transition: Transition
+
+
+def strides(
+    diffusion: Diffusion, series: Series, parameters: Scope
+) -> tuple[Stride, Callable[[Stride, Int[Array, ""]], Stride]]:
+    """For a loop over the nodes: a stride to begin with, and a function of the last stride and a node for the next.
+
+    A step that differs from the last only by the round-off in the times has its transition too.
+    """
+    # A gradient works each transition out again, since it would otherwise store a blank one for each step that shares.
+    transition = jax.checkpoint(_transitions(diffusion, series, parameters), prevent_cse=False)
+    round_off = _ROUND_OFF * series.time[-1]
+
+    def following(last: Stride, node: Int[Array, ""]) -> Stride:
+        step = series.time[jnp.minimum(node + 1, len(series.time) - 1)] - series.time[node]
+        is_same_length = (step * last.length > 0) & (jnp.abs(step - last.length) < round_off)
+        is_same = _is_steady(diffusion, series) & is_same_length
+        return jax.lax.cond(
+            is_same | (step + last.length == 0), lambda: last, lambda: Stride(step, transition(node, step))
+        )
+
+    size = diffusion.dimension
+    return Stride(jnp.zeros(()), Transition(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)))), following
+
+
+def linear_chain(diffusion: Diffusion, series: Series, parameters: Scope) -> tuple[Moments, Transition]:
+    """The initial law and the transition from each node, for a prior whose paths are Gaussian."""
+    nodes = jnp.arange(len(series.time))
+
+    def in_turn() -> Transition:
+        first, following = strides(diffusion, series, parameters)
+        return jax.lax.scan(lambda last, node: (own := following(last, node), own.transition), first, nodes)[1]
+
+    def at_once() -> Transition:
+        return jax.vmap(_transitions(diffusion, series, parameters))(nodes, step_lengths(series))
+
+    transitions = by_platform(len(nodes), diffusion.dimension, in_turn, at_once)
+    return initial_moments(diffusion, series, parameters), transitions
+
+
+def shared_linear_chain(diffusion: Diffusion, series: Series, parameters: Scope) -> tuple[Moments, Transition]:
+    """As `linear_chain`, but on a CPU all the steps of one length share a transition.
+
+    A transition of several states costs some fifty matrix products, and most series have few distinct gaps.
+    """
+    if diffusion.dimension == 1 or diffusion.is_discrete or not _is_steady(diffusion, series):
+        return linear_chain(diffusion, series, parameters)
+    lengths = step_lengths(series)
+
+    def by_length() -> Transition:
+        first, following = strides(diffusion, series, parameters)
+        order = jnp.argsort(lengths)
+        _, found = jax.lax.scan(lambda last, node: (own := following(last, node), own.transition), first, order)
+        rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
+        return jax.tree.map(lambda each: each[rank], found)
+
+    def at_once() -> Transition:
+        return jax.vmap(_transitions(diffusion, series, parameters))(jnp.arange(len(lengths)), lengths)
+
+    transitions = jax.lax.platform_dependent(cpu=by_length, default=at_once)
+    return initial_moments(diffusion, series, parameters), transitions
+
+
+def _is_steady(diffusion: Diffusion, series: Series) -> bool:
+    return not any(name in series.data for each in diffusion.dynamics() for name in each.names)
+
+
+def factors_of(diffusion: Diffusion, series: Series, covariance: Float[Array, "nodes d d"]) -> Array:
+    """The Cholesky factors of a chain's noise. In discrete time one usually serves every step."""
+    if not diffusion.is_discrete or not _is_steady(diffusion, series):
+        return jax.vmap(factorise)(covariance)[0]
+    moves = step_lengths(series) > 0
+    return moves[:, None, None] * factorise(covariance[moves.argmax()])[0]
+
+
+def draw_initial(diffusion: Diffusion, scope: Scope, key: PRNGKeyArray, count: int) -> Float[Array, "count d"]:
+    """`count` draws from the initial law, on the natural scale."""
+    start = Start(diffusion, *diffusion.initial(scope))
+    return natural(diffusion, jax.vmap(start.point)(jax.random.normal(key, (count, diffusion.dimension))))
+
+
+def advance(
+    diffusion: Diffusion,
+    series: Series,
+    parameters: Scope,
+    node: Int[Array, ""],
+    states: Float[Array, "count d"],
+    key: PRNGKeyArray,
+) -> Float[Array, "count d"]:
+    """Many states, drawn at the node after `node`."""
+    scope = scope_at(series.data, node, parameters)
+    step = series.time[jnp.minimum(node + 1, len(series.time) - 1)] - series.time[node]
+    if diffusion.why_not_gaussian():
+
+        def move(state: Array, noise: Array) -> Array:
+            mean, factor = gaussian_step(diffusion, scope, working(diffusion, state), step, SCHEMES[0])
+            return jnp.where(step > 0, natural(diffusion, mean + apply(factor, noise)), state)
+
+        return jax.vmap(move)(states, jax.random.normal(key, states.shape))
+    matrix, offset, covariance = linear_transition(diffusion, scope, step)
+    return (
+        product(states, matrix.T) + offset + product(jax.random.normal(key, states.shape), factorise(covariance)[0].T)
+    )

@@ -1,0 +1,1 @@
+"""Users' formulas: parsing, algebra, evaluation and typesetting."""

@@ -1,0 +1,1 @@
+"""The excitation of a Hawkes process, and its simulation."""

@@ -1,0 +1,1 @@
+"""What a fit gives: snapshots, and the xarray tree that is made of one."""

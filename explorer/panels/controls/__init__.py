@@ -1,0 +1,1 @@
+"""The column of controls, generated from the settings of the study."""
