@@ -18,27 +18,23 @@ from engines.fitting.refinement import Refiner
 from engines.fitting.search.climbs import Found
 from engines.fitting.search.findings import peaks_group, rows_to_best, search_warnings
 from engines.fitting.search.searching import search, wants_search
-from engines.fitting.stepping import CHUNK_SECONDS, Stepper
+from engines.fitting.stepping import Stepper
+from engines.fitting.streaming import AnyStepper, Stream
 from engines.inference.capabilities import SettlesFirst, asks_to_integrate, can_refit, resolved, restated
-from engines.inference.method import Method, Status, StepInfo
+from engines.inference.method import Method, Status
 from engines.inference.suitability import check_suits, mesh_plan
-from engines.inference.summary import Summary
 from engines.model.discretisation.discretised import Discretised, lay_out, node_count
 from engines.model.discretisation.mesh import Mesh, initial_meshes
 from engines.model.problem import Problem
-from engines.results.derived import is_finite, model_diagnostics
+from engines.results.derived import model_diagnostics
 from engines.results.snapshot import Snapshot
 from engines.results.tree import Heading, curves_group
 
-AnyStepper = Stepper | SeriesStepper
-
 _UNWATCHED_SECONDS = 2.0
-# The stepping between two summaries lasts at least and at most so many times as long as one summary takes.
-_LEAST_GAP, _MOST_GAP = 3, 40
 _ENDINGS = {Status.CONVERGED: "converged", Status.STALLED: "unconverged", Status.FAILED: "failed"}
 
 
-class Fit:
+class Fit(Stream):
     """A fit in progress. Iterating over it does the work: to pause is to wait, and to stop is to leave off.
 
     The method is stepped on a time grid until it ends, and a search for higher peaks may follow. If it converged and
@@ -55,13 +51,10 @@ class Fit:
             answer, on the same time grid and with the same compiled code.
 
     Attributes:
-        latest: The newest snapshot.
         method: The method that runs, which for `auto` is the one that it chose.
         stated: The problem in the form that the method computes with.
         integrated: The average over the parameters, if there is one. `stepper` stays at their mode.
         is_refit: Whether it starts from `previous`.
-        steps_per_snapshot: The most steps between two snapshots. Set it to 1, at any time, to watch single steps.
-        quiet_seconds: The least time between two sets of bands. Like the last, it does not change the result.
         least_nodes: Set it before the fit to pad the time grid to so many nodes.
         padded_like: Set it before the fit to another problem's shapes, to share that problem's compiled code.
     """
@@ -82,7 +75,7 @@ class Fit:
         self.stated = restated(self.method, problem)
 
         heading = heading or Heading()
-        self.latest = Snapshot(
+        first = Snapshot(
             problem=problem,
             method=self.method,
             heading=heading,
@@ -91,8 +84,7 @@ class Fit:
             reason=reason,
             warnings=heading.notes,
         )
-        self.steps_per_snapshot: int | None = None
-        self.quiet_seconds = 0.0
+        super().__init__(first)
         self.integrated: Integrated | None = None
         self.least_nodes = 0
         self.padded_like: PaddedShapes | None = None
@@ -102,21 +94,13 @@ class Fit:
         self._is_per_series = self.method.per_series and len(self._meshes) > 1
         self._previous = previous if previous and self._can_start_from(previous) else None
         self.is_refit = self._previous is not None
-        self._stepper: AnyStepper | None = None
         self._holds = self._plan.is_exact and isinstance(self.method, SettlesFirst) and bool(self.stated.learned)
         self._learner: tuple[Sequence[Mesh], AnyStepper] | None = None  # If finer grids hold the parameters.
         self._found: Sequence[Found] = ()
-        self._bands_lag = False
         self._snapshots = self._work()
 
     def __iter__(self) -> Iterator[Snapshot]:
         return self._snapshots
-
-    @property
-    def stepper(self) -> AnyStepper:
-        """The method's state on the latest time grid. There is none before the first snapshot."""
-        assert self._stepper is not None
-        return self._stepper
 
     @property
     def has_answer(self) -> bool:
@@ -140,12 +124,6 @@ class Fit:
         self.catch_up()
         return self._conclude("stopped")
 
-    def catch_up(self) -> Snapshot:
-        """The latest snapshot with the bands of its own iteration. Where bands are costly, those on the way lag."""
-        if self._bands_lag and self._keep_if_finite(self.stepper.summary()):
-            self._bands_lag = False
-        return self.latest
-
     def node_count(self) -> int:
         """The nodes of the present time grid in the longest series, before any padding."""
         return node_count(self.stated, self._meshes)
@@ -165,10 +143,6 @@ class Fit:
             and all(np.array_equal(mine.anchors, theirs.anchors) for mine, theirs in pairs)
             and [len(each.time) for each in self.problem.points] == [len(each.time) for each in other.problem.points]
         )
-
-    def _publish(self, **changes: Any) -> Snapshot:
-        self.latest = replace(self.latest, **changes)
-        return self.latest
 
     def _work(self) -> Generator[Snapshot, None, None]:
         """Fit on one time grid after another, each started from the last, and then conclude."""
@@ -253,20 +227,6 @@ class Fit:
         self.integrated = integrated
         self._publish(summary=integrated.summary, built={}, integration=integrated.attributes)
 
-    def _paced(self, work: Generator[Any, None, Any], take: Any = None) -> Generator[Snapshot, None, Any]:
-        """Do `work`, with a snapshot after each chunk of time, and return what it does. `take` gets what it yields."""
-        began = time.perf_counter()
-        while True:
-            try:
-                if (news := next(work)) is not None:
-                    take(news)
-            except StopIteration as ended:
-                self._publish(seconds=self.latest.seconds + time.perf_counter() - began)
-                return ended.value
-            if (spent := time.perf_counter() - began) > CHUNK_SECONDS:
-                yield self._publish(seconds=self.latest.seconds + spent)
-                began = time.perf_counter()
-
     def _start(self, discretised: Discretised, earlier: AnyStepper | None, **options: Any) -> Iterator[Snapshot]:
         """Make a stepper with those `options`. If it must compile, a snapshot says so first."""
         kind: Any = SeriesStepper if self._is_per_series else Stepper
@@ -283,53 +243,6 @@ class Fit:
         if self.padded_like is not None:
             return self.padded_like.holding(self.stated, self._meshes, discretised)
         return discretised
-
-    def _iterate(self, status: str) -> Iterator[Snapshot]:
-        """Step in chunks until the method ends. Each chunk extends the trace, and some renew the bands."""
-        stepper = self.stepper
-        stepped = summarised_at = 0.0  # Both count the seconds spent on steps alone.
-        while not stepper.is_done:
-            began = time.perf_counter()
-            rows = stepper.advance(self.steps_per_snapshot, max(CHUNK_SECONDS, self.quiet_seconds / 4))
-            spent = time.perf_counter() - began
-            stepped += spent
-            if stepper.is_done or self.steps_per_snapshot or stepped >= summarised_at + self._gap(summarised_at):
-                self._renew_bands()
-                summarised_at = stepped
-            else:
-                self._bands_lag = True
-            self._extend_trace(rows, spent)
-            self._publish(status=status, seconds=self.latest.seconds + time.perf_counter() - began)
-            if not stepper.is_done:
-                yield self.latest
-
-    def _extend_trace(self, rows: StepInfo, seconds: float) -> None:
-        count = len(rows.objective)
-        self._publish(
-            iteration=self.latest.iteration + count,
-            trace=(*self.latest.trace, rows),
-            clock=(*self.latest.clock, np.full(count, seconds / max(count, 1))),
-        )
-
-    def _gap(self, age: float) -> float:
-        """The seconds until the next bands. Costly ones come often at first, when they move most, and then seldom."""
-        cost = self.stepper.summary_seconds
-        return max(min(max(age, _LEAST_GAP * cost), _MOST_GAP * cost), self.quiet_seconds)
-
-    def _renew_bands(self) -> None:
-        """Publish the present bands. If the fit has failed, those from before the last chunk stand."""
-        stepper = self.stepper
-        if stepper.drawn().status == Status.FAILED or not self._keep_if_finite(stepper.summary()):
-            stepper.status = Status.FAILED
-            if self._bands_lag and isinstance(stepper, Stepper):
-                self._keep_if_finite(stepper.earlier_summary())
-        self._bands_lag = False
-
-    def _keep_if_finite(self, summary: Summary) -> bool:
-        if not is_finite(summary):
-            return False
-        self._publish(summary=summary, time=self.stepper.drawn().discretised.series.time, built={})
-        return True
 
     def _conclude(self, ending: str, grid_warning: str = "") -> Snapshot:
         """The last snapshot of the fit, with all that the method and the model have to say of it."""
