@@ -88,6 +88,7 @@ class Takes(NamedTuple):
     discrete_time: bool = True
     diffuse_start: bool = False  # A flat initial law on a state that is not measured at the window's start.
     bins: bool = False  # Counts in bins. The method must integrate their rate, which `log_weight` leaves out.
+    exact_values: bool = False  # Measurements with an sd of 0, whose terms say that they are `is_exact`.
 
 
 class Plan(NamedTuple):

@@ -29,6 +29,8 @@ def mismatch(method: Method, problem: Problem) -> str | None:
             "it cannot integrate a rate over a bin (where the rate changes little within one, "
             'give the width as "exposure" in place of "bin")'
         )
+    if any(term.is_exact for term in problem.model.points) and not method.takes.exact_values:
+        return "it needs noise on every measurement, and an sd is 0"
     return method.declines(problem)
 
 

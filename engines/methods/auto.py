@@ -23,7 +23,7 @@ class Auto(Climbs):
 
     kind = "auto"
     title = "Automatic"
-    takes = Takes(no_state=True, diffuse_start=True, bins=True)
+    takes = Takes(no_state=True, diffuse_start=True, bins=True, exact_values=True)
 
     iterations: int | None = setting(  # type: ignore[assignment]
         "integer",

@@ -2,7 +2,8 @@
 
 If a state is measured at the window's start with Gaussian noise, then given that measurement it is Gaussian about
 it, truncated at zero if it is positive. So the measurement becomes the initial law and leaves the likelihood, and the
-evidence is that of the other data given it. Every method then sees an ordinary problem.
+evidence is that of the other data given it. Every method then sees an ordinary problem. A state that is measured
+exactly has a known start.
 
 Under a linear prior any other state may start flat too. It is marked as `diffuse`, and only the Gaussian methods take
 it. Either way the evidence is the integral against Lebesgue measure on the initial state.
@@ -33,13 +34,18 @@ def condition_on_first(
     for index, state in enumerate(diffusion.states):
         if not diffusion.flat[index]:
             continue
-        for place, (term, time, series, data) in enumerate(points):
+        for place, (term, time, series, data) in sorted(enumerate(points), key=lambda pair: not pair[1].term.is_exact):
             if not term.measurement or term.measurement[0].state != state:
                 continue
             sd = term.measurement[1]
             opening = np.flatnonzero(time == 0)
             rows = opening[np.unique(series[opening], return_index=True)[1]]
             if len(rows) == dataset.series_count and not sd.uses_state and not dataset.columns_in([sd]):
+                if term.is_exact and diffusion.positive[index] and (lowest := data[VALUE][rows].min()) <= 0:
+                    raise InputError(
+                        f"{state} is positive, so it cannot be exactly {lowest:g} at the window's start.",
+                        ("prior", "initial", state),
+                    )
                 name = f"`first {state}"
                 kept = np.delete(np.arange(len(time)), rows)
                 means[index], sds[index] = Formula(("name", name), diffusion.states), sd

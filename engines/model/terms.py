@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Array, Float
 
+from engines.model.expressions.algebra import ZERO
 from engines.model.expressions.formula import Directions, Formula, Scope
 
 VALUE = "`value"
@@ -55,6 +56,11 @@ class PointTerm:
     def measurement(self) -> tuple[Formula, Formula] | None:
         """The mean and sd, if the term is a Gaussian density for `scope[VALUE]`."""
         return None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is a measurement with an sd of zero: a constraint, which has no `log_density` in the state."""
+        return self.measurement is not None and self.measurement[1].tree == ZERO
 
     @property
     def gate(self) -> tuple[Formula, Formula | None, Formula | None] | None:

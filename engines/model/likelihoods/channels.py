@@ -36,7 +36,7 @@ class _Channels(TableLikelihood):
             for column in terms:
                 table.column(column)
         found = [term.of_column(dataset, table, column) for column, term in terms.items()]
-        return Contribution([points for points, _ in found], signals=[signal for _, signal in found])
+        return Contribution([each for points, _ in found for each in points], signals=[signal for _, signal in found])
 
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:
         table = dataset.table(self.data)

@@ -1,14 +1,15 @@
-"""Measurements with Gaussian noise."""
+"""Measurements with Gaussian noise, or with none."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+import pandas as pd
+from jaxtyping import Array, Bool, Float, Int
 
-from engines.errors import within
-from engines.model.data.dataset import Dataset, Draw, check_sign, require
+from engines.errors import InputError, in_full, within
+from engines.model.data.dataset import Dataset, Draw, check_sign
 from engines.model.data.table import Table
 from engines.model.expressions.algebra import ZERO
 from engines.model.expressions.formula import Formula, Scope, Source
@@ -16,10 +17,12 @@ from engines.model.likelihood import Contribution, Points, TableLikelihood
 from engines.model.terms import VALUE, PointTerm, Signal
 from engines.settings import setting
 
+_PROBES = (-1e3, -0.3, 1e-3, 0.3, 1e3)
+
 
 @dataclass(frozen=True)
 class Measurement(PointTerm):
-    """The Gaussian density of a measured value, with this `mean` and `sd`."""
+    """The Gaussian density of a measured value, with this `mean` and `sd`. If the sd is 0, the value is the mean."""
 
     mean: Formula
     sd: Formula
@@ -42,23 +45,75 @@ class Measurement(PointTerm):
         standardised = (scope[VALUE] - self.mean(state, scope)) / safe
         return jnp.where(sd <= 0, -jnp.inf, -0.5 * standardised**2 - jnp.log(safe * math.sqrt(2 * math.pi)))
 
-    def of_column(self, dataset: Dataset, table: Table, column: str) -> tuple[Points, Signal]:
-        """Where only the sd follows the state, that is the signal."""
-        values = table.column(column)
-        rows = np.flatnonzero(~np.isnan(values))
-        time, series = (each[rows] for each in dataset.rows(table))
-        data = dataset.row_data(self.formulas, table, rows)
-        require(self.sd, dataset.scope(time, data), "The sd", "positive")
+    def of_column(self, dataset: Dataset, table: Table, column: str) -> tuple[list[Points], Signal]:
+        """The rows with noise and the rows without, each under a term of their own, and the column's signal.
+
+        Where only the sd follows the state, that is the signal.
+        """
+        rows = np.flatnonzero(~np.isnan(table.column(column)))
+        is_exact = self._has_no_noise(dataset, table, rows)
+        points = []
+        if not is_exact.all() or (not len(rows) and not self.is_exact):
+            points.append(self._at_rows(dataset, table, column, rows[~is_exact]))
+        if is_exact.any() or self.is_exact:
+            if not self.mean.uses_state:
+                raise InputError(
+                    f"An sd of 0 says that a state is seen exactly, but the mean {self.mean.text} names no state.",
+                    self.sd.where,
+                )
+            exact = replace(self, sd=replace(self.sd, tree=ZERO))
+            distinct = exact._without_repeats(dataset, table, column, rows[is_exact])
+            points.append(exact._at_rows(dataset, table, column, distinct))
         role, formula = ("sd", self.sd) if self.sd.uses_state and not self.mean.uses_state else ("mean", self.mean)
         drawn = column if role == "mean" or self.mean.tree == ZERO else ""
-        signal = Signal(f"{role} of {column}", formula, role, table.name, drawn)
-        return Points(self, time, series, {**data, VALUE: values[rows]}), signal
+        return points, Signal(f"{role} of {column}", formula, role, table.name, drawn)
+
+    def _at_rows(self, dataset: Dataset, table: Table, column: str, rows: Int[np.ndarray, " n"]) -> Points:
+        time, series = (each[rows] for each in dataset.rows(table))
+        data = dataset.row_data(self.formulas, table, rows)
+        return Points(self, time, series, {**data, VALUE: table.column(column)[rows]})
+
+    def _has_no_noise(self, dataset: Dataset, table: Table, rows: Int[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+        """At which rows the sd is 0 whatever the state and the learned parameters are. Elsewhere it must be positive.
+
+        Fixed parameters and columns can make it so. It is tried at arbitrary values of the rest, large and small.
+        """
+        scope = dataset.scope(dataset.rows(table)[0][rows], dataset.row_data([self.sd], table, rows))
+        unknowns = [*dataset.states, *dataset.learned]
+        is_zero = np.ones(len(rows), bool)
+        for size in _PROBES:
+            probe = {name: size * math.sqrt(2 + index) for index, name in enumerate(unknowns)}
+            is_zero &= self.sd.on_host(scope | probe) == 0
+        if not self.sd.uses_state:
+            at_start = np.broadcast_to(self.sd.on_host(scope), is_zero.shape)
+            is_zero &= at_start == 0
+            is_learned = any(name in dataset.learned for name in self.sd.names)
+            check_sign(self.sd, at_start[~is_zero], "The sd", "positive" if is_learned else "zero or more")
+        return is_zero
+
+    def _without_repeats(
+        self, dataset: Dataset, table: Table, column: str, rows: Int[np.ndarray, " n"]
+    ) -> Int[np.ndarray, " kept"]:
+        """The exact `rows`, less those that repeat an earlier one. Given that one they are certain, or impossible."""
+        _, time, series, data = self._at_rows(dataset, table, column, rows)
+        values = data.pop(VALUE)
+        places = pd.DataFrame(np.column_stack([time, series, *data.values()]))
+        first = pd.Series(np.arange(len(rows))).groupby([places[each] for each in places]).transform("first").to_numpy()
+        if len(clashes := np.flatnonzero(values != values[first])):
+            later = clashes[0]
+            raise InputError(
+                f"With an sd of 0, {column} cannot be both {in_full(values[first[later]])} and "
+                f"{in_full(values[later])} at time {dataset.clock.describe(time[later])}. "
+                "Remove one of those rows, or give a positive sd.",
+                self.sd.where,
+            )
+        return rows[first == np.arange(len(rows))]
 
     def simulate(self, dataset: Dataset, table: Table, column: str, draw: Draw) -> Table:
         rows = table.rows_to_fill(column)
         mean, sd = dataset.observe(self.formulas, table, rows, draw)
         check_sign(self.mean, mean, "Along the simulated path the mean", "finite")
-        check_sign(self.sd, sd, "Along the simulated path the sd", "positive")
+        check_sign(self.sd, sd, "Along the simulated path the sd", "zero or more")
         return table.filled(column, rows, draw.generator.normal(mean, sd))
 
 
@@ -71,7 +126,7 @@ class Gaussian(TableLikelihood):
 
     column: str = setting("column", "The column of measurements.", example="y")
     mean: Source = setting("formula", "What is measured.", example="x")
-    sd: Source = setting("formula", "The sd of the measurement noise.", example="tau")
+    sd: Source = setting("formula", "The sd of the measurement noise. 0: it is seen exactly.", example="tau")
 
     def contribute(self, dataset: Dataset) -> Contribution:
         table = dataset.table(self.data)
@@ -79,7 +134,7 @@ class Gaussian(TableLikelihood):
         with within("column"):
             table.column(self.column)
         points, signal = term.of_column(dataset, table, self.column)
-        return Contribution([points], signals=[signal])
+        return Contribution(points, signals=[signal])
 
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:
         term = Measurement(**self.formulas(dataset.states))
