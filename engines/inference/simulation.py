@@ -64,7 +64,10 @@ class Simulation(Settings):
 
 
 class Truth(NamedTuple):
-    """The paths, the signals and the parameters' values that simulated data came from."""
+    """The paths, the signals and the parameters' values that simulated data came from.
+
+    The states are those that the user wrote, and `own_values` has each series' value of the parameters that vary.
+    """
 
     time: Float[np.ndarray, "series nodes"]
     path: Float[np.ndarray, "series nodes d"]
@@ -72,6 +75,7 @@ class Truth(NamedTuple):
     states: Sequence[str]
     signal_names: Sequence[str]
     values: Mapping[str, float]
+    own_values: Mapping[str, Float[np.ndarray, " series"]]
 
 
 def prior_paths(
@@ -155,6 +159,13 @@ def _check_size(conditions: Problem) -> None:
     check_memory({("simulate",): 2 * nodes * (series + candidates) * (conditions.diffusion.dimension + 1)})
 
 
+def _held_at(parameter: Parameter, value: float) -> Parameter:
+    """A parameter that varies keeps its range and its prior, since they set the scale on which it varies."""
+    if parameter.spread is None:
+        return Parameter(start=value, learn=False)
+    return replace(parameter, start=value, learn=False)
+
+
 def simulate(
     simulation: Simulation,
     seed: int,
@@ -176,7 +187,7 @@ def simulate(
     values = simulation.truth(parameters)
     seed = seed if simulation.seed is None else simulation.seed
     generator = np.random.default_rng(seed)
-    true = {name: Parameter(start=value, learn=False) for name, value in values.items()}
+    true = {name: _held_at(parameters[name], value) for name, value in values.items()}
     bare = Problem(likelihoods=(), parameters=true, starts_at_mean=True, **parts)
     labels = bare.dataset.labels or tuple(
         str(number + 1) for number in range(simulation.series) if simulation.series > 1
@@ -209,7 +220,9 @@ def simulate(
         place = "" if conditions.points or conditions.accruals else f" {bare.describe(series, time[series, node])}"
         raise InputError(f"The simulated path {cause}{place}. Check the prior, or shorten the window.", ("simulate",))
 
-    dataset, draw = bare.dataset, Draw(list(time), list(paths), generator)
+    written, own_values = bare.effects.written_paths(paths), bare.effects.own_values(paths)
+    dataset = bare.dataset
+    draw = Draw(list(time), list(written if bare.written.states else paths), generator, own_values)
     for index in filter(observers.get, observers):
         with within("likelihood", index):
             table = likelihoods[index].simulate(dataset, draw)
@@ -218,6 +231,12 @@ def simulate(
     signals = np.asarray(_signals(None, lay_out_prior(problem, list(time)), paths))
     names = [signal.name for signal in problem.signals]
     truth = Truth(
-        time=time, path=paths, signals=signals, states=problem.diffusion.states, signal_names=names, values=values
+        time=time,
+        path=written,
+        signals=signals[..., : len(names)],
+        states=problem.written.states,
+        signal_names=names,
+        values=values,
+        own_values=own_values,
     )
     return replace(problem, parameters=parameters, starts_at_mean=False, truth=truth)

@@ -10,6 +10,7 @@ from engines.model.diffusion import Prior
 from engines.model.expressions.arrays import with_entries
 from engines.model.likelihood import Likelihood
 from engines.model.parameters import Parameter
+from engines.model.spreads import spreads_of
 
 
 def covering(clock: Clock, likelihoods: Sequence[Likelihood], tables: Sequence[Table]) -> Clock:
@@ -27,8 +28,9 @@ def completed(
     with within("prior"):
         diffusion = prior.build()
     whole = [each.completed(tables) for each in likelihoods]
-    formulas = list(diffusion.formulas())
-    positives = set[str]()
+    spreads = spreads_of(parameters).values()
+    formulas = [*diffusion.formulas(), *spreads]
+    positives = {spread.tree[1] for spread in spreads if spread.tree[0] == "name"}
     for index, likelihood in enumerate(whole):
         if diffusion.states or likelihood.stands_alone:
             with within("likelihood", index):

@@ -50,6 +50,7 @@ class Diffusion:
     diffuse: tuple[bool, ...] = ()  # The flat states that are left for the method to integrate over, if there are any.
     is_discrete: bool = False
     correlated: Correlated | None = field(default=None, compare=False)
+    effect_count: int = 0  # So many of the last states are random effects, which stay at their initial values.
 
     @classmethod
     def assemble(

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from engines.errors import InputError, Remedy, in_full, within
 from engines.libraries import numpyro
-from engines.model.expressions.formula import Formula
-from engines.model.expressions.syntax import names_in, parse
+from engines.model.expressions.algebra import times, total
+from engines.model.expressions.formula import Formula, Source
+from engines.model.expressions.syntax import Tree, names_in, parse
 from engines.settings import Settings, setting
 
 _REAL, _POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
@@ -101,6 +102,25 @@ class Domain:
             return jnp.log(value - self.low)
         return jnp.log(self.high - value) if self.is_bounded else value
 
+    def constrained_tree(self, point: Tree) -> Tree:
+        """`constrain` as an expression."""
+        low, high = ("number", self.low), ("number", self.high)
+        if math.isfinite(width := self.high - self.low):
+            return total([low, times(("number", width), ("sigmoid", point))])
+        if math.isfinite(self.low):
+            return total([low, ("exp", point)])
+        return ("-", high, ("exp", point)) if self.is_bounded else point
+
+    def unconstrained_tree(self, value: Tree) -> Tree:
+        """`unconstrain` as an expression."""
+        above = ("-", value, ("number", self.low)) if self.low else value
+        below = ("-", ("number", self.high), value)
+        if math.isfinite(self.high - self.low):
+            return ("log", ("/", above, below))
+        if math.isfinite(self.low):
+            return ("log", above)
+        return ("log", below) if self.is_bounded else value
+
     def log_jacobian(self, point: Float[Array, " n"]) -> Float[Array, " n"]:
         """The log of the absolute slope of `constrain`."""
         if math.isfinite(width := self.high - self.low):
@@ -116,6 +136,12 @@ class Parameter(Settings):
     learn: bool = setting("boolean", "Learn it from the data.", True)
     range: list[float] = setting("range", "The open interval that it is learned within.", list(_REAL))
     prior: str | None = setting("text", "A distribution such as LogNormal(0, 1); none means maximum likelihood.", None)
+    spread: Source | None = setting(
+        "formula",
+        "Lets it vary between series: the sd about the shared value, as a number or a parameter. With the range "
+        "(0, inf) it is the sd of the logarithm.",
+        None,
+    )
 
     def domain(self, name: str) -> Domain:
         """The range and prior of this parameter, called `name`. The range is cut to the prior's support."""

@@ -9,19 +9,20 @@ import numpy as np
 
 from engines.errors import InputError, Where, within
 from engines.limits import check_count, check_memory
+from engines.model.checks import check_columns, check_parameter_names, check_prior, check_steps
 from engines.model.data.clock import Clock
-from engines.model.data.dataset import Dataset, Held, check_sign, require
+from engines.model.data.dataset import Dataset, Held
 from engines.model.data.table import Table
 from engines.model.diffusion import Diffusion, Prior
-from engines.model.expressions.algebra import ZERO
 from engines.model.expressions.arrays import array_of
 from engines.model.expressions.formula import Formula, Source
-from engines.model.expressions.syntax import check_name
 from engines.model.flat_start import condition_on_first
 from engines.model.hawkes.excitation import Process
 from engines.model.likelihood import Accrual, Annotation, Arrivals, Bins, Contribution, Likelihood, Points
 from engines.model.parameters import Parameter, Space
-from engines.model.quantities import RESULT_DIMENSIONS, Quantities
+from engines.model.quantities import Quantities
+from engines.model.random_effects import RandomEffects
+from engines.model.spreads import Effect, check_effect, effects_of
 from engines.model.terms import BinTerm, PointTerm, RunningLoss, Signal
 
 _LEAST_NUMBERS = 256 * 9  # In the band of one state in one series.
@@ -36,7 +37,7 @@ class Model:
         space: The parameters' names, ranges and priors.
         points: The factors on the state at single times.
         losses: The losses that are integrated over time.
-        signals: The functions of the state that get bands of their own.
+        signals: The functions of the state that get bands: a problem's `signals`, and then its `readouts`.
         process: The self-exciting process, if there is one.
         bins: The terms for counts in bins.
     """
@@ -100,43 +101,65 @@ class Problem:
         self._check_size()
         self._check_state()
         self._check_names()
-        self._check_prior()
+        with within("prior"):
+            check_prior(self.written, self.dataset)
         with within("marginals", "times"):
             self.dataset.elapsed(self.query_times)
         self.model, self.covariates, self.loss_covariates  # noqa: B018 (every check runs on the way)
-        self._check_steps()
+        if self.diffusion.is_discrete:
+            check_steps(self.contributions, self.query_times, self.dataset)
 
     @cached_property
-    def _written(self) -> Diffusion:
+    def written(self) -> Diffusion:
+        """The prior as the user wrote it. Its states are those that a result shows."""
         with within("prior"):
             return self.prior.build()
 
     @cached_property
+    def _varying(self) -> tuple[Effect, ...]:
+        return effects_of(self.parameters)
+
+    @cached_property
+    def effects(self) -> RandomEffects:
+        """The parameters that vary between series, and the rewriting that makes states of them. False if none do."""
+        return RandomEffects(self._varying, self.written, self.dataset)
+
+    @cached_property
     def _conditioned(self) -> tuple[Diffusion, list[Points], dict[str, list[Held]]]:
         points = [points for each in self.contributions for points in each.points]
-        if self.starts_at_mean or not any(self._written.flat):
-            return self._written, points, {}
-        return condition_on_first(self._written, points, self.dataset)
+        if self.starts_at_mean or not any(self.written.flat):
+            return self.effects.diffusion, points, {}
+        return condition_on_first(self.effects.diffusion, points, self.dataset)
 
     @property
     def diffusion(self) -> Diffusion:
-        """The prior over paths. A flat start has been conditioned on the first measurements."""
+        """The prior that methods see. Random effects are states, and a flat start has been conditioned on the data."""
         return self._conditioned[0]
 
     @cached_property
     def dataset(self) -> Dataset:
         """The tables on one clock."""
         values = {name: float(parameter.start) for name, parameter in self.parameters.items()}
-        dataset = Dataset(
-            self.clock, self.tables, self.recorded, self._written.states, values, self.series, self.learned
-        )
+        # With no prior, a Hawkes likelihood makes terms only if it is told of some state.
+        states = self.written.states or tuple(effect.state for effect in self._varying)
+        varying = [effect.name for effect in self._varying]
+        dataset = Dataset(self.clock, self.tables, self.recorded, states, values, self.series, self.learned, varying)
         with within("data"):
             dataset.spans, [dataset.rows(table) for table in self.tables]
         return dataset
 
     @cached_property
     def contributions(self) -> list[Contribution]:
-        """What each likelihood adds, in the order of `likelihoods`."""
+        """What each likelihood adds, in the order of `likelihoods`, over the states of `diffusion`."""
+        self.effects.states  # noqa: B018 (a fault of the prior must not be blamed on a likelihood)
+        found = []
+        for index, contribution in enumerate(self._written_contributions):
+            with within("likelihood", index):
+                found.append(self.effects.contribution(contribution))
+        return found
+
+    @cached_property
+    def _written_contributions(self) -> list[Contribution]:
         dataset = self.dataset
         found = []
         for index, likelihood in enumerate(self.likelihoods):
@@ -171,7 +194,7 @@ class Problem:
     def path_names(self) -> Sequence[str]:
         """What a result's `path` is of: the states, or with no prior the types of event."""
         types = self.events.process.types if self.events else ()
-        return self.diffusion.states or [mark or "intensity" for mark in types]
+        return self.written.states or [mark or "intensity" for mark in types]
 
     @cached_property
     def annotations(self) -> list[Annotation]:
@@ -209,7 +232,21 @@ class Problem:
             each
             for each in self.observed_signals
             if (each.role != "mean" or not each.formula.state) and is_defined(each)
-        ] + self.derived.signals
+        ] + [replace(each, formula=self.effects.formula(each.formula)) for each in self.derived.signals]
+
+    @cached_property
+    def readouts(self) -> dict[str, Formula]:
+        """What a result needs of the random effects, by name. Methods give their bands after those of the `signals`.
+
+        They are the written states that were replaced, the parameters that vary, and the quantities that name those.
+        """
+        effects = self.effects
+        quantities = {name: each for name, each in self.derived.of_parameters.items() if effects.varying_in(each)}
+        return (
+            effects.rebuilt_states
+            | {name: effects.named(name) for name in effects.names}
+            | {name: effects.formula(formula) for name, formula in quantities.items()}
+        )
 
     @cached_property
     def model(self) -> Model:
@@ -223,7 +260,7 @@ class Problem:
             space=Space(tuple(domains)),
             points=tuple(points.term for points in self.points),
             losses=tuple(accrual.term for accrual in self.accruals),
-            signals=tuple(signal.formula for signal in self.signals),
+            signals=(*(signal.formula for signal in self.signals), *self.readouts.values()),
             process=self.events.process if self.events else None,
             bins=tuple(bins.term for bins in self.bins),
         )
@@ -237,7 +274,7 @@ class Problem:
     def covariates(self) -> dict[str, list[Held]]:
         """The columns that the prior and the signals name, as functions of time in each series."""
         signals = [*(each.formula for each in self.signals), *(self.events.process.baselines if self.events else ())]
-        names = self.dataset.columns_in([*self._written.formulas(), *signals])
+        names = self.dataset.columns_in([*self.written.formulas(), *signals])
         with within("prior"):
             return {name: self.dataset.held(name) for name in names} | self._conditioned[2]
 
@@ -259,13 +296,14 @@ class Problem:
 
     def describe(self, series: int, elapsed: float) -> str:
         """A place in words, for a message."""
-        which = f" of series {self.dataset.labels[series]}" if self.dataset.series_count > 1 else ""
-        return f"at time {self.clock.describe(elapsed)}{which}"
+        return self.dataset.describe(series, elapsed)
 
     def _placed_formulas(self) -> Iterable[tuple[Where, Formula]]:
-        for formula in self._written.formulas():
+        for formula in self.written.formulas():
             yield ("prior", *formula.where), formula
-        for index, contribution in enumerate(self.contributions):
+        for effect in self._varying:
+            yield effect.where, effect.spread
+        for index, contribution in enumerate(self._written_contributions):
             terms = [each.term for each in contribution.points] + [each.term for each in contribution.accruals]
             binned = [formula for each in contribution.bins for formula in each.term.formulas]
             excited = contribution.events.process.formulas if contribution.events else ()
@@ -280,86 +318,25 @@ class Problem:
         check_count("parameters", len(self.parameters), "parameters")
         check_count("likelihoods", len(self.likelihoods), "likelihood")
         check_count("times for densities", len(self.query_times), "marginals", "times")
-        check_count("states", self._written.dimension, "prior")
+        check_count("states", self.written.dimension, "prior")
+        check_count("states", self.written.dimension + len(self._varying), "parameters")
         check_count("series", self.dataset.series_count, "data", "series")
-        check_memory({("data",): self.dataset.series_count * self._written.dimension * _LEAST_NUMBERS})
+        check_memory({("data",): self.dataset.series_count * self.written.dimension * _LEAST_NUMBERS})
 
     def _check_state(self) -> None:
-        if self._written.states or (self.starts_at_mean and all(type(each) is Likelihood for each in self.likelihoods)):
+        if self.written.states or (self.starts_at_mean and all(type(each) is Likelihood for each in self.likelihoods)):
             return
         if len(self.likelihoods) != 1 or not self.likelihoods[0].stands_alone:
             raise InputError("Give a prior. Only a lone Hawkes likelihood can do without one.", ("prior", "kind"))
         if self.query_times:
             raise InputError("With no prior there is no hidden state to have a density.", ("marginals",))
 
-    def _check_steps(self) -> None:
-        """A prior in discrete time has a state at the rows and at the window's ends, and nowhere between."""
-        if not self.diffusion.is_discrete:
-            return
-        if self.bins:
-            remedy = 'In discrete time, give the width as "exposure" in place of "bin".'
-            raise InputError(f"Counts in bins need a prior in continuous time. {remedy}", ("prior", "kind"))
-        if self.accruals:
-            raise InputError("Events and running losses need a prior in continuous time.", ("prior", "kind"))
-        for series in range(self.dataset.series_count):
-            wanted = [
-                self.dataset.elapsed(self.query_times),
-                *(each.time[each.series == series] for each in self.points),
-            ]
-            if len(stray := np.setdiff1d(np.concatenate(wanted), self.dataset.row_times(series))):
-                place = self.describe(series, stray[0])
-                raise InputError(
-                    f"A prior in discrete time has no state {place}, which is no row's.", ("prior", "kind")
-                )
-
     def _check_names(self) -> None:
-        states = self._written.states
-        for name in self.parameters:
-            with within("parameters", name):
-                check_name(name, "parameter")
-                if name in states or name in RESULT_DIMENSIONS:
-                    raise InputError(
-                        f"{name!r} already names a {'state' if name in states else 'dimension of results'}."
-                    )
-        dataset = self.dataset
-        for where, formula in self._placed_formulas():
-            for name in dataset.columns_in([formula]):
-                if not any(table.find(name) for table in self.tables):
-                    with within(*where):
-                        dataset.owner(name)
+        check_parameter_names(self.parameters, self.written.states)
+        for effect in self.effects.effects:
+            check_effect(effect, self.dataset)
+        check_columns(self._placed_formulas(), self.dataset)
         if idle := [name for name in self.learned if name not in self.named_in_formulas]:
             raise InputError(
                 f"Nothing in the model uses {idle[0]!r}, so it cannot be learned.", ("parameters", idle[0])
             )
-
-    def _check_prior(self) -> None:
-        diffusion, dataset = self._written, self.dataset
-        series = np.arange(dataset.series_count)
-        start = np.zeros(len(series))
-        with within("prior"):
-            scope = dataset.scope(start, dataset.covariates(diffusion.formulas(), start, series))
-            for rate in diffusion.stationary_rates:
-                try:
-                    require(rate, scope, "For a stationary start the rate", "positive")
-                except InputError as error:
-                    advice = 'A process that does not return to its mean has no stationary law, so it needs "initial".'
-                    raise InputError(f"{error.message} {advice}", error.where) from None
-            for size in diffusion.sizes:
-                require(size, scope, diffusion.size_name, "zero or more")
-            for row in diffusion.noise_rows:
-                entries = [entry for entry in row if entry.tree != ZERO]
-                # Only a noise that drives one state alone is an sd: elsewhere a sign sets a correlation.
-                alone = (
-                    len(entries) == 1
-                    and sum(other[row.index(entries[0])].tree != ZERO for other in diffusion.noise_rows) == 1
-                )
-                for entry in entries:
-                    is_sd = alone and "t" not in entry.names
-                    require(entry, scope, "The noise", "zero or more" if is_sd else "finite")
-            for mean, sd, positive in zip(
-                diffusion.initial_means, diffusion.initial_sds, diffusion.positive, strict=True
-            ):
-                require(sd, scope, "The initial sd", "zero or more")
-                require(mean, scope, "The initial mean")
-                if positive and not sd.on_host(scope).all():
-                    check_sign(mean, mean.on_host(scope), "The known start of a positive state", "positive")

@@ -12,8 +12,8 @@ from engines.model.problem import Problem
 
 
 def noise_group(problem: Problem, estimate: Float[np.ndarray, "*series p"]) -> dict[str, xr.Dataset]:
-    """At the initial mean. With estimates for each series, it is at their mean."""
-    diffusion = problem.diffusion
+    """At the initial mean and the shared parameters. With estimates for each series, it is at their mean."""
+    diffusion = problem.written
     if not any(sum(entry.tree != ZERO for entry in column) > 1 for column in zip(*diffusion.noise_rows, strict=True)):
         return {}
     variables = _at(problem, dict(zip(problem.parameters, np.atleast_2d(estimate).mean(axis=0), strict=True)), "")
@@ -23,7 +23,7 @@ def noise_group(problem: Problem, estimate: Float[np.ndarray, "*series p"]) -> d
 
 
 def _at(problem: Problem, values: Mapping[str, float], prefix: str) -> dict[str, Any]:
-    diffusion = problem.diffusion
+    diffusion = problem.written
     scope = problem.opening_scope() | dict(values)
     scope |= {state: mean.on_host(scope) for state, mean in zip(diffusion.states, diffusion.initial_means, strict=True)}
     noise = np.array([[entry.on_host(scope) for entry in row] for row in diffusion.noise_rows])

@@ -15,6 +15,7 @@ from engines.model.data.table import Table
 from engines.model.problem import Problem
 from engines.numerics.quantiles import log_normal_quantiles
 from engines.results.correlations import noise_group
+from engines.results.effects import as_written, effects_group
 from engines.results.excitation import excitation_group
 from engines.results.timeline import Timeline, series_coordinates
 
@@ -50,6 +51,7 @@ def fitted_groups(
     groups = observed_groups(problem)
     if time is not None and summary is not None:
         groups |= band_groups(problem, heading, time, summary) | excitation_group(problem, summary)
+        groups |= effects_group(problem, summary)
         if summary.parameters is not None:
             groups |= _parameters(problem, summary.parameters) | noise_group(
                 problem, np.asarray(summary.parameters.estimate)
@@ -104,7 +106,7 @@ def band_groups(
     problem: Problem, heading: Heading, time: Float[np.ndarray, "series nodes"], summary: Summary
 ) -> dict[str, xr.Dataset]:
     """With no prior, the intensity of a Hawkes process is the `path`."""
-    has_state = bool(problem.diffusion.states)
+    has_state, summary = bool(problem.written.states), as_written(problem, summary)
     groups = _paths(problem, heading, Timeline(problem, time, heading.labels), summary) if has_state else {}
     if summary.intensity is not None and problem.events:
         timeline, process = (
@@ -126,7 +128,7 @@ def band_groups(
 
 
 def _paths(problem: Problem, heading: Heading, timeline: Timeline, summary: Summary) -> dict[str, xr.Dataset]:
-    states = problem.diffusion.states
+    states = problem.written.states
     drawn = {} if summary.samples is None else {"samples": timeline.variable(summary.samples, "state", "sample")}
     path = _bands(timeline, summary.path, "state", {"state": states, "label": heading.label(states)}, **drawn)
     if not problem.signals:
@@ -258,4 +260,7 @@ def _truth(problem: Problem, heading: Heading) -> xr.Dataset:
         "value": ("parameter", np.array(list(values.values()), float)),
     }
     names = {"state": truth.states, "signal": truth.signal_names, "parameter": values}
+    if truth.own_values:
+        variables["effects"] = timeline.by_series(np.stack(list(truth.own_values.values()), axis=1), "effect")
+        names["effect"] = truth.own_values
     return _group(variables, timeline.coordinates() | {key: _text(words) for key, words in names.items()})

@@ -253,6 +253,9 @@ class Study(param.Parameterized):
         truth = simulation.truth(parts["parameters"])
         drawn = [source.unchanged for source in sources]
         stated = [parts[key] for key in ("prior", "likelihoods", "quantities")]
+        stated += [
+            (name, each.spread, each.range, each.prior) for name, each in parts["parameters"].items() if each.spread
+        ]
         key = (repr((simulation, truth, drawn, stated, self.seed)), *parts["tables"])
         if self._simulated is None or self._simulated[0] != key:
             blanks = {source.name: source.kind for source in sources if not source.file}

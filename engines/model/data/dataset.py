@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,11 +34,19 @@ class Held(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """One simulated path for each series, and the generator for the observations of it."""
+    """One simulated path for each series, and the generator for the observations of it.
+
+    `varying` has each series' own value of the parameters that vary between series.
+    """
 
     time: Sequence[Float[np.ndarray, " nodes"]]
     path: Sequence[Float[np.ndarray, "nodes d"]]
     generator: np.random.Generator
+    varying: Mapping[str, Float[np.ndarray, " series"]] = MappingProxyType({})
+
+    def own_values(self, series: int | Int[np.ndarray, " n"]) -> dict[str, Any]:
+        """For a scope: the values in `series` of the parameters that vary."""
+        return {name: values[series] for name, values in self.varying.items()}
 
     def at(self, time: Float[np.ndarray, " n"], series: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n d"]:
         states = np.empty((len(time), self.path[0].shape[1]))
@@ -59,6 +68,7 @@ class Dataset:
         values: The parameters' starting values, by name.
         series: The names of any series that may have no rows.
         learned: The names of the learned parameters.
+        varying: The names of the parameters that vary between series. `values` has their shared values.
     """
 
     clock: Clock
@@ -68,6 +78,12 @@ class Dataset:
     values: Mapping[str, float]
     series: Sequence[str] = ()
     learned: Sequence[str] = ()
+    varying: Sequence[str] = ()
+
+    def describe(self, series: int, elapsed: float) -> str:
+        """A place in words, for a message."""
+        which = f" of series {self.labels[series]}" if self.series_count > 1 else ""
+        return f"at time {self.clock.describe(elapsed)}{which}"
 
     def elapsed(self, times: Sequence[Any], what: str = "The time") -> Float[np.ndarray, " n"]:
         """Times from a study as elapsed times. One may be the name of a fixed parameter, whose value is then `t`."""
@@ -77,6 +93,8 @@ class Dataset:
                 return stamps([time])
             if time in self.learned:
                 raise InputError(f"{time} sets a time, so it cannot be learned. Fix it.")
+            if time in self.varying:
+                raise InputError(f"{time} sets a time, so it cannot vary between series. Remove its spread.")
             value = np.array([self.values[time]])
             return self.clock.stamps(np.clip(value, -1, self.clock.length + 1)) if self.clock.dated else value
 
@@ -241,7 +259,7 @@ class Dataset:
         """The values of `formulas` along the drawn paths, at some rows."""
         time, series = (each[rows] for each in self.rows(table))
         scope = self.scope(time, self.row_data(formulas, table, rows))
-        scope |= dict(zip(self.states, draw.at(time, series).T, strict=True))
+        scope |= dict(zip(self.states, draw.at(time, series).T, strict=True)) | draw.own_values(series)
         return [np.broadcast_to(formula.on_host(scope), time.shape) for formula in formulas]
 
 

@@ -104,7 +104,8 @@ def integrals(rate: Formula, edges: Edges, dataset: Dataset, table: Table, draw:
         data = {name: own[name][which] if table.find(name) else dataset.held(name)[series].at(left) for name in names}
         for end in (left, right):
             states = dict(zip(dataset.states, draw.at(end, np.full(len(end), series)).T, strict=True))
-            values = np.broadcast_to(rate.on_host(dataset.scope(end, data) | states), end.shape)
+            scope = dataset.scope(end, data) | states | draw.own_values(series)
+            values = np.broadcast_to(rate.on_host(scope), end.shape)
             check_sign(rate, values, "Along the simulated path the rate", "zero or more")
             np.add.at(total, which, values * (right - left) / 2)
     return total

@@ -129,6 +129,7 @@ def _draw_events(intensity: Formula, dataset: Dataset, draw: Draw, index: int) -
     """Uniform points on the scale of the integrated intensity, mapped back to time."""
     time = draw.time[index]
     scope = dataset.scope(time, dataset.covariates([intensity], time, np.full(len(time), index)))
+    scope |= draw.own_values(index)
     rate = np.broadcast_to(
         intensity.on_host(scope | dict(zip(dataset.states, draw.path[index].T, strict=True))), time.shape
     )

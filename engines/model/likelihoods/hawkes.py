@@ -222,7 +222,7 @@ class Hawkes(TableLikelihood):
             time = np.clip(time, *dataset.spans[series])
             which = np.full(len(time), series)
             scope = dataset.scope(time, dataset.covariates(process.baselines, time, which))
-            scope |= dict(zip(dataset.states, draw.path[series].T, strict=True))
+            scope |= dict(zip(dataset.states, draw.path[series].T, strict=True)) | draw.own_values(series)
             baseline = np.stack([np.broadcast_to(each.on_host(scope), time.shape) for each in process.baselines], 1)
             for formula, column in zip(process.baselines, baseline.T, strict=True):
                 check_sign(formula, column, "The simulated baseline", "finite" if process.softplus else "zero or more")
