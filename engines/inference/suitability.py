@@ -9,6 +9,7 @@ from engines.limits import LimitError, check_count, check_memory
 from engines.model.discretisation.discretised import numbers_at_node
 from engines.model.discretisation.mesh import MeshPlan, rough_node_count
 from engines.model.problem import Problem
+from engines.model.terms import VALUE, has_exact_values
 
 
 def mesh_plan(method: Method, problem: Problem) -> MeshPlan:
@@ -29,7 +30,7 @@ def mismatch(method: Method, problem: Problem) -> str | None:
             "it cannot integrate a rate over a bin (where the rate changes little within one, "
             'give the width as "exposure" in place of "bin")'
         )
-    if any(term.is_exact for term in problem.model.points) and not method.takes.exact_values:
+    if has_exact_values(problem.model.points) and not method.takes.exact_values:
         return "it needs noise on every measurement, and an sd is 0"
     return method.declines(problem)
 
@@ -82,10 +83,21 @@ def alternatives(problem: Problem, other_than: str) -> Notice:
     return Notice(f" It can be fitted by {listing(kinds)}.", Remedy(f"Use {kinds[0]}", ("method", "kind"), kinds[0]))
 
 
+def adding_noise(problem: Problem) -> Notice:
+    """The like for exact values that no method takes: its remedy is a hundredth of their scatter as their sd."""
+    for index, contribution in enumerate(problem.contributions):
+        for points in contribution.points:
+            if points.term.is_exact and len(values := points.data[VALUE]):
+                sd = float(f"{(values.std() or abs(values[0]) or 1) / 100:.1g}")
+                remedy = Remedy(f"Set the sd to {sd:g}", ("likelihood", index, "sd"), sd)
+                return Notice(" Give the measurements a small positive sd.", remedy)
+    return Notice("")
+
+
 def check_suits(method: Method, problem: Problem) -> None:
     """Raise an `InputError` if `method` cannot take `problem`, or would pass a limit."""
     if reason := mismatch(method, problem):
-        others = alternatives(problem, method.kind)
+        others = alternatives(problem, method.kind) or adding_noise(problem)
         message = f"{method.kind} cannot take this model: {reason}.{others}"
         raise InputError(message, ("method", "kind"), remedy=others.remedy)
     check_size(method, problem)

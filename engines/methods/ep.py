@@ -68,7 +68,9 @@ class ExpectationPropagation(GaussianMethod):
         diffusion = problem.diffusion
         if reason := diffusion.why_not_gaussian() if diffusion.has_linear_drift else why_not_gradient(problem):
             return reason
-        return next(filter(None, map(why_no_site, self.restate(problem).model.terms)), None)
+        restated = self.restate(problem)
+        reasons = [self.why_not_exact_values(restated), *map(why_no_site, restated.model.terms)]
+        return next(filter(None, reasons), None)
 
     def restate(self, problem: Problem) -> Problem:
         """The problem with any nonlinear drift rewritten as a running loss, by Girsanov's theorem."""

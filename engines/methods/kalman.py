@@ -34,7 +34,7 @@ class Kalman(GaussianMethod):
         return 100
 
     def declines(self, problem: Problem) -> str | None:
-        if reason := problem.diffusion.why_not_gaussian():
+        if reason := problem.diffusion.why_not_gaussian() or self.why_not_exact_values(problem):
             return reason
         if any(term.degree > 2 for term in problem.model.points):
             return "an observation is not Gaussian in the state"

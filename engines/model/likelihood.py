@@ -25,6 +25,13 @@ class Points(NamedTuple):
     data: Mapping[str, Float[np.ndarray, " rows"]]
 
 
+class Origin(NamedTuple):
+    """Where some `Points` came from: the index of their column's signal, and their rows in its table."""
+
+    signal: int
+    rows: Int[np.ndarray, " rows"]
+
+
 class Accrual(NamedTuple):
     """A running loss, and the stretch of elapsed time over which it accrues in each series.
 
@@ -87,6 +94,7 @@ class Contribution(NamedTuple):
         annotations: Gates and stretches to mark on the plots.
         events: The events of a self-exciting process.
         bins: Counts that depend on the integral of a rate over a stretch of time.
+        origins: That of each of `points`. It is needed unless each has all the rows of the signal in its place.
     """
 
     points: Sequence[Points] = ()
@@ -95,6 +103,13 @@ class Contribution(NamedTuple):
     annotations: Sequence[Annotation] = ()
     events: Arrivals | None = None
     bins: Sequence[Bins] = ()
+    origins: Sequence[Origin] = ()
+
+    def points_of(self, signal: int) -> list[Points]:
+        """The terms of the column whose signal has that index. Rows with no noise have their own, which comes last."""
+        if not self.origins:
+            return list(self.points[signal : signal + 1])
+        return [points for points, origin in zip(self.points, self.origins, strict=True) if origin.signal == signal]
 
 
 @dataclass(frozen=True, kw_only=True)

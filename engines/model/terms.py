@@ -9,6 +9,7 @@ with a backquote belong to the term, since no formula can name them.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -81,6 +82,11 @@ class PointTerm:
     def is_linear_measurement(self) -> bool:
         """Whether it is a Gaussian measurement with a mean affine in the state and an sd free of the state."""
         return self.measurement is not None and self.measurement[0].degree <= 1 and self.measurement[1].degree == 0
+
+
+def has_exact_values(terms: Iterable[PointTerm]) -> bool:
+    """Whether some measurement has no noise."""
+    return any(term.is_exact for term in terms)
 
 
 @dataclass(frozen=True)

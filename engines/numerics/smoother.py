@@ -7,11 +7,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from engines.numerics.mapping import over_nodes
 from engines.numerics.matrices import apply, factorise, inner, product, sandwich, solve, symmetric
+from engines.numerics.pytrees import tree_where
 from engines.numerics.transitions import Transition
+
+_NO_VARIANCE = 1e-12  # Less than this share of the variances that it was computed from is round-off.
+_NO_ERROR = 1e-9  # The same, for the error in predicting a value that is known.
 
 
 class Moments(NamedTuple):
@@ -32,6 +36,13 @@ class Readings(NamedTuple):
     row: Float[Array, "*batch channels d"]
     target: Float[Array, "*batch channels"]
     precision: Float[Array, "*batch channels"]
+
+
+class ExactReadings(Readings):
+    """Readings whose precision may be infinite. Such a factor is Dirac's delta, which needs no constant.
+
+    They are a type of their own so that other models pay nothing for them. Only the sequential filters take them.
+    """
 
 
 class Potential(NamedTuple):
@@ -80,6 +91,11 @@ class Gain(NamedTuple):
     @classmethod
     def of(cls, covariance: Float[Array, "d d"], reading: Readings) -> tuple["Gain", Float[Array, "d d"]]:
         """The gain for `reading` at a state with this `covariance`, and the covariance afterwards."""
+        if isinstance(reading, ExactReadings):
+            row, target, precision = reading
+            is_exact = jnp.isinf(precision)
+            noisy = cls.of(covariance, Readings(row, target, jnp.where(is_exact, 0.0, precision)))
+            return tree_where(is_exact, cls._of_exact(covariance, row), noisy)
         row, _, precision = reading
         reach = apply(covariance, row)
         inflation = 1 + precision * inner(row, reach)
@@ -87,10 +103,32 @@ class Gain(NamedTuple):
         keep = jnp.eye(len(row)) - jnp.outer(gain.vector, row)
         return gain, sandwich(keep, covariance) + jnp.outer(gain.vector, reach / inflation)
 
+    @classmethod
+    def _of_exact(cls, covariance: Float[Array, "d d"], row: Float[Array, " d"]) -> tuple["Gain", Float[Array, "d d"]]:
+        """If `row . x` is known already, the reading changes nothing and has no weight."""
+        reach, before = apply(covariance, row), jnp.diagonal(covariance)
+        is_known = inner(row, reach) <= _NO_VARIANCE * inner(row**2, before)
+        variance = jnp.where(is_known, 1.0, inner(row, reach))
+        weight = jnp.where(is_known, 0.0, 1 / variance)
+        gain = cls(reach * weight, weight, jnp.where(is_known, 0.0, jnp.log(2 * jnp.pi * variance)))
+        after = sandwich(jnp.eye(len(row)) - jnp.outer(gain.vector, row), covariance)
+        # A later reading would take the round-off that is left of a variance for uncertainty.
+        is_fixed = jnp.diagonal(after) <= _NO_VARIANCE * before
+        return gain, jnp.where(is_fixed[:, None] | is_fixed, 0.0, after)
+
+    def contradicts(self, mean: Float[Array, " d"], reading: Readings) -> Bool[Array, ""]:
+        """Whether an exact `reading` is of something that is known to have another value."""
+        error = reading.target - inner(reading.row, mean)
+        size = jnp.abs(reading.target) + inner(jnp.abs(reading.row), jnp.abs(mean))
+        return jnp.isinf(reading.precision) & (self.weight == 0) & (jnp.abs(error) > _NO_ERROR * size)
+
     def applied(self, mean: Float[Array, " d"], reading: Readings) -> tuple[Float[Array, " d"], Float[Array, ""]]:
         """The mean afterwards, and the log normaliser."""
         error = reading.target - inner(reading.row, mean)
-        return mean + self.vector * error, -(self.log_inflation + error**2 * self.weight) / 2
+        share = -(self.log_inflation + error**2 * self.weight) / 2
+        if isinstance(reading, ExactReadings):
+            share = jnp.where(self.contradicts(mean, reading), -jnp.inf, share)
+        return mean + self.vector * error, share
 
 
 def read(moments: Moments, reading: Readings) -> tuple[Moments, Float[Array, ""]]:

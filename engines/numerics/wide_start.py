@@ -14,10 +14,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from engines.numerics.matrices import apply, factorise, inner, product, solve, symmetric
-from engines.numerics.smoother import Moments, Potential, Readings, absorb
+from engines.numerics.smoother import (
+    ExactReadings,
+    Gain,
+    Moments,
+    Potential,
+    Readings,
+    absorb,
+    backward_kernels,
+    sample_chain,
+    smooth,
+)
 from engines.numerics.transitions import Transition
 
 _UNDETERMINED = 1e-9  # A flat coefficient's column is lost if all but this share of it lies in the span of the others.
@@ -56,6 +66,22 @@ class _Node(NamedTuple):
     message: Potential | None
 
 
+def split_start(
+    initial: Moments, is_flat: Bool[np.ndarray, " d"], transitions: Transition, has_exact: bool
+) -> tuple[Float[Array, "d 1+d"], Float[Array, "d d"]]:
+    """The initial mean with its slopes in z, and the narrow part of the covariance."""
+    step_variance = jax.lax.stop_gradient(jnp.diagonal(transitions.covariance, axis1=1, axis2=2)).max(axis=0)
+    step_variance = jnp.where(jnp.isfinite(step_variance), jnp.maximum(step_variance, 0), 0.0)
+    if has_exact:  # Otherwise an exact reading of a state with no noise would be a constraint on z, of infinite weight.
+        unit = jnp.where(is_flat, 1.0, jnp.minimum(jax.lax.stop_gradient(initial.variance), 1.0))
+        step_variance = jnp.where(step_variance > 0, step_variance, unit)
+    # The wide part is at least half of the variance or else none, so that its root has a finite slope.
+    is_wide = initial.variance > 2 * step_variance
+    narrow = jnp.where(is_flat | is_wide, step_variance, initial.variance)
+    scale = jnp.where(is_wide, jnp.sqrt(jnp.where(is_wide, initial.variance - narrow, 1.0)), 0.0)
+    return jnp.column_stack([initial.mean, jnp.diag(jnp.where(is_flat, 1.0, scale))]), jnp.diag(narrow)
+
+
 def augmented_filter(
     initial: Moments,
     is_flat: Bool[np.ndarray, " d"],
@@ -71,18 +97,11 @@ def augmented_filter(
         is_flat: Which states start with Lebesgue measure.
         parallel_filter: A filter by associative scans, to use in place of a loop over the nodes.
     """
-    step_variance = jax.lax.stop_gradient(jnp.diagonal(transitions.covariance, axis1=1, axis2=2)).max(axis=0)
-    step_variance = jnp.where(jnp.isfinite(step_variance), jnp.maximum(step_variance, 0), 0.0)
-    # The wide part is at least half of the variance or else none, so that its root has a finite slope.
-    is_wide = initial.variance > 2 * step_variance
-    narrow = jnp.where(is_flat | is_wide, step_variance, initial.variance)
-    scale = jnp.where(is_wide, jnp.sqrt(jnp.where(is_wide, initial.variance - narrow, 1.0)), 0.0)
-    columns = jnp.column_stack([initial.mean, jnp.diag(jnp.where(is_flat, 1.0, scale))])
-
+    columns, narrow = split_start(initial, is_flat, transitions, isinstance(readings, ExactReadings))
     if parallel_filter is None:
-        nodes = _in_turn(columns, jnp.diag(narrow), transitions, readings, potentials)
+        nodes = _in_turn(columns, narrow, transitions, readings, potentials)
     else:
-        nodes = _at_once(parallel_filter, columns, jnp.diag(narrow), transitions, readings, potentials)
+        nodes = _at_once(parallel_filter, columns, narrow, transitions, readings, potentials)
     message = None if nodes.message is None else jax.tree.map(lambda each: each.sum(axis=0), nodes.message)
     errors = nodes.errors.reshape(-1, columns.shape[1])
     coefficients = least_squares(errors, nodes.weights.ravel(), message, is_flat)
@@ -108,6 +127,23 @@ def augmented_smoother(
     columns, covariance = _over_columns(smoothed, columns)
     spread = columns[..., 1:]
     return Moments(columns[..., 0], covariance + jnp.sum(spread[:, :, None, :] * spread[:, None, :, :], axis=-1))
+
+
+def augmented_paths(
+    filtered: Augmented, transitions: Transition, key: PRNGKeyArray, count: int
+) -> Float[Array, "nodes d count"]:
+    """Paths of the posterior, by backward sampling. Each is the smoothed mean given a draw of z, plus noise."""
+    start_key, key = jax.random.split(key)
+    mean, factor, _ = filtered.coefficients
+    draws = mean[:, None] + product(factor, jax.random.normal(start_key, (len(mean), count)))
+    given = filtered.columns[..., :1] + filtered.columns[..., 1:] @ draws
+
+    def smoothed(means: Float[Array, "nodes d"]) -> Float[Array, "nodes d"]:
+        return smooth(Moments(means, filtered.covariance), transitions).mean
+
+    kernels = backward_kernels(Moments(given[..., 0], filtered.covariance), transitions)
+    noise = sample_chain(0 * mean, kernels._replace(offset=0 * kernels.offset), key, count, reverse=True)
+    return jax.vmap(smoothed, -1, -1)(given) + noise
 
 
 def least_squares(
@@ -231,10 +267,14 @@ def _update(columns: Array, covariance: Array, readings: Readings | None, potent
 def _read(before: tuple[Array, Array], reading: Readings) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
     """One reading. The covariance is in Joseph's form, written as two updates of rank one."""
     (columns, covariance), (row, target, precision) = before, reading
+    errors = jnp.where(jnp.arange(columns.shape[1]) == 0, target, 0.0) - apply(columns.T, row)
+    if isinstance(reading, ExactReadings):
+        exact, covariance = Gain.of(covariance, reading)
+        log_inflation = jnp.where(exact.contradicts(columns[:, 0], reading), jnp.inf, exact.log_inflation)
+        return (columns + jnp.outer(exact.vector, errors), covariance), (errors, exact.weight, log_inflation)
     reach = apply(covariance, row)
     inflation = 1 + precision * inner(row, reach)
     gain = reach * (precision / inflation)
-    errors = jnp.where(jnp.arange(columns.shape[1]) == 0, target, 0.0) - apply(columns.T, row)
     halfway = covariance - jnp.outer(gain, reach)
     covariance = symmetric(halfway + jnp.outer(reach / inflation - apply(halfway, row), gain))
     return (columns + jnp.outer(gain, errors), covariance), (errors, precision / inflation, jnp.log(inflation))

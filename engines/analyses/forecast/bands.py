@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from engines.analyses.analysis import Findings
 from engines.analyses.forecast.exact import exact_bands
-from engines.analyses.forecast.filters import Draws, feynman_kac_of, is_exact, laid_out
+from engines.analyses.forecast.filters import Draws, feynman_kac_of, is_exact, laid_out, last_states
 from engines.analyses.forecast.measurements import bands_along_paths, future_data, measurements_group, observed_columns
 from engines.analyses.forecast.settings import ForecastSettings
 from engines.errors import InputError, Notice, apart
@@ -21,9 +21,10 @@ from engines.inference.summary import LEVELS, Bands, Intensity, Summary
 from engines.model.discretisation.discretised import Discretised, lay_out_prior, scope_at
 from engines.model.discretisation.dynamics import advance
 from engines.model.discretisation.mesh import steps_for_drift
-from engines.model.discretisation.steps import natural
+from engines.model.discretisation.steps import natural, working
 from engines.model.hawkes.thinning import thin
 from engines.model.problem import Problem
+from engines.model.terms import has_exact_values
 from engines.numerics.resampling import multinomial
 from engines.results.timeline import series_coordinates
 from engines.results.tree import Heading, band_groups
@@ -53,8 +54,9 @@ def _ahead(
     future: Discretised,
     draws: Float[Array, "draws p"],
     seed: Array,
+    last: Float[Array, "particles d"] | None,
 ) -> tuple[_Ahead, Float[Array, "paths nodes d"]]:
-    """By particles. The paths come too, in an equal run for each draw."""
+    """By particles, which start from the `last` states if given. The paths come too, in an equal run for each draw."""
     (particles, count, cap), model = sizes, discretised.model
     (past, series), diffusion = (
         (jax.tree.map(lambda each: each[0], one.series) for one in (discretised, future)),
@@ -64,10 +66,13 @@ def _ahead(
 
     def at_draw(row: tuple[Array, PRNGKeyArray]) -> Any:
         parameters, keys = discretised.named(row[0]), jax.random.split(row[1], 4)
-        fk = feynman_kac_of(discretised, parameters, is_guided=True)
-        end = run_filter(fk, keys[0], particles, "systematic").end
-        assert end
-        points, log_weights = end
+        if last is None:
+            fk = feynman_kac_of(discretised, parameters, is_guided=True)
+            end = run_filter(fk, keys[0], particles, "systematic").end
+            assert end
+            points, log_weights = end
+        else:
+            points, log_weights = working(diffusion, last), jnp.zeros(len(last))
         weights = jax.nn.softmax(log_weights)
         points = jnp.where(jnp.isfinite(weights.sum()), points[multinomial(keys[1], weights, count)], jnp.nan)
 
@@ -85,8 +90,8 @@ def _ahead(
         if model.process is None or past.events is None:
             return *found, None
         process, kernel = model.process, model.process.kernel(parameters)
-        last = kernel.around(past.time, past.events.counts)[1][-1]
-        excitations = jnp.tile(last, (count, 1, 1)) if diffusion.states else fk.unpacked(points)[:, 0]
+        latest = kernel.around(past.time, past.events.counts)[1][-1]
+        excitations = jnp.tile(latest, (count, 1, 1)) if diffusion.states else fk.unpacked(points)[:, 0]
 
         def baseline(node: Array, state: Array) -> Array:
             return jnp.stack([each(state, scope_at(series.data, node, parameters)) for each in process.baselines])
@@ -161,7 +166,10 @@ def forecast_bands(problem: Problem, heading: Heading, draws: Draws, settings: F
             data = [future_data(whole, column, index, nodes[index]) for column in columns]
             path, signals, measured = exact_bands(*own, tuple(each.formulas for each in columns), data, draws[index])
             return _Ahead(path=path, signals=signals, ess=np.inf, excited=None, measured=measured)
-        found, drawn = _ahead(sizes, *own, draws[index], np.int64(seed // 2 + index))
+        last = None
+        if has_exact_values(problem.model.points):
+            last = last_states(problem, own[0].with_values(np.median(draws[index], axis=0)), seed)
+        found, drawn = _ahead(sizes, *own, draws[index], np.int64(seed // 2 + index), last)
         if not columns:
             return found
         generator = np.random.default_rng([seed, index])

@@ -15,7 +15,8 @@ from engines.inference.gaussian.sweep import exact_part
 from engines.model.discretisation.discretised import Discretised
 from engines.numerics.matrices import apply
 from engines.numerics.pytrees import tree_where
-from engines.numerics.smoother import Gain, Readings
+from engines.numerics.smoother import ExactReadings, Gain, Readings
+from engines.numerics.wide_start import split_start
 from engines.runtime import Program
 
 _ROUND_OFF = 1e-11  # A reading says nothing of a flat coefficient if its slope in it is under this share of its size.
@@ -52,10 +53,11 @@ def _read(belief: _Belief, reading: Readings) -> _Belief:
     errors = (-apply(columns.T, reading.row)).at[0].add(reading.target)
     sizes = jnp.sqrt(gain.weight * jnp.sum(reading.row**2) * jnp.sum(columns**2, axis=0) + jnp.sum(belief.root**2, 0))
     root, residual, cosines = _rotated_in(belief.root, jnp.sqrt(gain.weight) * errors, _ROUND_OFF * sizes[1:])
+    score = belief.score + jnp.log(cosines).sum() - (gain.log_inflation + residual**2) / 2
     return _Belief(
         law=Law(columns + jnp.outer(gain.vector, errors), covariance),
         root=root,
-        score=belief.score + jnp.log(cosines).sum() - (gain.log_inflation + residual**2) / 2,
+        score=jnp.where(gain.contradicts(columns[:, 0], reading), -jnp.inf, score),
         is_proper=belief.is_proper & jnp.all(cosines != 0),
     )
 
@@ -86,8 +88,11 @@ def exact_logs(
     def at_draw(values: Array) -> Array:
         exact = exact_part(model, discretised.named(values), series)
         scale = jnp.diag(jnp.where(flat, 1.0, jnp.sqrt(exact.initial.variance)))
+        law = Law(jnp.column_stack([exact.initial.mean, scale]), jnp.zeros_like(scale))
+        if isinstance(exact.readings, ExactReadings):
+            law = Law(*split_start(exact.initial, flat, exact.transitions, has_exact=True))
         first = _Belief(
-            law=Law(jnp.column_stack([exact.initial.mean, scale]), jnp.zeros_like(scale)),
+            law=law,
             root=jnp.column_stack([jnp.zeros(len(flat)), jnp.diag(jnp.where(flat, 0.0, 1.0))]),
             score=jnp.zeros(()),
             is_proper=jnp.ones((), bool),

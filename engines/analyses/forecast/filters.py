@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from engines.analyses.forecast.guide import GuidedToStops, can_guide
+from engines.analyses.residuals.one_step import PARTICLES
+from engines.analyses.residuals.particles import ParticleFilter
 from engines.inference.smc.feynman_kac import Bootstrap
 from engines.inference.smc.summing import Summing
 from engines.inference.summary import Summary
@@ -18,6 +20,7 @@ from engines.model.discretisation.mesh import MeshPlan, initial_meshes
 from engines.model.discretisation.steps import SCHEMES
 from engines.model.expressions.formula import Scope
 from engines.model.problem import Problem
+from engines.model.terms import VALUE
 
 Draws = Float[np.ndarray, "series draws p"]
 
@@ -61,6 +64,25 @@ def feynman_kac_of(
     else:
         fk = Bootstrap(model, series, parameters, SCHEMES[0])
     return Summing(fk) if model.bins else fk
+
+
+def last_states(problem: Problem, discretised: Discretised, seed: int) -> Float[np.ndarray, "particles d"]:
+    """Draws of the only series' state at the window's end, where exact values leave a guided filter no weights.
+
+    If the last node sees every state, that is the answer. Otherwise it is the residuals' filter's, at the `values`.
+    """
+    states, series = problem.diffusion.states, jax.tree.map(lambda each: each[0], discretised.series)
+    seen = {}
+    for term, rows in zip(problem.model.points, series.points, strict=True):
+        for row in rows.at_node[(series.time == series.time[-1]) & (rows.at_node >= 0)] if term.is_exact else ():
+            seen[term.formulas[0].state] = rows.data[VALUE][row]
+    if all(state in seen for state in states):
+        return np.tile([seen[state] for state in states], (PARTICLES, 1))
+    generator, unused = np.random.default_rng([seed, 3, int(series.number)]), np.zeros(len(states))
+    forward = ParticleFilter(problem, discretised, PARTICLES, generator, flat_start=(unused, unused))
+    for _ in forward.run():
+        pass
+    return forward.states
 
 
 def parameter_draws(problem: Problem, summary: Summary, count: int, are_exact: bool = False) -> Draws:

@@ -17,6 +17,7 @@ from engines.fitting.driver import Fit
 from engines.limits import check_count, check_memory
 from engines.model.discretisation.mesh import rough_node_count
 from engines.model.problem import Problem
+from engines.model.terms import has_exact_values
 from engines.results.tree import observed_groups
 
 
@@ -38,6 +39,8 @@ class Forecast(ForecastSettings, Analysis):
                 f"initial law, and {states[0]} needs a finite sd."
             )
             raise InputError(message, ("prior", "initial", states[0], "sd"))
+        if problem.events and has_exact_values(problem.model.points):
+            raise InputError("A Hawkes process cannot be forecast beside exact values. Give them a small positive sd.")
         whole = problem.whole or problem
         future = len(future_times(problem, self))
         nodes = rough_node_count(whole, mesh_plan(whole))
@@ -61,7 +64,13 @@ class Forecast(ForecastSettings, Analysis):
         if problem.whole:
             for name, table in observed_groups(problem.whole).items():
                 groups[f"forecast/{name}"] = _held_out(problem, table) if "row" in table.dims else table
-        yield Findings(groups, bands.warnings)
+        warnings = list(bands.warnings)
+        if problem.whole and self.ahead and _lacks_densities(problem):
+            warnings.append(
+                "The held-out rows are not scored, since particles give an exact value no density. "
+                "Compare them with the bands, or see the one-step residuals of a fit to all the data."
+            )
+        yield Findings(groups, warnings)
         if self._is_scored(problem) and problem.diffusion.states:
             yield predictive_scores(problem, draws, self, fit.seed)
         elif self._is_scored(problem):
@@ -72,8 +81,14 @@ class Forecast(ForecastSettings, Analysis):
         return self.draws or (256 if _is_integrated(fit) and has_exact_scores(fit.problem) else 16)
 
     def _is_scored(self, problem: Problem) -> bool:
-        """With a hidden state, rows are scored only if no running loss accrues between them."""
+        """Rows are not scored if a running loss accrues between them, nor by particles if some are exact."""
+        if _lacks_densities(problem):
+            return False
         return bool(self.ahead) and not (problem.diffusion.states and problem.model.losses)
+
+
+def _lacks_densities(problem: Problem) -> bool:
+    return has_exact_values(problem.model.points) and not has_exact_scores(problem)
 
 
 def _is_integrated(fit: Fit) -> bool:

@@ -48,7 +48,10 @@ def _columns(problem: Problem) -> Iterator[Column]:
         for bins in contribution.bins:
             formulas = bins.term.rate, bins.term.exposure
             yield Column(bins.column, bins.table, formulas, True, signals[0] if signals else None, bins)
-        for (term, *_), own, signal in zip(contribution.points, contribution.signals, signals, strict=False):
+        for index, (own, signal) in enumerate(zip(contribution.signals, signals, strict=True)):
+            if not (points := contribution.points_of(index)):
+                continue
+            term = points[0].term
             name = own.column or own.name.partition(" of ")[2] or own.name
             if term.measurement:
                 yield Column(name, own.table, term.measurement, False, signal)

@@ -17,6 +17,7 @@ from engines.analyses.residuals.one_step import one_step
 from engines.errors import InputError, some
 from engines.fitting.driver import Fit
 from engines.inference.summary import LEVELS
+from engines.model.terms import has_exact_values
 from engines.settings import setting
 
 _HEADLINES = {
@@ -58,6 +59,9 @@ class Predictive(Analysis):
                         tallies.setdefault(each.name, []).append(_Tally.of(each, quantiles))
                         rows.append(_rows(each, quantiles, (dataset.labels or ("",))[series]))
                     yield doing
+            if not rows and has_exact_values(fit.problem.model.points):
+                yield _by_residuals_alone((yield from _leftovers(fit, numbers)))
+                return
             if not rows:
                 raise InputError(
                     "Only measurements, counts and events are drawn again, and this fit has a band for none."
@@ -93,6 +97,12 @@ def _leftovers(fit: Fit, numbers: Sequence[int]) -> Generator[xr.Dataset, None, 
     if group is None or "residual" not in group:
         group = (yield from one_step(fit.latest, fit.seed, numbers)).residuals()
     return leftovers(group, fit.problem.clock, fit.problem.diffusion.dimension)
+
+
+def _by_residuals_alone(left: Leftovers) -> xr.Dataset:
+    outcome = "poor" if left.faults else "good" if left.columns else "unknown"
+    why = "Exact values would be drawn again as they are, so only their one-step residuals can be tested."
+    return xr.Dataset(attrs=_said(outcome, [*described(left), why]))
 
 
 def _said(outcome: str, sentences: Sequence[str]) -> dict[str, str]:

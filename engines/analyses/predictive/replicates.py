@@ -58,8 +58,10 @@ class Replicator:
             for index, signal in enumerate([next(signals) for _ in contribution.signals]):
                 if signal.role == "intensity" or contribution.bins:
                     yield self._integrated(signal)
-                elif contribution.points and VALUE in contribution.points[index].data:
-                    yield self._at_points(signal, contribution.points[index])
+                    continue
+                for points in contribution.points_of(index):
+                    if VALUE in points.data and not points.term.is_exact:  # An exact value would only be repeated.
+                        yield self._at_points(signal, points)
         if problem.events:
             yield from self._hawkes()
 

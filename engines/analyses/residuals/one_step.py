@@ -59,10 +59,12 @@ class OneStep(NamedTuple):
         """The group `residuals`. Its rows are those of the tables that have a predicted column, one after another."""
         problem = self.fit.problem
         columns = list(_columns(problem))
+        sorts = {column.name: column.sort for column in columns}
         tables = [table for table in problem.tables if any(column.table is table for column in columns)]
         starts = dict(zip((table.name for table in tables), np.cumsum([0, *map(len, tables)]), strict=False))
-        found = np.full((len(Prediction._fields), sum(map(len, tables)), len(columns)), np.nan)
-        for index, column in enumerate(columns):
+        found = np.full((len(Prediction._fields), sum(map(len, tables)), len(sorts)), np.nan)
+        for column in columns:
+            index = list(sorts).index(column.name)
             order = np.lexsort((column.time, column.series))
             edges = np.searchsorted(column.series[order], np.arange(problem.dataset.series_count + 1))
             for number, filtered in zip(self.numbers, self.filtered, strict=True):
@@ -75,8 +77,8 @@ class OneStep(NamedTuple):
         coordinates: dict[str, Any] = {
             "time": ("row", time, {"long_name": self.fit.heading.labels.get("time", "time")}),
             "series": ("row", series),
-            "column": np.array([column.name for column in columns], str),
-            "sort": ("column", np.array([column.sort for column in columns], str)),
+            "column": np.array(list(sorts), str),
+            "sort": ("column", np.array(list(sorts.values()), str)),
         }
         variables = {name: (("row", "column"), values) for name, values in zip(Prediction._fields, found, strict=True)}
         rescues = sum(each.rescues for each in self.filtered)
@@ -155,19 +157,25 @@ def _columns(problem: Problem) -> Iterator[_Column]:
 
     point_terms, bin_terms = iter(enumerate(problem.points)), iter(enumerate(problem.bins, len(problem.points)))
     for contribution in problem.contributions:
+        names: dict[int, str] = {}
         for place, written in enumerate(contribution.points):
             term, points = next(point_terms)
-            if not (sort := sort_of(points.term, points.data)) or place >= len(contribution.signals):
+            origin = contribution.origins[place] if contribution.origins else None
+            own = origin.signal if origin else place
+            if not (sort := sort_of(points.term, points.data)) or own >= len(contribution.signals):
                 continue
-            signal = contribution.signals[place]
+            signal = contribution.signals[own]
             table, header = tables[signal.table], signal.column or signal.name.partition(" of ")[2]
             rows = np.flatnonzero(~np.isnan(table.column(header))) if table.find(header) else np.zeros(0, int)
+            rows = origin.rows if origin else rows
             if len(rows) != len(written.time):
                 continue
             if len(points.time) < len(rows):  # A flat start has taken the first measurement of each series.
                 opening = np.flatnonzero(written.time == 0)
                 rows = np.delete(rows, opening[np.unique(written.series[opening], return_index=True)[1]])
-            yield _Column(named(header), sort, term, table, rows, points.series, points.time)
+            if own not in names:  # A column's exact rows and its others have different terms.
+                names[own] = named(header)
+            yield _Column(names[own], sort, term, table, rows, points.series, points.time)
         for _ in contribution.bins:
             term, bins = next(bin_terms)
             yield _Column(named(bins.column), "counts", term, tables[bins.table], bins.rows, bins.series, bins.end)

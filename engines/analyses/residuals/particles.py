@@ -28,6 +28,8 @@ from engines.runtime import Program
 
 _NODES_IN_TURN = 50
 _FAR = 3.0  # Beyond this normal score, a rescued observation has too few particles near it to be ranked among them.
+_KERNEL = 0.15  # The width of the kernel about an exact value, in sd of its prediction.
+_KNOWN = 1e-12  # A prediction with less than this share of its mean as its sd is certain.
 _TINY, _HUGE = 1e-300, 1e100
 
 
@@ -151,7 +153,9 @@ class ParticleFilter:
             if (row := rows.at_node[node]) < 0:
                 continue
             scope = self._scope(rows.data, row)
-            if sort_of(term, rows.data):
+            if term.is_exact:
+                predicted[index] = self._observe_exactly(term.formulas[0], scope)
+            elif sort_of(term, rows.data):
                 predicted[index] = self._observe(partial(self._point_law, term, scope), scope[VALUE])
             else:
                 self._weigh(partial(self._log_factor, term, scope))
@@ -214,6 +218,32 @@ class ParticleFilter:
             self._unpredictable -= 1
             return (np.nan,) * len(Prediction._fields)
         return *moments(law), residual, log_score
+
+    def _observe_exactly(self, formula: Formula, scope: Scope) -> tuple[float, ...]:
+        """No particle hits an exact value, so each is spread by a narrow kernel. A state is then set to its value.
+
+        The particles are first drawn towards their mean, so that the kernel adds nothing to their variance.
+        """
+        values = self._values(formula, scope, self._cloud)
+        centre, sd = np.nanmean(values), np.nanstd(values)
+        if not sd > _KNOWN * abs(centre):
+            return (np.nan,) * len(Prediction._fields)
+
+        def law_of(cloud: Cloud) -> Law:
+            shrunk = centre + np.sqrt(1 - _KERNEL**2) * (self._values(formula, scope, cloud) - centre)
+            return Normal(shrunk, np.full(len(cloud), _KERNEL * sd))
+
+        prediction = self._observe(law_of, scope[VALUE])
+        if formula.state:
+            states = self._states(self._cloud)
+            states[:, formula.states.index(formula.state)] = scope[VALUE]
+            self._set_states(states)
+        return prediction
+
+    @property
+    def states(self) -> Float[np.ndarray, "particles d"]:
+        """The particles, which have equal weights. After `run` they are at the window's end."""
+        return self._states(self._cloud)
 
     def _bands(self, node: int) -> Float[np.ndarray, "bands 2+levels"]:
         """The mean, sd and quantiles of each state, and then of each signal."""

@@ -16,6 +16,16 @@ def first_sweep_failure(problem: Problem, discretised: Discretised, fit: Fit) ->
         return "The likelihood overflows under the prior. Bring the prior, or the starting values, nearer the data."
     part, series = np.argwhere(faults.T >= 0)[0]
     place = discretised.describe(problem, series, faults[series, part])
+    if (
+        part == 0
+        and _has_exact_value(discretised, series, faults[series, part])
+        and np.isneginf(fit.sweep.log_evidence[series])
+    ):
+        return (
+            f"The exact value {place} is impossible: the initial law or the other exact values already fix what it "
+            "measures at another value, and no noise comes between. Give the measurement a positive sd, or the state "
+            "some noise or a flat start (sd = inf)."
+        )
     if part == 0 and faults[series, part] == 0 and (states := problem.diffusion.diffuse_states):
         return (
             f"The data do not determine the flat start of {' or '.join(states)}, or a formula is undefined {place}. "
@@ -34,3 +44,8 @@ def first_sweep_failure(problem: Problem, discretised: Discretised, fit: Fit) ->
         f"No state that the prior allows can explain the observation {place}, through {formula}. "
         "Check that value, or widen the prior."
     )
+
+
+def _has_exact_value(discretised: Discretised, series: int, node: int) -> bool:
+    pairs = zip(discretised.model.points, discretised.series.points, strict=True)
+    return any(term.is_exact and rows.at_node[series, node] >= 0 for term, rows in pairs)

@@ -5,7 +5,7 @@ at a fixed point. The evidence is then maximised over the parameters, with the s
 model with only Gaussian terms has no sites, and one sweep is exact.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,14 +23,14 @@ from engines.inference.gaussian.fixed_point import Fit
 from engines.inference.gaussian.maximisation import maximise
 from engines.inference.gaussian.sites import LARGEST_LOSS
 from engines.inference.gaussian.sweep import PARALLEL, SEQUENTIAL, Passes, Sites, approximated_terms
-from engines.inference.method import Curves, Diagnostics, Plan, Status, StepInfo, Takes, first_status
+from engines.inference.method import Curves, Diagnostics, Method, Plan, Status, StepInfo, Takes, first_status
 from engines.inference.normal_approximation import LaplaceCovariance, estimates, laplace_warnings
 from engines.inference.summary import Summary
 from engines.limits import MOST_ITERATIONS
 from engines.model.discretisation.discretised import Discretised, Series
 from engines.model.discretisation.mesh import MeshPlan
 from engines.model.problem import Problem
-from engines.model.terms import RunningLoss
+from engines.model.terms import RunningLoss, has_exact_values
 from engines.numerics import newton
 from engines.numerics.mapping import over_series
 from engines.numerics.pytrees import tree_where
@@ -67,7 +67,7 @@ class State(NamedTuple):
 class GaussianMethod(Climbs):
     """The base of the methods whose posterior is a Gaussian Markov chain. A subclass says which problems it takes."""
 
-    takes = Takes(diffuse_start=True)
+    takes = Takes(diffuse_start=True, exact_values=True)
     is_fast = True
     settles_first = True
 
@@ -108,6 +108,23 @@ class GaussianMethod(Climbs):
         """The loops over time that the setting `sweep` and the device call for."""
         is_parallel = self.sweep == "parallel" or (self.sweep == "auto" and find_device(self.device).platform != "cpu")
         return PARALLEL if is_parallel else SEQUENTIAL
+
+    def resolve(self, problem: Problem) -> tuple[Method, str]:
+        """Itself, but exact values need the sequential filter, and make an M step return its own parameters."""
+        if has_exact_values(problem.model.points) and (self.em_steps or self.passes is PARALLEL):
+            reason = "Some values are exact, so the sweep is sequential and there are no steps of EM."
+            return replace(self, sweep="sequential", em_steps=0), reason
+        return self, ""
+
+    def why_not_exact_values(self, problem: Problem) -> str | None:
+        """Why it cannot take the measurements that have no noise, as a clause; None if it can."""
+        points = problem.model.points
+        for term in points:
+            if term.is_exact and not term.is_linear_measurement:
+                return f"{term.formulas[0].text} is seen exactly, and is not linear in the state"
+        if has_exact_values(points) and not all(term.is_bounded for term in points):
+            return "it cannot join exact values with a term that grows without bound"
+        return None
 
     @property
     def first_share(self) -> float:
@@ -182,8 +199,11 @@ class GaussianMethod(Climbs):
         summary = Summary(path, signals, estimates(discretised, point, state.covariance, key), sweep.log_evidence.sum())
 
         def sde(series: Series, sites: Sites) -> tuple[Array, Any]:
+            own_key = jax.random.fold_in(key, series.number)
+            if has_exact_values(model.points):  # The SDE's drift is infinite at each of them, so it is not reported.
+                return posterior.paths_through_exact_values(model, parameters, series, sites, own_key, self.paths), None
             chain = posterior.posterior_chain(model, parameters, series, sites)
-            paths = posterior.sample_paths(chain, jax.random.fold_in(key, series.number), self.paths)
+            paths = posterior.sample_paths(chain, own_key, self.paths)
             return paths, (posterior.coefficients(model, parameters, series, chain), chain.initial)
 
         samples, extras = over_series(sde, discretised.series, state.fit.sites) if self.paths else (None, None)

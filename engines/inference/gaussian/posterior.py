@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from engines.inference.gaussian.sweep import Sites, approximated, conditioned, exact_part
+from engines.inference.gaussian.sweep import Sites, all_potentials, approximated, augmented, conditioned, exact_part
 from engines.model.discretisation.discretised import Series
 from engines.model.discretisation.dynamics import linear_coefficients
 from engines.model.expressions.formula import Scope
@@ -13,6 +13,7 @@ from engines.numerics.information import Conditioned, covariances_with
 from engines.numerics.matrices import apply, factorise, product
 from engines.numerics.smoother import Moments, Potential, sample_chain
 from engines.numerics.transitions import Coefficients
+from engines.numerics.wide_start import augmented_paths
 
 
 def posterior_chain(model: Model, parameters: Scope, series: Series, sites: Sites) -> Conditioned:
@@ -38,6 +39,15 @@ def sample_paths(chain: Conditioned, key: PRNGKeyArray, count: int) -> Float[Arr
     mean, covariance = chain.initial
     start = mean[:, None] + product(factorise(covariance)[0], jax.random.normal(first_key, (len(mean), count)))
     return jnp.concatenate([start[None], sample_chain(start, chain.transitions, key, count)[:-1]])
+
+
+def paths_through_exact_values(
+    model: Model, parameters: Scope, series: Series, sites: Sites, key: PRNGKeyArray, count: int
+) -> Float[Array, "nodes d count"]:
+    """The like of `sample_paths` where some values are exact, so that the backward message is no Gaussian potential."""
+    exact = exact_part(model, parameters, series)
+    filtered = augmented(model, exact, all_potentials(model, series, exact, sites))
+    return augmented_paths(filtered, exact.transitions, key, count)
 
 
 def log_corrections(

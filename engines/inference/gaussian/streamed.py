@@ -24,8 +24,8 @@ _MOST_CHANNELS = 4
 
 
 def can_stream(model: Model) -> bool:
-    """Whether `streamed` applies: the model's only terms are a few linear Gaussian measurements."""
-    are_readings = all(term.is_linear_measurement for term in model.points)
+    """Whether `streamed` applies: the model's only terms are a few linear measurements with Gaussian noise."""
+    are_readings = all(term.is_linear_measurement and not term.is_exact for term in model.points)
     return are_readings and not model.losses and not model.diffusion.diffuse and 0 < len(model.points) <= _MOST_CHANNELS
 
 
@@ -34,8 +34,10 @@ def reading(dimension: int, term: PointTerm, scope: Scope) -> tuple[Readings, Fl
     assert term.measurement
     mean, sd = term.measurement
     origin = jnp.zeros(dimension)
-    found = Readings(jax.jacfwd(mean)(origin, scope), scope[VALUE] - mean(origin, scope), sd(origin, scope) ** -2)
-    return found, -jnp.log(jnp.sqrt(2 * jnp.pi) * sd(origin, scope))
+    row, target = jax.jacfwd(mean)(origin, scope), scope[VALUE] - mean(origin, scope)
+    if term.is_exact:
+        return Readings(row, target, jnp.full((), jnp.inf)), jnp.zeros(())
+    return Readings(row, target, sd(origin, scope) ** -2), -jnp.log(jnp.sqrt(2 * jnp.pi) * sd(origin, scope))
 
 
 def readings_at(model: Model, parameters: Scope, series: Series, node: Any) -> tuple[list[Readings], Float[Array, ""]]:

@@ -15,11 +15,11 @@ from engines.model.discretisation.discretised import Discretised, Series
 from engines.model.discretisation.dynamics import initial_moments, shared_linear_chain
 from engines.model.expressions.formula import Scope
 from engines.model.problem import Model
-from engines.model.terms import PointTerm, RunningLoss
+from engines.model.terms import PointTerm, RunningLoss, has_exact_values
 from engines.numerics import parallel
 from engines.numerics.information import Conditioned, condition
 from engines.numerics.mapping import by_platform, over_series
-from engines.numerics.smoother import Moments, Potential, Readings, absorb, kalman_filter, smooth
+from engines.numerics.smoother import ExactReadings, Moments, Potential, Readings, absorb, kalman_filter, smooth
 from engines.numerics.transitions import Transition
 from engines.numerics.wide_start import Augmented, augmented_filter, augmented_smoother, flat_posterior
 
@@ -149,6 +149,8 @@ def exact_part(model: Model, parameters: Scope, series: Series) -> Exact:
             potentials = factor.add_to(potentials or flat(nodes, dimension), potential)
             constants = factor.add_to(constants, constant)
     readings = jax.tree.map(lambda *each: jnp.stack(each, axis=1), *channels) if channels else None
+    if readings is not None and has_exact_values(model.points):
+        readings = ExactReadings(*readings)
     return Exact(*shared_linear_chain(model.diffusion, series, parameters), readings, potentials, constants)
 
 
@@ -169,7 +171,8 @@ def _may_start_wide(model: Model) -> bool:
     return model.diffusion.dimension > 1 or bool(model.diffusion.diffuse)
 
 
-def _augmented(model: Model, exact: Exact, potentials: Potential | None, passes: Passes) -> Augmented:
+def augmented(model: Model, exact: Exact, potentials: Potential | None, passes: Passes = SEQUENTIAL) -> Augmented:
+    """The forward filter that takes a wide or flat start."""
     scans = None if passes is SEQUENTIAL else passes.filter
     return augmented_filter(exact.initial, _is_diffuse(model), exact.transitions, exact.readings, potentials, scans)
 
@@ -201,7 +204,7 @@ def log_normaliser(model: Model, series: Series, exact: Exact, sites: Sites, pas
     """The log of the mass of the Gaussian model with `sites`, by the forward filter alone."""
     potentials = all_potentials(model, series, exact, sites) if sites else exact.potentials
     if _may_start_wide(model):
-        shares = _augmented(model, exact, potentials, passes).shares
+        shares = augmented(model, exact, potentials, passes).shares
     else:
         _, shares = passes.filter(exact.initial, exact.transitions, exact.readings, potentials)
     return jnp.sum(shares + exact.constants)
@@ -248,7 +251,7 @@ def _smoothed(
     if all(term.is_bounded for term in model.points):
         potentials = all_potentials(model, series, exact, sites)
         if _may_start_wide(model):
-            found = _augmented(model, exact, potentials, passes)
+            found = augmented(model, exact, potentials, passes)
             marginals = augmented_smoother(found, exact.transitions, passes.smooth)
             return marginals, found.shares + exact.constants, found.check + exact.constants
         forward, shares = passes.filter(exact.initial, exact.transitions, exact.readings, potentials)

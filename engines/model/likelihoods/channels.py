@@ -11,7 +11,7 @@ from engines.model.expressions.algebra import times, total
 from engines.model.expressions.arrays import arranged
 from engines.model.expressions.formula import Formula
 from engines.model.likelihood import Contribution, TableLikelihood
-from engines.model.likelihoods.gaussian import Measurement
+from engines.model.likelihoods.gaussian import Measurement, measured
 from engines.settings import setting
 
 
@@ -35,8 +35,7 @@ class _Channels(TableLikelihood):
         with within("columns"):
             for column in terms:
                 table.column(column)
-        found = [term.of_column(dataset, table, column) for column, term in terms.items()]
-        return Contribution([each for points, _ in found for each in points], signals=[signal for _, signal in found])
+        return measured(dataset, table, terms)
 
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:
         table = dataset.table(self.data)

@@ -1,6 +1,7 @@
 """Measurements with Gaussian noise, or with none."""
 
 import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
@@ -13,11 +14,13 @@ from engines.model.data.dataset import Dataset, Draw, check_sign
 from engines.model.data.table import Table
 from engines.model.expressions.algebra import ZERO
 from engines.model.expressions.formula import Formula, Scope, Source
-from engines.model.likelihood import Contribution, Points, TableLikelihood
+from engines.model.likelihood import Contribution, Origin, Points, TableLikelihood
 from engines.model.terms import VALUE, PointTerm, Signal
 from engines.settings import setting
 
 _PROBES = (-1e3, -0.3, 1e-3, 0.3, 1e3)
+
+Rows = Int[np.ndarray, " rows"]
 
 
 @dataclass(frozen=True)
@@ -45,16 +48,18 @@ class Measurement(PointTerm):
         standardised = (scope[VALUE] - self.mean(state, scope)) / safe
         return jnp.where(sd <= 0, -jnp.inf, -0.5 * standardised**2 - jnp.log(safe * math.sqrt(2 * math.pi)))
 
-    def of_column(self, dataset: Dataset, table: Table, column: str) -> tuple[list[Points], Signal]:
-        """The rows with noise and the rows without, each under a term of their own, and the column's signal.
+    def signal(self, table: Table, column: str) -> Signal:
+        """The mean; but where only the sd follows the state, that is the signal."""
+        role, formula = ("sd", self.sd) if self.sd.uses_state and not self.mean.uses_state else ("mean", self.mean)
+        drawn = column if role == "mean" or self.mean.tree == ZERO else ""
+        return Signal(f"{role} of {column}", formula, role, table.name, drawn)
 
-        Where only the sd follows the state, that is the signal.
-        """
+    def split(self, dataset: Dataset, table: Table, column: str) -> Iterator[tuple["Measurement", Rows]]:
+        """The rows that have noise, and then those that have none, each with their term."""
         rows = np.flatnonzero(~np.isnan(table.column(column)))
         is_exact = self._has_no_noise(dataset, table, rows)
-        points = []
-        if not is_exact.all() or (not len(rows) and not self.is_exact):
-            points.append(self._at_rows(dataset, table, column, rows[~is_exact]))
+        if not self.is_exact and (not is_exact.all() or not len(rows)):
+            yield self, rows[~is_exact]
         if is_exact.any() or self.is_exact:
             if not self.mean.uses_state:
                 raise InputError(
@@ -62,18 +67,15 @@ class Measurement(PointTerm):
                     self.sd.where,
                 )
             exact = replace(self, sd=replace(self.sd, tree=ZERO))
-            distinct = exact._without_repeats(dataset, table, column, rows[is_exact])
-            points.append(exact._at_rows(dataset, table, column, distinct))
-        role, formula = ("sd", self.sd) if self.sd.uses_state and not self.mean.uses_state else ("mean", self.mean)
-        drawn = column if role == "mean" or self.mean.tree == ZERO else ""
-        return points, Signal(f"{role} of {column}", formula, role, table.name, drawn)
+            yield exact, exact._without_repeats(dataset, table, column, rows[is_exact])
 
-    def _at_rows(self, dataset: Dataset, table: Table, column: str, rows: Int[np.ndarray, " n"]) -> Points:
+    def at_rows(self, dataset: Dataset, table: Table, column: str, rows: Rows) -> Points:
+        """This term, with those `rows` of `column`."""
         time, series = (each[rows] for each in dataset.rows(table))
         data = dataset.row_data(self.formulas, table, rows)
         return Points(self, time, series, {**data, VALUE: table.column(column)[rows]})
 
-    def _has_no_noise(self, dataset: Dataset, table: Table, rows: Int[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    def _has_no_noise(self, dataset: Dataset, table: Table, rows: Rows) -> Bool[np.ndarray, " n"]:
         """At which rows the sd is 0 whatever the state and the learned parameters are. Elsewhere it must be positive.
 
         Fixed parameters and columns can make it so. It is tried at arbitrary values of the rest, large and small.
@@ -91,11 +93,9 @@ class Measurement(PointTerm):
             check_sign(self.sd, at_start[~is_zero], "The sd", "positive" if is_learned else "zero or more")
         return is_zero
 
-    def _without_repeats(
-        self, dataset: Dataset, table: Table, column: str, rows: Int[np.ndarray, " n"]
-    ) -> Int[np.ndarray, " kept"]:
+    def _without_repeats(self, dataset: Dataset, table: Table, column: str, rows: Rows) -> Rows:
         """The exact `rows`, less those that repeat an earlier one. Given that one they are certain, or impossible."""
-        _, time, series, data = self._at_rows(dataset, table, column, rows)
+        _, time, series, data = self.at_rows(dataset, table, column, rows)
         values = data.pop(VALUE)
         places = pd.DataFrame(np.column_stack([time, series, *data.values()]))
         first = pd.Series(np.arange(len(rows))).groupby([places[each] for each in places]).transform("first").to_numpy()
@@ -117,6 +117,16 @@ class Measurement(PointTerm):
         return table.filled(column, rows, draw.generator.normal(mean, sd))
 
 
+def measured(dataset: Dataset, table: Table, terms: Mapping[str, Measurement]) -> Contribution:
+    """What the columns of `table` add to a problem, given the term of each by its name."""
+    points, origins = [], []
+    for index, (column, term) in enumerate(terms.items()):
+        for part, rows in term.split(dataset, table, column):
+            points.append(part.at_rows(dataset, table, column, rows))
+            origins.append(Origin(index, rows))
+    return Contribution(points, signals=[term.signal(table, column) for column, term in terms.items()], origins=origins)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Gaussian(TableLikelihood):
     """Each value in a column is Gaussian. Its mean and sd may be any functions of the state."""
@@ -133,8 +143,7 @@ class Gaussian(TableLikelihood):
         term = Measurement(**self.formulas(dataset.states))
         with within("column"):
             table.column(self.column)
-        points, signal = term.of_column(dataset, table, self.column)
-        return Contribution(points, signals=[signal])
+        return measured(dataset, table, {self.column: term})
 
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:
         term = Measurement(**self.formulas(dataset.states))
