@@ -26,11 +26,12 @@ class _Answer(NamedTuple):
 
     time: Float[np.ndarray, " nodes"]
     moments: Float[np.ndarray, "nodes 2 d"]
+    least_sd: float
 
     def scale(self) -> Float[np.ndarray, "nodes 1 d"]:
         """The sd, with a floor, since beside an exact observation it falls to zero as a square root."""
         mean, sd = self.moments[:, 0], self.moments[:, 1]
-        floor = np.maximum(0.1 * np.median(sd, axis=0), 1e-3 * np.ptp(mean, axis=0))
+        floor = np.maximum(0.1 * np.median(sd, axis=0), self.least_sd * np.ptp(mean, axis=0))
         return np.maximum(sd, np.maximum(floor, 1e-10 * np.abs(mean).max(axis=0) + 1e-300))[:, None]
 
     def change_from(self, coarse: "_Answer") -> float:
@@ -77,8 +78,8 @@ class Refiner:
             return None
         moments = np.stack([summary.path.mean, summary.path.sd], axis=2)
         answers = [
-            _Answer(mesh.time, moments[series, np.searchsorted(discretised.series.time[series], mesh.time)])
-            for series, mesh in enumerate(meshes)
+            _Answer(mesh.time, own[np.searchsorted(time, mesh.time)], self.plan.least_sd)
+            for mesh, own, time in zip(meshes, moments, discretised.series.time, strict=True)
         ]
         if self._factor > 1:
             wanted = self._wanted_factor(

@@ -111,6 +111,11 @@ class Diffusion:
         return all(formula.degree == 0 for row in self.noise_rows for formula in row)
 
     @property
+    def has_noise(self) -> bool:
+        """False if every entry of the noise is written as zero, so that the prior is an ODE."""
+        return any(entry.tree != ZERO for row in self.noise_rows for entry in row)
+
+    @property
     def has_noise_everywhere(self) -> bool:
         """Whether a step has a density, as far as the pattern of zeros in the noise matrix tells."""
         is_driven = np.array([[entry.tree != ZERO for entry in row] for row in self.noise_rows])

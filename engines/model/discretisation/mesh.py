@@ -33,6 +33,7 @@ class MeshPlan:
     is_exact: bool = False  # The answer at a node does not depend on the mesh.
     is_graded: bool = False  # The steps of a gap shorten towards its end.
     numbers_per_node: int = 0  # Where that is more than a covariance, so that refinement stays within memory.
+    least_sd: float = 1e-3  # Refinement judges a narrower band as if this share of its state's range were its sd.
 
 
 class Mesh(NamedTuple):
