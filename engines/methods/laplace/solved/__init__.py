@@ -1,0 +1,1 @@
+"""The case of `laplace` in which the prior has no noise, so that the path is the solution of an ODE."""
