@@ -6,6 +6,7 @@ from engines.methods.auto import Auto
 from engines.methods.ep import ExpectationPropagation
 from engines.methods.grid.method import Grid
 from engines.methods.kalman import Kalman
+from engines.methods.laplace.method import Laplace
 from engines.methods.mle import MaximumLikelihood
 from engines.methods.moments.method import Moments
 from engines.methods.neural.method import Neural
@@ -20,6 +21,7 @@ _KINDS: tuple[type[Method], ...] = (
     Auto,
     Kalman,
     ExpectationPropagation,
+    Laplace,
     Grid,
     Particle,
     Moments,

@@ -1,0 +1,239 @@
+"""The method `laplace` for SDEs: its phases, and what it gives the driver."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from engines.inference.method import Diagnostics, Method, Plan, Status, StepInfo, Takes, first_status
+from engines.inference.normal_approximation import LaplaceCovariance, estimates, laplace_warnings
+from engines.inference.summary import Summary
+from engines.methods.laplace import diagnostics
+from engines.methods.laplace.chain import Chain, Path, sizes
+from engines.methods.laplace.marginals import Marginals, bands, marginals
+from engines.methods.laplace.mode import Mode, find_mode
+from engines.methods.laplace.proposal import ModeProposal
+from engines.methods.laplace.settings import LaplaceSettings
+from engines.methods.laplace.terms import Posterior
+from engines.model.discretisation.discretised import Discretised, Series
+from engines.model.discretisation.mesh import MeshPlan, steps_for_drift
+from engines.model.discretisation.steps import natural
+from engines.model.problem import Problem
+from engines.numerics import newton
+from engines.numerics.pytrees import tree_where
+
+_SHOWN_STEPS = 12  # Newton steps that are each an iteration of the fit. The next iteration takes all that are left.
+_MOST_STEPS, _TRIAL_STEPS, _SCANNING_STEPS = 300, 60, 20  # At the start, while climbing, and in a scan.
+_LONGER_STEPS = 4  # An implicit step can be so many times as long as an explicit one.
+_COST = 400  # Of an evaluation at one node, in the units that limit the search.
+
+
+class State(NamedTuple):
+    """The mode of each series, the optimiser of the parameters, and which phase the fit is in."""
+
+    modes: Mode
+    time: Float[Array, "series nodes"]
+    optimiser: newton.NewtonState
+    covariance: LaplaceCovariance
+    is_learning: Bool[Array, ""]  # False until the modes have been found at the starting values.
+    steps: Int[Array, ""]
+
+
+def _over_series(function: Any, *arguments: Any) -> Any:
+    """One series after another, so that each takes only the steps that it needs."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.lax.map(lambda each: function(*each), arguments)
+    return jax.tree.map(lambda each: each[None], function(*jax.tree.map(lambda each: each[0], arguments)))
+
+
+def _find_modes(discretised: Discretised, point: Array, modes: Mode, most_steps: Any, is_thorough: Any) -> Mode:
+    parameters = discretised.parameters(point)
+
+    def of_series(series: Series, mode: Mode) -> Mode:
+        return find_mode(Posterior.of(Chain(discretised.model, series, parameters)), mode, most_steps, is_thorough)
+
+    return _over_series(of_series, discretised.series, modes)
+
+
+def _objective(discretised: Discretised, point: Float[Array, " p"], modes: Mode) -> Float[Array, ""]:
+    return modes.log_evidence.sum() + discretised.log_prior(point)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Laplace(LaplaceSettings):
+    """An iterated Gaussian smoother, for any smooth model. Newton's method finds the most likely noise and the path
+    that it drives. The posterior is taken as Gaussian about that path, on the log scale for a positive state, and its
+    mean is corrected for skew. It is exact for a linear Gaussian model, and accurate wherever the data or the prior
+    keep the path within a range over which the model is nearly linear. It cannot show two peaks.
+
+    Parameters are learned by climbing Laplace's approximation to the evidence. The bands are for the estimated
+    parameters, and leave out the uncertainty in those, unless "parameters" is set to integrated.
+    """
+
+    takes = Takes(diffuse_start=True, bins=True, exact_values=True)
+    merit = "the model is smooth, so a Gaussian about its most likely path is quick to find"
+    is_fast = True
+    settles_first = True
+
+    def preference(self, problem: Problem) -> int:
+        return 0
+
+    def resolve(self, problem: Problem) -> tuple[Method, str]:
+        return self, ""
+
+    def declines(self, problem: Problem) -> str | None:
+        return diagnostics.why_not_smooth(problem)
+
+    def plan(self, problem: Problem) -> Plan:
+        model, (size, noises) = problem.model, sizes(problem.model)
+        is_linear = not model.diffusion.why_not_gaussian()
+        mesh = MeshPlan(
+            max(self.steps, steps_for_drift(problem, 1) // _LONGER_STEPS),
+            per_gap=2,
+            accuracy=self.accuracy or None,
+            is_exact=is_linear and not (model.losses or model.bins or model.diffusion.uses_time),
+            numbers_per_node=_COST,
+        )
+
+        def memory(nodes: int) -> dict[str, float]:
+            all_nodes, outputs = problem.dataset.series_count * nodes, 2 * size + noises
+            return {
+                "": outputs * (8 * all_nodes + 3 * nodes * (size + noises)),
+                "paths": 3 * all_nodes * size * self.paths,
+            }
+
+        return Plan(mesh, memory)
+
+    def init(self, discretised: Discretised, key: PRNGKeyArray) -> State:
+        optimiser = newton.begin(discretised.start(), jnp.asarray(discretised.model.space.bounded))
+        return State(
+            modes=jax.vmap(lambda _: Mode.blank(discretised.model, discretised.capacity))(discretised.series.number),
+            time=jnp.asarray(discretised.series.time),
+            optimiser=optimiser,
+            covariance=LaplaceCovariance.of(optimiser.curvature, discretised.learned),
+            is_learning=jnp.zeros((), bool),
+            steps=jnp.zeros((), int),
+        )
+
+    def step(self, discretised: Discretised, state: State, key: PRNGKeyArray) -> tuple[State, StepInfo]:
+        """One iteration of the present phase. The phases come in this order.
+
+        1. Single Newton steps for the path, at the starting values, until it settles.
+        2. One thorough search for the mode there. With nothing to learn, the fit ends here.
+        3. Newton's method on the evidence, with the mode found anew at every point that it tries.
+        """
+        is_over = state.modes.is_settled | state.modes.is_stuck
+        is_shown = ~state.is_learning & ~is_over.all() & (state.steps < _SHOWN_STEPS)
+        most_steps = jnp.where(is_shown, 1, jnp.where(state.is_learning, _TRIAL_STEPS, _MOST_STEPS))
+
+        def evaluate(point: Array, inner: tuple[Mode, Array]) -> tuple[Array, tuple[Mode, Array]]:
+            """Only a trial point is searched thoroughly, and not the probes about it. Before learning, all is accepted."""
+            modes = _find_modes(discretised, point, inner[0], most_steps, inner[1])
+            value = jnp.where(modes.is_settled.all(), _objective(discretised, point, modes), jnp.nan)
+            return jnp.where(state.is_learning, value, 0.0), (modes, jnp.zeros((), bool))
+
+        optimiser, covariance, inner = state.optimiser, state.covariance, (state.modes, ~is_shown)
+        if discretised.learns:
+            free, bounded = discretised.learned & state.is_learning, jnp.asarray(discretised.model.space.bounded)
+            moved, (modes, _) = newton.iterate(optimiser, inner, evaluate, free, bounded)
+            optimiser, covariance = tree_where(
+                state.is_learning,
+                (moved, LaplaceCovariance.of(moved.curvature, discretised.learned)),
+                (optimiser, covariance),
+            )
+        else:
+            _, (modes, _) = evaluate(optimiser.point, inner)
+
+        has_path = ~is_shown & modes.is_settled.all()
+        starts_learning = has_path & ~state.is_learning & jnp.any(discretised.learned)
+        status = first_status(
+            (is_shown, Status.RUNNING),
+            (~has_path, Status.FAILED),
+            (starts_learning, Status.NEW_PHASE),
+            (~state.is_learning | optimiser.has_converged, Status.CONVERGED),
+            (optimiser.is_stuck, Status.STALLED),
+        )
+        info = StepInfo(
+            status=status,
+            objective=_objective(discretised, optimiser.point, modes),
+            values=discretised.natural(optimiser.point),
+            diagnostics={"change": modes.change.max()},
+        )
+        return state._replace(
+            modes=modes,
+            optimiser=optimiser,
+            covariance=covariance,
+            is_learning=state.is_learning | starts_learning,
+            steps=state.steps + 1,
+        ), info
+
+    def objective_at(self, discretised: Discretised, state: State, point: Float[Array, " p"]) -> Float[Array, ""]:
+        """The log evidence plus the log prior at `point`, or NaN if no mode is soon found there."""
+        modes = _find_modes(discretised, point, state.modes, _SCANNING_STEPS, True)
+        return jnp.where(modes.is_settled.all(), _objective(discretised, point, modes), jnp.nan)
+
+    def summarise(self, discretised: Discretised, state: State, key: PRNGKeyArray) -> Summary:
+        model, point = discretised.model, state.optimiser.point
+        parameters = discretised.parameters(point)
+
+        def of_series(series: Series, mode: Mode) -> Marginals:
+            posterior, own_key = Posterior.of(Chain(model, series, parameters)), jax.random.fold_in(key, series.number)
+            return marginals(posterior, mode.path, mode.is_settled, own_key, self.paths)
+
+        moments, samples, skew = _over_series(of_series, discretised.series, state.modes)
+        path, signals = bands(discretised, parameters, moments)
+        return Summary(
+            path=path,
+            signals=signals,
+            parameters=estimates(discretised, point, state.covariance, key),
+            log_evidence=state.modes.log_evidence.sum(),
+            samples=None if samples is None else natural(model.diffusion, samples.swapaxes(2, 3)).swapaxes(2, 3),
+            extras=skew,
+        )
+
+    def fitted_proposal(
+        self, discretised: Discretised, state: State, index: Int[Array, ""], scheme: str, strength: Any
+    ) -> ModeProposal:
+        """The filter's model of one series, guided by the expansion about its mode."""
+        series, points = jax.tree.map(lambda each: each[index], (discretised.series, state.modes.path.points))
+        parameters = discretised.parameters(state.optimiser.point)
+        return ModeProposal(discretised.model, series, parameters, scheme, strength=strength, points=points)
+
+    def resume(
+        self, discretised: Discretised, fresh: State, old: State, nodes: Int[np.ndarray, "series nodes"]
+    ) -> State:
+        """The `fresh` state with the old paths, scales and covariance."""
+        paths = [
+            _on_new_grid(Path(*(part[series] for part in old.modes.path)), old.time[series], time, nodes[series])
+            for series, time in enumerate(np.asarray(discretised.series.time))
+        ]
+        modes = fresh.modes._replace(
+            path=Path(*map(np.stack, zip(*paths, strict=True))),
+            log_evidence=np.where(old.modes.is_settled, old.modes.log_evidence, np.nan),
+            is_concave=~old.modes.is_settled,
+        )
+        optimiser = fresh.optimiser._replace(scale=old.optimiser.scale)
+        return fresh._replace(modes=modes, optimiser=optimiser, covariance=old.covariance)
+
+    def diagnose(
+        self, problem: Problem, discretised: Discretised, state: State, status: Status, summary: Summary | None
+    ) -> Diagnostics:
+        if status == Status.FAILED:
+            return Diagnostics(failure=diagnostics.failure(problem, discretised, state.modes))
+        warnings = laplace_warnings(discretised, state.covariance) if np.isfinite(state.optimiser.value) else []
+        if summary is not None:
+            warnings += diagnostics.skew_warnings(problem, discretised, summary.extras)
+        return Diagnostics(warnings)
+
+
+def _on_new_grid(path: Path, old: Any, new: Any, nodes: Int[np.ndarray, " nodes"]) -> Path:
+    """`path`, which is at the `old` times, interpolated at the `new` ones. `nodes` is the old node for each."""
+    old_lengths, lengths = np.diff(old, append=old[-1])[nodes], np.diff(new, append=new[-1])
+    old_lengths = np.where(old_lengths > 0, old_lengths, np.inf)
+    share = ((new - old[nodes]) / old_lengths)[:, None]
+    points = path.points[nodes] + share * (path.points[nodes + 1] - path.points[nodes])
+    noise = path.noise[nodes] * np.sqrt(lengths / old_lengths)[:, None]
+    return Path(np.concatenate([points, points[-1:]]), noise, path.multipliers[nodes])
