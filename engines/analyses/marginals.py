@@ -5,12 +5,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
+from jaxtyping import Float
 
 from engines.analyses.analysis import Analysis
 from engines.errors import InputError
 from engines.fitting.driver import Fit
 from engines.model.problem import Problem
+from engines.results.effects import written_bands
 from engines.results.timeline import series_coordinates
 from engines.settings import setting
 
@@ -45,17 +48,22 @@ def marginals(fit: Fit, times: Sequence[Any]) -> xr.Dataset:
     if not fit.has_answer:
         raise InputError("There are marginal densities only once a run has ended with an answer.")
     problem, fitted = fit.problem, fit.stepper
-    if not problem.diffusion.states:
+    if not problem.written.states:
         raise InputError("With no prior there is no hidden state to have a density.")
     assert fit.latest.summary
     elapsed = problem.dataset.elapsed(list(times))
-    path, nodes = fit.latest.summary.path, np.asarray(fitted.discretised.series.time)
+    summary, nodes = fit.latest.summary, np.asarray(fitted.discretised.series.time)
     nearest = np.abs(nodes[:, None, :] - elapsed[:, None]).argmin(axis=2)
     series = np.arange(len(nodes))[:, None]
-    mean, sd = np.asarray(path.mean)[series, nearest], np.asarray(path.sd)[series, nearest]
-    low = np.maximum(mean - _REACH * sd, np.where(problem.diffusion.positive, 1e-6 * mean, -np.inf))
-    values = np.linspace(low, mean + _REACH * sd, POINTS, axis=-1)
+    mean, sd = (np.asarray(each)[series, nearest] for each in summary.path[:2])
+    values = _axes(mean, sd, problem.diffusion.positive)
     found = [each for own in range(len(nodes)) for each in _densities(fit, own, nearest[own], values[own])]
+    if problem.effects:
+        path = written_bands(problem, summary.path, summary.signals)
+        mean, sd = (np.asarray(each)[series, nearest] for each in path[:2])
+        values = _axes(mean, sd, problem.written.positive)
+        normal = scipy.stats.norm.pdf(values, mean[..., None], np.where(sd > 0, sd, 1.0)[..., None])
+        found = [_as_written(problem, *pair) for pair in zip(found, np.concatenate(normal), strict=True)]
     kinds = list(found[0]) if found else []
     density = np.array([[each[kind] for kind in kinds] for each in found], float)
     density = np.where(
@@ -66,9 +74,27 @@ def marginals(fit: Fit, times: Sequence[Any]) -> xr.Dataset:
         "value": (("series", "time", "state", "point"), values),
         "density": (("series", "time", "kind", "state", "point"), density),
     }
-    names = {"kind": np.array(kinds, str), "state": np.array(problem.diffusion.states, str)}
+    names = {"kind": np.array(kinds, str), "state": np.array(problem.written.states, str)}
     group = xr.Dataset(variables, {"time": problem.clock.stamps(elapsed), **names, **series_coordinates(problem)})
     return group if "series" in group.coords else group.isel(series=0)
+
+
+def _axes(
+    mean: Float[np.ndarray, "*places d"], sd: Float[np.ndarray, "*places d"], positive: Sequence[bool]
+) -> Float[np.ndarray, "*places d points"]:
+    low = np.maximum(mean - _REACH * sd, np.where(positive, 1e-6 * mean, -np.inf))
+    return np.linspace(low, mean + _REACH * sd, POINTS, axis=-1)
+
+
+def _as_written(
+    problem: Problem, densities: dict[str, np.ndarray], normal: Float[np.ndarray, "written points"]
+) -> dict[str, np.ndarray]:
+    """Of the written states alone. One that random effects have replaced has only the `normal` density of its band."""
+    is_replaced = np.array([[state in problem.effects.rebuilt_states] for state in problem.written.states])
+    own = {kind: np.where(is_replaced, np.nan, each[: len(normal)]) for kind, each in densities.items()}
+    if not is_replaced.any():
+        return own
+    return {"Gaussian": np.where(is_replaced, normal, own.pop("Gaussian", normal)), **own}
 
 
 def _densities(fit: Fit, series: int, nodes: np.ndarray, values: np.ndarray) -> list[dict[str, np.ndarray]]:

@@ -89,6 +89,7 @@ class Takes(NamedTuple):
     diffuse_start: bool = False  # A flat initial law on a state that is not measured at the window's start.
     bins: bool = False  # Counts in bins. The method must integrate their rate, which `log_weight` leaves out.
     exact_values: bool = False  # Measurements with an sd of 0, whose terms say that they are `is_exact`.
+    random_effects: bool = True  # They have no noise, so the method must infer the joint law of the initial states.
 
 
 class Plan(NamedTuple):

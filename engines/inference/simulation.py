@@ -220,7 +220,7 @@ def simulate(
         place = "" if conditions.points or conditions.accruals else f" {bare.describe(series, time[series, node])}"
         raise InputError(f"The simulated path {cause}{place}. Check the prior, or shorten the window.", ("simulate",))
 
-    written, own_values = bare.effects.written_paths(paths), bare.effects.own_values(paths)
+    written, own_values = bare.effects.written_paths(paths), bare.effects.own_values(paths[:, 0])
     dataset = bare.dataset
     draw = Draw(list(time), list(written if bare.written.states else paths), generator, own_values)
     for index in filter(observers.get, observers):
@@ -229,13 +229,12 @@ def simulate(
         dataset = replace(dataset, tables=[table if each.name == table.name else each for each in dataset.tables])
     problem = replace(bare, likelihoods=likelihoods, tables=dataset.tables, quantities=quantities or {})
     signals = np.asarray(_signals(None, lay_out_prior(problem, list(time)), paths))
-    names = [signal.name for signal in problem.signals]
     truth = Truth(
         time=time,
         path=written,
-        signals=signals[..., : len(names)],
+        signals=signals[..., [problem.signals.index(each) for each in problem.shown_signals]],
         states=problem.written.states,
-        signal_names=names,
+        signal_names=[signal.name for signal in problem.shown_signals],
         values=values,
         own_values=own_values,
     )

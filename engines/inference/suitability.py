@@ -32,6 +32,8 @@ def mismatch(method: Method, problem: Problem) -> str | None:
         )
     if has_exact_values(problem.model.points) and not method.takes.exact_values:
         return "it needs noise on every measurement, and an sd is 0"
+    if problem.effects and not method.takes.random_effects:
+        return f"it cannot infer a parameter that varies between series, as {problem.effects.names[0]} does"
     return method.declines(problem)
 
 
@@ -96,6 +98,13 @@ def adding_noise(problem: Problem) -> Notice:
 
 def check_suits(method: Method, problem: Problem) -> None:
     """Raise an `InputError` if `method` cannot take `problem`, or would pass a limit."""
+    if problem.effects and method.per_series:
+        raise InputError(
+            f"A spread ties the series together through the shared value of {problem.effects.names[0]}, so they "
+            "cannot also be fitted alone. Turn off per_series, or remove the spread.",
+            ("method", "per_series"),
+            remedy=Remedy("Fit the series together", ("method", "per_series"), False),
+        )
     if reason := mismatch(method, problem):
         others = alternatives(problem, method.kind) or adding_noise(problem)
         message = f"{method.kind} cannot take this model: {reason}.{others}"

@@ -231,8 +231,13 @@ class Problem:
         return [
             each
             for each in self.observed_signals
-            if (each.role != "mean" or not each.formula.state) and is_defined(each)
+            if (each.role != "mean" or each.formula.state not in self.written.states) and is_defined(each)
         ] + [replace(each, formula=self.effects.formula(each.formula)) for each in self.derived.signals]
+
+    @cached_property
+    def shown_signals(self) -> list[Signal]:
+        """The `signals` that a result has. The others are written states that random effects have replaced."""
+        return [each for each in self.signals if each.role != "mean" or not self.effects.state_of(each.formula)]
 
     @cached_property
     def readouts(self) -> dict[str, Formula]:

@@ -14,7 +14,7 @@ a relative state z whose initial law does not:
 Since u is constant, the drift and the noise of z are those of x divided by the factor of z.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -75,6 +75,11 @@ class RandomEffects:
         """Each written state that gave way to a relative one, as a function of the new states."""
         return {state: self.named(state) for state in self._relatives}
 
+    def state_of(self, formula: Formula) -> str | None:
+        """The name of the written state, if a rewritten `formula` is that and nothing more."""
+        rebuilt = (state for state, each in self.rebuilt_states.items() if each == formula)
+        return next(rebuilt, formula.state if formula.state in self.written.states else None)
+
     def named(self, name: str) -> Formula:
         """A written state, or a series' own value of a parameter, as a function of the new states."""
         return self.formula(Formula(("name", name), (), name))
@@ -101,10 +106,9 @@ class RandomEffects:
             written[..., self.written.states.index(state)] = formula.on_host(scope)
         return written
 
-    def own_values(self, paths: Float[np.ndarray, "series nodes d"]) -> dict[str, Float[np.ndarray, " series"]]:
-        """Each series' value of each parameter that varies, from `paths` of the new states."""
-        scope = dict(zip(self.states, paths[:, 0].T, strict=True))
-        return {name: self.named(name).on_host(scope) for name in self.names}
+    def own_values(self, states: Float[np.ndarray, "*cases d"]) -> dict[str, Float[np.ndarray, "*cases"]]:
+        """The value of each parameter that varies, at some values of the new `states`."""
+        return {each.name: each.natural(states[..., self.states.index(each.state)]) for each in self.effects}
 
     @cached_property
     def diffusion(self) -> Diffusion:

@@ -1,7 +1,6 @@
 """The parameters that vary between series, and the checks of their `spread`."""
 
-from collections.abc import Mapping, Sequence
-from statistics import NormalDist
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -39,11 +38,13 @@ class Effect(NamedTuple):
         """The remedy of giving every series the same value."""
         return Remedy(f"Remove the spread of {array_of(self.name)}", self.where, None)
 
-    def quantiles(self, values: Mapping[str, float], levels: Sequence[float]) -> Float[np.ndarray, " levels"]:
-        """Those of a new series' value on the natural scale, given the `values` of the shared parameters."""
-        centre = Formula(self.domain.unconstrained_tree(("name", self.name)), ()).on_host(values)
-        points = centre + self.spread.on_host(values) * np.array([NormalDist().inv_cdf(level) for level in levels])
-        return np.sort(Formula(self.domain.constrained_tree(("name", "u")), ()).on_host({"u": points}))
+    def centre(self, values: Mapping[str, float]) -> float:
+        """The shared value on the unconstrained scale, given the `values` of the parameters. On the host."""
+        return float(Formula(self.domain.unconstrained_tree(("name", self.name)), ()).on_host(values))
+
+    def natural(self, points: Float[np.ndarray, "*points"]) -> Float[np.ndarray, "*points"]:
+        """The values on the natural scale of unconstrained `points`. On the host."""
+        return Formula(self.domain.constrained_tree(("name", self.state)), ()).on_host({self.state: points})
 
 
 def spreads_of(parameters: Mapping[str, Parameter]) -> dict[str, Formula]:

@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 import xarray as xr
 from jaxtyping import Float
 
 from engines.inference.summary import LEVELS, Bands, Summary
 from engines.model.problem import Problem
+from engines.results.timeline import series_coordinates
+
+_MOST_SHRINKAGE = 0.9
 
 
 def _taken(bands: Bands, places: Sequence[int]) -> Bands:
@@ -33,7 +37,7 @@ def as_written(problem: Problem, summary: Summary) -> Summary:
         return summary
     return summary._replace(
         path=written_bands(problem, summary.path, summary.signals),
-        signals=_taken(summary.signals, range(len(problem.signals))),
+        signals=_taken(summary.signals, [problem.signals.index(each) for each in problem.shown_signals]),
         samples=_written_samples(problem, summary),
     )
 
@@ -48,10 +52,7 @@ def _written_samples(problem: Problem, summary: Summary) -> Float[np.ndarray, "s
 
 
 def effects_group(problem: Problem, summary: Summary) -> dict[str, xr.Dataset]:
-    """The group `effects`: each series' value of each parameter that varies, and of each quantity that names one.
-
-    `population` has the quantiles of a new series' value, at the estimates of the shared value and the spread.
-    """
+    """The group `effects`: each series' value of each parameter that varies, and of each quantity that names one."""
     if not problem.effects:
         return {}
     places = {name: place for name, place in _readout_places(problem).items() if name not in problem.written.states}
@@ -62,24 +63,43 @@ def effects_group(problem: Problem, summary: Summary) -> dict[str, xr.Dataset]:
     if summary.parameters is not None:
         estimates = dict(zip(problem.parameters, np.asarray(summary.parameters.estimate), strict=True))
         values |= {name: estimates[name] for name in problem.learned}
-    shared, spread = np.full((2, len(places)), np.nan)
-    population = np.full((len(places), len(LEVELS)), np.nan)
-    effects = {effect.name: effect for effect in problem.effects.effects}
-    for index, name in enumerate(places):
-        if name in effects:
-            shared[index], spread[index] = values[name], effects[name].spread.on_host(values)
-            population[index] = effects[name].quantiles(values, LEVELS)
-        else:
-            shared[index] = problem.derived.of_parameters[name].on_host(values)
+    formulas = problem.derived.of_parameters
+    shared = np.array([values[name] if name in values else formulas[name].on_host(values) for name in places], float)
+
+    # The quantities follow the parameters, and have none of these.
+    spread, population = np.full(len(places), np.nan), np.full((len(places), len(LEVELS)), np.nan)
+    shrinkage, unpooled = np.full((2, *mean.shape), np.nan)
+    for index, effect in enumerate(problem.effects.effects):
+        centre, spread[index] = effect.centre(values), effect.spread.on_host(values)
+        population[index] = np.sort(effect.natural(centre + spread[index] * scipy.special.ndtri(LEVELS)))
+        own_mean, own_sd = (np.asarray(each)[:, -1, problem.written.dimension + index] for each in summary.path[:2])
+        shrinkage[:, index], alone = _without_pooling(own_mean, own_sd, centre, spread[index])
+        unpooled[:, index] = effect.natural(alone)
 
     over = ("series", "parameter")
     variables = {
         "mean": (over, mean),
         "sd": (over, sd),
         "quantiles": ((*over, "quantile"), quantiles),
+        "shrinkage": (over, shrinkage),
+        "unpooled": (over, unpooled),
         "shared": ("parameter", shared),
         "spread": ("parameter", spread),
         "population": (("parameter", "quantile"), population),
     }
-    coordinates = {"series": np.array(problem.dataset.labels or ["1"], str), "parameter": np.array(list(places), str)}
-    return {"effects": xr.Dataset(variables, coordinates | {"quantile": np.array(LEVELS)})}
+    coordinates = series_coordinates(problem) or {"series": np.array(problem.dataset.labels or ["1"], str)}
+    coordinates |= {"parameter": np.array(list(places), str), "quantile": np.array(LEVELS)}
+    return {"effects": xr.Dataset(variables, coordinates)}
+
+
+@np.errstate(all="ignore")
+def _without_pooling(
+    mean: Float[np.ndarray, " series"], sd: Float[np.ndarray, " series"], centre: float, spread: float
+) -> tuple[Float[np.ndarray, " series"], Float[np.ndarray, " series"]]:
+    """The weight of the shared value in each series' `mean`, and what the series' own data would give without it.
+
+    A normal posterior is a normal likelihood times N(centre, spread), so its mean is a weighted mean of their two
+    centres. All are on the unconstrained scale. A series whose data have next to no weight has no estimate of its own.
+    """
+    weight = np.minimum((sd / spread) ** 2, 1.0) if spread > 0 else np.ones(len(sd))
+    return weight, np.where(weight < _MOST_SHRINKAGE, (mean - weight * centre) / (1 - weight), np.nan)

@@ -131,11 +131,11 @@ def _paths(problem: Problem, heading: Heading, timeline: Timeline, summary: Summ
     states = problem.written.states
     drawn = {} if summary.samples is None else {"samples": timeline.variable(summary.samples, "state", "sample")}
     path = _bands(timeline, summary.path, "state", {"state": states, "label": heading.label(states)}, **drawn)
-    if not problem.signals:
+    if not problem.shown_signals:
         return {"path": path}
-    names = [signal.name for signal in problem.signals]
+    names = [signal.name for signal in problem.shown_signals]
     about: dict[str, Any] = {"signal": names, "label": heading.label(names)}
-    about |= {key: [getattr(each, key) for each in problem.signals] for key in ("role", "table", "mark")}
+    about |= {key: [getattr(each, key) for each in problem.shown_signals] for key in ("role", "table", "mark")}
     return {"path": path, "signals": _bands(timeline, summary.signals, "signal", about)}
 
 
@@ -226,14 +226,14 @@ def _table(problem: Problem, table: Table) -> xr.Dataset:
         coordinates,
         {"kind": table.kind, "name": table.name},
     )
-    banded = {signal.name for signal in problem.signals}
+    banded = {signal.name for signal in problem.shown_signals}
     for signal in problem.observed_signals:
         if signal.table == table.name and signal.column:
             column = data[names[str(table.find(signal.column))]]
             if signal.name in banded:
                 column.attrs |= {"signal": signal.name} | ({"drawn": "absolute"} if signal.role == "sd" else {})
-            elif signal.formula.state:
-                column.attrs["state"] = signal.formula.state
+            elif state := problem.effects.state_of(signal.formula):
+                column.attrs["state"] = state
             if signal.exposure is not None and np.any(signal.exposure[~np.isnan(signal.exposure)] != 1):
                 column.attrs["exposure"] = _storable([f"{column.name} exposure"], list(map(str, data.variables)))[0]
                 data[column.attrs["exposure"]] = ("row", signal.exposure)

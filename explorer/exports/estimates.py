@@ -31,6 +31,19 @@ def estimates_table(result: xr.DataTree) -> pd.DataFrame:
     return table
 
 
+def effects_table(result: xr.DataTree) -> pd.DataFrame:
+    """A row for each series' own value of each parameter that varies, and of each quantity that names one."""
+    if "effects" not in result.children:
+        index = pd.MultiIndex.from_tuples([], names=["parameter", "series"])
+        return pd.DataFrame(columns=list(_COLUMNS), index=index)
+    group = result["effects"].to_dataset().transpose("parameter", "series", ...)
+    columns = {"estimate": group["mean"], "sd": group["sd"]}
+    columns |= {end: group["quantiles"].sel(quantile=level) for end, level in ENDS.items()}
+    labels = {key: list(map(str, group[key].values)) for key in ("parameter", "series")}
+    index = pd.MultiIndex.from_product(list(labels.values()), names=list(labels))
+    return pd.DataFrame({key: each.values.ravel() for key, each in columns.items()} | {"kind": "effect"}, index)
+
+
 def _table(group: xr.Dataset, draws: xr.Dataset) -> pd.DataFrame:
     names = list(map(str, group["parameter"].values))
     expressions = group["expression"].values if "expression" in group else [""] * len(names)

@@ -10,13 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from engines.errors import InputError, suggest
-from explorer.exports.estimates import ENDS, estimates_table
+from explorer.exports.estimates import ENDS, effects_table, estimates_table
 from explorer.exports.standing import evidence, standing, warnings
 
 _HEADS = {"r_hat": "R-hat", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS"}
 _FORMATS = {"estimate": ".6g", "sd": ".3g", "r_hat": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f"}
 _SAMPLED = "Estimates are posterior means. Intervals hold the central 95% of the draws."
 _MAXIMISED = "Estimates are at the peak. Intervals hold the central 95% of draws from a normal approximation about it."
+_EFFECTS = "Each series' own value is given by its posterior mean, its sd and its central 95%."
+_MOST_EFFECTS = 60  # Rows that are printed.
 _CELL = "padding: 3px min(14px, 1.2vw); text-align: {}"
 
 
@@ -32,6 +34,7 @@ class Summary:
         table: The `estimate`, `sd`, "2.5%", "97.5%" and `kind` of each parameter and quantity. A sampler adds `r_hat`,
             `ess_bulk` and `ess_tail`.
         note: What the estimates and intervals are.
+        effects: The same columns for each series' own value of the parameters that have a `spread`.
         diagnostics: A line on each check that the result holds.
         warnings: The cause of any failure, and then the warnings.
     """
@@ -42,24 +45,16 @@ class Summary:
     evidence: str
     table: pd.DataFrame
     note: str
+    effects: pd.DataFrame
     diagnostics: list[str]
     warnings: list[str]
 
     def text(self, with_warnings: bool = True) -> str:
         """The summary for a terminal."""
-        rows = [list(map(_printable, row)) for row in self._cells()]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        labels = self.table.index.nlevels
-        table = [
-            "  ".join(
-                cell.ljust(width) if index < labels else cell.rjust(width)
-                for index, (cell, width) in enumerate(zip(row, widths, strict=True))
-            ).rstrip()
-            for row in rows
-        ]
         parts = [
             [self.title, self.status, *self.reason.splitlines(), self.evidence],
-            [*table, self.note],
+            [*_text_table(self.table), self.note],
+            [*_text_table(self.effects.head(_MOST_EFFECTS)), self._effects_note()],
             self.diagnostics,
             [f"warning: {each}" for each in self.warnings] if with_warnings else [],
         ]
@@ -69,12 +64,16 @@ class Summary:
     def html(self) -> str:
         """The summary without its title, as HTML in which all text is escaped."""
         parts = [_paragraph(self.status, *self.reason.splitlines(), self.evidence)]
-        if rows := self._cells():
-            lines = [self._row("th", rows[0]), *(self._row("td", row) for row in rows[1:])]
-            parts.append(f"<table>{''.join(lines)}</table>")
-        parts += [_paragraph(self.note), _paragraph(*self.diagnostics)]
+        parts += [_html_table(self.table), _paragraph(self.note)]
+        parts += [_html_table(self.effects.head(_MOST_EFFECTS)), _paragraph(self._effects_note())]
+        parts.append(_paragraph(*self.diagnostics))
         parts += [f'<p class="warning"><b>Warning:</b> {_escaped(each)}</p>' for each in self.warnings]
         return "".join(parts)
+
+    def _effects_note(self) -> str:
+        if len(self.effects) > _MOST_EFFECTS:
+            return f"{_EFFECTS} These are the first of {len(self.effects):,} rows in the result's group effects."
+        return _EFFECTS if len(self.effects) else ""
 
     def __repr__(self) -> str:
         return self.text()
@@ -83,22 +82,6 @@ class Summary:
         """The two classes keep a notebook from typesetting whatever stands between dollar signs."""
         title = f"<p><b>{_escaped(self.title)}</b></p>" if self.title else ""
         return f'<div class="tex2jax_ignore mathjax_ignore">{title}{self.html()}</div>'
-
-    def _cells(self) -> list[list[str]]:
-        """The table in words, with its heads as the first row. If it is empty there are no rows at all."""
-        if self.table.empty:
-            return []
-        labels, figures = list(map(str, self.table.index.names)), list(self.table.columns.drop("kind"))
-        rows = [[*labels, *(_HEADS.get(key, key) for key in figures)]]
-        for row in self.table.reset_index().to_dict("records"):
-            rows.append([*(row[key] for key in labels), *(_figure(row, key) for key in figures)])
-        return rows
-
-    def _row(self, tag: str, cells: list[str]) -> str:
-        sides = ("left" if index < self.table.index.nlevels else "right" for index in range(len(cells)))
-        pairs = zip(cells, sides, strict=True)
-        inner = "".join(f'<{tag} style="{_CELL.format(side)}">{_escaped(cell)}</{tag}>' for cell, side in pairs)
-        return f"<tr>{inner}</tr>"
 
 
 def summary(result: xr.DataTree, series: str | None = None) -> Summary:
@@ -135,6 +118,7 @@ def summary(result: xr.DataTree, series: str | None = None) -> Summary:
         evidence=evidence(result),
         table=table,
         note=note,
+        effects=effects_table(result),
         diagnostics=list(_diagnostics(result)),
         warnings=failure + warnings(result),
     )
@@ -157,15 +141,50 @@ def _diagnostics(result: xr.DataTree) -> Iterator[str]:
             yield f"{name.replace('_', ' ').capitalize()}: {' '.join(str(words).split())}"
 
 
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    """The table in words, with its heads as the first row. If it is empty there are no rows at all."""
+    if table.empty:
+        return []
+    labels, figures = list(map(str, table.index.names)), list(table.columns.drop("kind"))
+    rows = [[*labels, *(_HEADS.get(key, key) for key in figures)]]
+    for row in table.reset_index().to_dict("records"):
+        rows.append([*(row[key] for key in labels), *(_figure(row, key) for key in figures)])
+    return rows
+
+
+def _text_table(table: pd.DataFrame) -> list[str]:
+    rows = [list(map(_printable, row)) for row in _cells(table)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(width) if index < table.index.nlevels else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def _html_table(table: pd.DataFrame) -> str:
+    def line(tag: str, cells: list[str]) -> str:
+        sides = ("left" if index < table.index.nlevels else "right" for index in range(len(cells)))
+        pairs = zip(cells, sides, strict=True)
+        inner = "".join(f'<{tag} style="{_CELL.format(side)}">{_escaped(cell)}</{tag}>' for cell, side in pairs)
+        return f"<tr>{inner}</tr>"
+
+    if not (rows := _cells(table)):
+        return ""
+    return f"<table>{line('th', rows[0])}{''.join(line('td', row) for row in rows[1:])}</table>"
+
+
 def _figure(row: dict[Any, Any], key: str) -> str:
     if key == "sd" and (row["kind"] == "fixed" or (row["kind"] == "quantity" and row["sd"] == 0)):
         return "fixed"
     if np.isnan(row[key]):
         return "undefined" if key == "estimate" else ""
-    if key in ENDS:  # To enough digits to tell the ends apart, however narrow the interval.
+    if key in ENDS and row["sd"] > 0:  # To enough digits to tell the ends apart, however narrow the interval.
         digits = 3 + np.log10(max(abs(row[key]) / row["sd"], 1))
         return f"{row[key]:.{min(int(digits), 15)}g}"
-    return f"{row[key]:{_FORMATS[key]}}"
+    return f"{row[key]:{_FORMATS.get(key, '.6g')}}"
 
 
 def _printable(text: str) -> str:

@@ -177,11 +177,13 @@ def rescaling(result: xr.DataTree | Snapshot, *, series: str | None = None) -> h
 def by_series(result: xr.DataTree | Snapshot) -> hv.Layout:
     """The estimates of a fit with `per_series`, pair by pair, marked by the series' group.
 
+    For a parameter with a `spread`, it is each series' value beside the shared one and the unpooled estimate.
+
     Args:
         result: A result, or a snapshot of a run.
 
     Returns:
-        A plot for each pair of parameters.
+        A plot for each pair of parameters, or for each parameter that varies.
     """
     return _layout(by_series_charts(_tree(result)), "estimates by series", columns=3, width=420, height=360)
 

@@ -8,6 +8,7 @@ from scipy.special import kolmogi
 
 from explorer.palette import SERIES_STYLES
 from explorer.plots.chart import Chart, Columns, limits, uprights
+from explorer.plots.effects import effect_charts
 from explorer.plots.learning import true_value
 from explorer.plots.thinning import thin
 
@@ -40,7 +41,12 @@ def rescaling_charts(result: xr.DataTree, series: str | None = None) -> list[Cha
 
 
 def by_series_charts(result: xr.DataTree) -> list[Chart]:
-    """Each series' estimates, pair by pair, with bars of one sd. A lone parameter is set against the series' number."""
+    """Each series' estimates, pair by pair, with bars of one sd. A lone parameter is set against the series' number.
+
+    Where parameters vary between series about a shared value, it is their charts instead.
+    """
+    if "effects" in result.children:
+        return effect_charts(result)
     if "parameters" not in result.children or "series" not in result["parameters"].dataset["estimate"].dims:
         return []
     found = result["parameters"].dataset

@@ -20,7 +20,8 @@ from explorer.session import formulas
 from explorer.session.data_edits import DataEdits
 from explorer.session.side_effects import SideEffects
 
-_SCALES = ("sd", "sigma", "noise", "rate", "decay", "softplus", "jump_sd")  # A parameter made for one is positive.
+# A parameter that is made for one of these settings is positive.
+_SCALES = ("sd", "sigma", "noise", "rate", "decay", "softplus", "jump_sd", "spread")
 
 
 def _can_name_parameter(name: str) -> bool:
@@ -57,7 +58,7 @@ class Edits(DataEdits):
         study = self.study
         if builder in study.data:
             return self.set_source(builder, key, value)
-        if builder is not study.prior and builder not in study.likelihoods:
+        if not self._is_modelled(builder, key):
             return setattr(builder, attribute(key), value)
         if builder.settings.specs()[key].form in formulas.FORMULA_FORMS:
             declared = {*map(array_of, study.parameters), *formulas.states(study.prior)}
@@ -72,6 +73,12 @@ class Edits(DataEdits):
         made = {name: _fresh(name, key, value) for name in new if name not in returning}
         self._made |= set(made)
         self._settle(made=made)
+
+    def _is_modelled(self, builder: Builder, key: str) -> bool:
+        """Whether the setting is one whose formulas may name parameters."""
+        study = self.study
+        is_spread = key == "spread" and builder in study.parameters.values()
+        return is_spread or builder is study.prior or builder in study.likelihoods
 
     def _set_states(self, key: str, value: Any) -> None:
         """Set the prior's `key`, which declares its states, and keep the rest of the study in step with them."""
@@ -100,8 +107,7 @@ class Edits(DataEdits):
         """The names that a setting's new value brings in, and that are neither states, parameters nor columns."""
         study = self.study
         form = builder.settings.specs()[key].form
-        is_modelled = builder is study.prior or builder in study.likelihoods
-        if not is_modelled or form not in formulas.FORMULA_FORMS or key == "bin":
+        if not self._is_modelled(builder, key) or form not in formulas.FORMULA_FORMS or key == "bin":
             return []
         taken = {
             "inf",
@@ -194,7 +200,7 @@ class Edits(DataEdits):
     def unknown_name(self, error: InputError) -> str | None:
         """The name that `error` complains of, if a formula has it and it could be a parameter's."""
         name = error.unknown_name
-        for builder in (self.study.prior, *self.study.likelihoods):
+        for builder in (self.study.prior, *self.study.likelihoods, *self.study.parameters.values()):
             with suppress(InputError):
                 if name is not None and name in formulas.names_used(builder) and _can_name_parameter(name):
                     return name
@@ -216,7 +222,10 @@ class Edits(DataEdits):
     def _names_used(self) -> list[str]:
         """Raises `InputError` if a formula cannot be read."""
         model = (self.study.prior, *self.study.likelihoods)
-        return [name for each in model for name in (*formulas.names_used(each), *formulas.names_in_times(each))]
+        used = [name for each in model for name in (*formulas.names_used(each), *formulas.names_in_times(each))]
+        parameters = self._spare | self.study.parameters
+        staying = [each for name, each in parameters.items() if array_of(name) in used or not each.learn]
+        return used + [name for each in staying for name in formulas.names_used(each)]
 
     def make_parameter(self, name: str, where: Sequence[Any]) -> None:
         """A learned parameter, for the formula at `where` that names it."""

@@ -22,7 +22,7 @@ class Fingerprint(NamedTuple):
         model = [*study.data, study.simulate, study.prior, *study.likelihoods]
         tables = _contents(model)
         method = _contents([study.method, *study.analyses.values()])
-        domains = {name: (each.range, each.prior) for name, each in study.parameters.items()}
+        domains = {name: (each.range, each.prior, _as_retyped(each.spread)) for name, each in study.parameters.items()}
         uploads = [hash(study.files.uploads.get(source.values()["file"])) for source in study.data]
         network = hash(study.files.uploads.get(study.method.values().get("network")))
         values = [(each.start, each.learn) for each in study.parameters.values()]

@@ -23,6 +23,7 @@ from engines.model.expressions.arrays import array_of
 from engines.model.parameters import Law
 from engines.model.problem import Problem
 from engines.numerics.quantiles import at_scores
+from engines.results.effects import written_bands
 from engines.results.snapshot import Snapshot
 from engines.runtime import Program
 
@@ -47,7 +48,7 @@ class Trials:
     @property
     def quantities(self) -> dict[str, str]:
         """The sort of each state and each learned parameter. The entries of an array count as one."""
-        states = dict.fromkeys(self.problem.diffusion.states, "state")
+        states = dict.fromkeys(self.problem.written.states, "state")
         return states | dict.fromkeys(map(array_of, self.problem.learned), "parameter")
 
     @cached_property
@@ -109,11 +110,12 @@ def _of_states(fit: Snapshot) -> list[Float[np.ndarray, " levels"]]:
     """At evenly spread nodes of the true path. Where a state is known exactly there is nothing to hold."""
     assert fit.summary and fit.time is not None
     truth, found = fit.problem.truth, []
-    for state, is_positive in enumerate(fit.problem.diffusion.positive):
+    path = written_bands(fit.problem, fit.summary.path, fit.summary.signals)
+    for state, is_positive in enumerate(fit.problem.written.positive):
         cases = []
         for series, (time, nodes) in enumerate(zip(truth.time, fit.time, strict=True)):
             rows = np.unique(np.searchsorted(time, time[-1] * (np.arange(_TIMES) + 0.5) / _TIMES))
-            own = np.asarray(fit.summary.path.quantiles[series, :, state])
+            own = np.asarray(path.quantiles[series, :, state])
             quantiles = np.stack([np.interp(time[rows], nodes, column) for column in own.T], axis=1)
             low, high = (
                 at_scores(quantiles, LEVELS, scipy.special.ndtri(ends)[:, None], is_positive) for ends in _ENDS

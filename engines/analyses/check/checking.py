@@ -63,7 +63,7 @@ class Check(Analysis):
 
     def run(self, fit: Fit) -> Iterator[xr.Dataset]:
         """Try each reference in turn, until one gives an answer with no warning."""
-        if not fit.problem.diffusion.states:
+        if not fit.problem.written.states:
             yield verdict.said(
                 "unknown", ["There is no hidden state to have a band. The Q-Q plot tests the model itself."]
             )
@@ -184,7 +184,7 @@ def _judged(fit: Snapshot, method: Method, chosen: list[int], seed: int) -> Gene
     found = gaps(ours, theirs, is_sampled(fit) + answer.is_sampled)
 
     def describe(series: int, time: int, state: int) -> tuple[str, str]:
-        band = f"band of {problem.diffusion.states[state]}" if problem.diffusion.dimension > 1 else "band"
+        band = f"band of {problem.written.states[state]}" if problem.written.dimension > 1 else "band"
         of_series = f" in series {problem.dataset.labels[chosen[series]]}" if problem.dataset.series_count > 1 else ""
         return band, f"near {_roughly(problem, times[series, time])}{of_series}"
 
@@ -235,7 +235,7 @@ def _group(
         variables |= {prefix + "mean": (axes, band.mean), prefix + "sd": (axes, band.sd)}
         variables[prefix + "quantiles"] = ((*axes, "quantile"), band.quantiles)
     stamps = np.minimum(problem.clock.stamps(times.ravel()), problem.clock.end).reshape(times.shape)
-    coordinates = {"time": (axes[:2], stamps), "state": list(problem.diffusion.states), "quantile": list(SHOWN_LEVELS)}
+    coordinates = {"time": (axes[:2], stamps), "state": list(problem.written.states), "quantile": list(SHOWN_LEVELS)}
     group = xr.Dataset(variables, coordinates)
     labels = problem.dataset.labels
     return group.assign_coords(series=np.array(labels, str)[chosen]) if len(labels) > 1 else group.isel(series=0)

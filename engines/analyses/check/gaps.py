@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from engines.fitting.integration.mixture import mixed_bands
 from engines.inference.summary import LEVELS, Bands
+from engines.results.effects import written_bands
 from engines.results.snapshot import Snapshot
 
 SHOWN_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -60,7 +61,8 @@ def _bands_at(snapshot: Snapshot, series: int, times: Float[np.ndarray, " times"
     assert snapshot.summary and snapshot.time is not None
     nodes, first = np.unique(snapshot.time[series], return_index=True)
     nearest = first[np.rint(np.interp(times, nodes, np.arange(len(nodes)))).astype(int)]
-    return Bands(*(each[series, nearest] for each in snapshot.summary.path))
+    path = written_bands(snapshot.problem, snapshot.summary.path, snapshot.summary.signals)
+    return Bands(*(each[series, nearest] for each in path))
 
 
 def _shown(bands: Bands) -> Band:

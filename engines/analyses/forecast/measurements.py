@@ -165,13 +165,16 @@ def measurements_group(
         middle = at_every_node(lambda *place: place[-1] + np.nan_to_num(_reach(*place)) / 2)
         variables["middle"] = middle.copy(data=problem.clock.stamps(middle.values.ravel()).reshape(middle.shape))
 
-    banded = {signal.name for signal in problem.signals}
+    banded = {signal.name for signal in problem.shown_signals}
     drawn = [each.signal if each.signal and each.signal.column else None for each in columns]
     about = {
         "column": [column.name for column in columns],
         "role": [signal.role if signal else "" for signal in drawn],
         "signal": [signal.name if signal and signal.name in banded else "" for signal in drawn],
-        "state": [(signal.formula.state or "") if signal and signal.name not in banded else "" for signal in drawn],
+        "state": [
+            (problem.effects.state_of(signal.formula) or "") if signal and signal.name not in banded else ""
+            for signal in drawn
+        ],
     }
     coordinates = {key: ("column", np.array(words, str)) for key, words in about.items()}
     return xr.Dataset(variables, timeline.coordinates() | {"quantile": np.array(LEVELS)} | coordinates)

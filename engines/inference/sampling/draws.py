@@ -35,14 +35,23 @@ def draw_groups(method: Any, problem: Problem, discretised: Discretised, state: 
 
 
 def _posterior(problem: Problem, discretised: Discretised, state: State, drawn: int) -> xr.Dataset:
-    """The learned parameters. ArviZ needs some variable, so if there are none it has the states at the window's end."""
+    """The learned parameters, and each series' value of those that vary.
+
+    ArviZ needs some variable, so if no parameter is learned it has the states at the window's end.
+    """
+    ends, over_series = np.asarray(state.ends)[:, :drawn], (*_OVER, "series")
+    variables: dict[str, Any] = {}
     if discretised.learns:
         names, learned = discretised.model.space.names, np.flatnonzero(discretised.learned).tolist()
-        return xr.Dataset({names[index]: (_OVER, state.values[:, :drawn, index]) for index in learned})
+        variables |= {names[index]: (_OVER, state.values[:, :drawn, index]) for index in learned}
+        if not problem.effects:
+            return xr.Dataset(variables)
+    else:
+        written = np.moveaxis(problem.effects.written_paths(np.moveaxis(ends, 2, 0)), 0, 2)
+        for index, name in enumerate(problem.written.states):
+            variables[f"{name}_end"] = over_series, written[..., index], {"long_name": f"{name} at the window's end"}
+    for name, draws in problem.effects.own_values(ends).items():
+        variables[f"{name}_by_series"] = over_series, draws, {"long_name": f"{name} in each series"}
     labels = np.array(problem.dataset.labels or [""], str)[np.asarray(discretised.series.number)]
-    ends = {
-        name: ((*_OVER, "series"), state.ends[:, :drawn, :, index], {"long_name": f"{name} at the window's end"})
-        for index, name in enumerate(problem.diffusion.states)
-    }
-    group = xr.Dataset({f"{name}_end": each for name, each in ends.items()}, {"series": labels})
+    group = xr.Dataset(variables, {"series": labels})
     return group if problem.dataset.series_count > 1 else group.squeeze("series", drop=True)

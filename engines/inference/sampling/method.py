@@ -85,7 +85,7 @@ class Sampler(Method):
             fewest, most = (self.chains * draws * slots for draws in (pointwise.FEWEST_DRAWS, self.draws))
             log_likelihoods = max(fewest, min(most, pointwise.STORED_NUMBERS))
             at_draw = len(problem.parameters) + len(self.statistics) + 1
-            at_draw += 0 if problem.learned else problem.dataset.series_count * size
+            at_draw += problem.dataset.series_count * size if problem.effects or not problem.learned else 0
             return {
                 "": all_nodes * size * (12 * (size + 1) + 128) + 2 * log_likelihoods,
                 "chains": 2 * self.chains * (all_nodes * size * (BLOCKS + 8) + 4 * THINNED_DRAWS * RANKED_QUANTITIES),
@@ -125,7 +125,7 @@ class Sampler(Method):
             blocks=jnp.zeros((chains, BLOCKS, *shape)),
             thinned=jnp.zeros((chains, min(self.draws, THINNED_DRAWS), len(ranked(shape)))),
             values=jnp.full((chains, self.draws, size), jnp.nan, float),
-            ends=jnp.zeros((chains, self.draws, 0 if discretised.learns else shape[0], shape[2])),
+            ends=jnp.zeros((chains, self.draws, shape[0] if _keeps_ends(discretised) else 0, shape[2])),
             sample_stats={name: jnp.zeros((chains, self.draws)) for name in (*self.statistics, "lp")},
             log_likelihoods=pointwise.empty_store(discretised, chains, self.draws),
             divergences=jnp.zeros(chains, int),
@@ -246,7 +246,7 @@ class Sampler(Method):
             blocks=state.blocks.at[:, block].add(jnp.where(age >= 0, paths / length, 0.0)),
             thinned=state.thinned.at[:, slot].set(draws[:, ranked(layout.path.shape)]),
             values=state.values.at[:, draw].set(values),
-            ends=state.ends if discretised.learns else state.ends.at[:, draw].set(paths[:, :, -1]),
+            ends=state.ends.at[:, draw].set(paths[:, :, -1]) if _keeps_ends(discretised) else state.ends,
             sample_stats={name: each.at[:, draw].set(figures[name]) for name, each in state.sample_stats.items()},
             log_likelihoods=state.log_likelihoods.at[:, kept].set(logs),
         )
@@ -288,6 +288,11 @@ class Sampler(Method):
             has_no_start = not all(abs(value) < float("inf") for value in state.chain_states.log_density)
             return Diagnostics(failure=failure(problem, discretised, state) if has_no_start else "")
         return diagnose(self, problem, discretised, state)
+
+
+def _keeps_ends(discretised: Discretised) -> bool:
+    """Whether `posterior` needs every draw of the states at the window's end, as it does for random effects."""
+    return not discretised.learns or discretised.model.diffusion.effect_count > 0
 
 
 def _search(discretised: Discretised, state: State) -> tuple[Tuning, Bool[Array, ""]]:

@@ -37,7 +37,7 @@ class NeuralSettings(LoadsNetwork):
     kind = "neural"
     title = "Neural smoother"
     evidence = Evidence(kind="bound", objective="ELBO")
-    takes = Takes(discrete_time=False, bins=True)
+    takes = Takes(discrete_time=False, bins=True, random_effects=False)
 
     iterations: int = revised(Method, "iterations", default=100_000)
     architecture: str = setting(

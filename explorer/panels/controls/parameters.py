@@ -1,4 +1,4 @@
-"""The controls of the parameters: learn or fix, value, slider, range and prior, and the estimate."""
+"""The controls of the parameters: learn or fix, value, slider, range, prior and spread, and the estimate."""
 
 import math
 from contextlib import suppress
@@ -19,7 +19,7 @@ from explorer.panels.nodes import Child, Node, box, element, group, link, text, 
 from explorer.session import cells
 from explorer.session.slider import NOTCHES, Scale, describe
 
-_FOLDED = ("range", "prior")
+_FOLDED = ("range", "prior", "spread")
 
 
 class _Slider(NamedTuple):
@@ -78,7 +78,7 @@ def _parameter(state: ControlState, name: str, builder: Any, estimate: str, is_u
     else:
         remark = text(estimate, "value") if builder.learn else None
     remove = link("✕", partial(state.edits.remove_parameter, name), aria_label=f"remove {name}")
-    switch = state.folds.switch(builder, "range, prior")
+    switch = state.folds.switch(builder, "range, prior, spread")
     entered = partial(start.enter, read=lambda typed: start.spec.clean(cells.read(typed)))
     value = box(f"{name} value", start.cells(cells.write(builder.start)), entered, classes="number")
     lines: list[Child] = [
@@ -92,6 +92,8 @@ def _parameter(state: ControlState, name: str, builder: Any, estimate: str, is_u
     ]
     if builder in state.folds:
         lines += [setting(state, builder, key, where) for key in _FOLDED]
+    elif builder.spread:
+        lines.append(text("varies between series", "muted"))
     if fault is not None and not is_fault_folded:
         lines.append(error_message(state))
     elif typed:
