@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from engines.devices import device_name, find_device
-from engines.fitting.endings import on_ending
+from engines.fitting.endings import at_estimates, on_ending, what_went_wrong
 from engines.fitting.integration.integrating import Integrated, integrate
 from engines.fitting.integration.notices import not_integrated
 from engines.fitting.integration.target import NotIntegrable
@@ -20,7 +20,7 @@ from engines.fitting.search.findings import peaks_group, rows_to_best, search_wa
 from engines.fitting.search.searching import search, wants_search
 from engines.fitting.stepping import Stepper
 from engines.fitting.streaming import AnyStepper, Stream
-from engines.inference.capabilities import SettlesFirst, asks_to_integrate, can_refit, resolved, restated
+from engines.inference.capabilities import SettlesFirst, Vets, asks_to_integrate, can_refit, resolved, restated
 from engines.inference.method import Method, Status
 from engines.inference.suitability import check_suits, mesh_plan
 from engines.model.discretisation.discretised import Discretised, lay_out, node_count
@@ -40,7 +40,8 @@ class Fit(Stream):
     The method is stepped on a time grid until it ends, and a search for higher peaks may follow. If it converged and
     asks for an accuracy, the grid is refined and the method starts again from its answer, until the grid no longer
     matters. Where the evidence is exact on any grid, the parameters are learned once, and finer grids only draw.
-    If the method asks for it, the parameters are then integrated out.
+    A method that was chosen for the user may then be vetted, and another start again in its place. Last, if the method
+    asks for it, the parameters are integrated out.
 
     Args:
         problem: What is to be fitted.
@@ -51,7 +52,7 @@ class Fit(Stream):
             answer, on the same time grid and with the same compiled code.
 
     Attributes:
-        method: The method that runs, which for `auto` is the one that it chose.
+        method: The method that runs, which for `auto` is the one that it chose, or the one that has taken over.
         stated: The problem in the form that the method computes with.
         integrated: The average over the parameters, if there is one. `stepper` stays at their mode.
         is_refit: Whether it starts from `previous`.
@@ -70,9 +71,10 @@ class Fit(Stream):
     ) -> None:
         self.problem = problem
         self.seed = seed
-        self.method, reason = resolved(method, problem)
-        check_suits(self.method, problem)
-        self.stated = restated(self.method, problem)
+        chosen, reason = resolved(method, problem)
+        check_suits(chosen, problem)
+        self._set_method(chosen, problem)
+        self._vetter = method if isinstance(method, Vets) and method.vets(chosen) else None
 
         heading = heading or Heading()
         first = Snapshot(
@@ -89,15 +91,19 @@ class Fit(Stream):
         self.least_nodes = 0
         self.padded_like: PaddedShapes | None = None
 
+        self._previous = previous if previous and self._can_start_from(previous) else None
+        self.is_refit = self._previous is not None
+        self._snapshots = self._work()
+
+    def _set_method(self, method: Method, problem: Problem) -> None:
+        """Get ready to fit by `method`, from the starting values of `problem`."""
+        self.method, self.stated = method, restated(method, problem)
         self._plan = mesh_plan(self.method, self.stated)
         self._meshes: Sequence[Mesh] = initial_meshes(self.stated, self._plan)
         self._is_per_series = self.method.per_series and len(self._meshes) > 1
-        self._previous = previous if previous and self._can_start_from(previous) else None
-        self.is_refit = self._previous is not None
         self._holds = self._plan.is_exact and isinstance(self.method, SettlesFirst) and bool(self.stated.learned)
         self._learner: tuple[Sequence[Mesh], AnyStepper] | None = None  # If finer grids hold the parameters.
         self._found: Sequence[Found] = ()
-        self._snapshots = self._work()
 
     def __iter__(self) -> Iterator[Snapshot]:
         return self._snapshots
@@ -145,7 +151,15 @@ class Fit(Stream):
         )
 
     def _work(self) -> Generator[Snapshot, None, None]:
-        """Fit on one time grid after another, each started from the last, and then conclude."""
+        ending, grid_warning = yield from self._fit()
+        if self._vetter is not None and (yield from self._is_replaced(self._vetter, ending)):
+            ending, grid_warning = yield from self._fit()
+        if asks_to_integrate(self.method) and self.stated.learned and ending != "failed":
+            ending = ending if (yield from self._integrate()) else "unconverged"
+        yield self._conclude(ending, grid_warning)
+
+    def _fit(self) -> Generator[Snapshot, None, tuple[str, str]]:
+        """Fit on one time grid after another, each started from the last. It returns the ending, and any warning."""
         # A refit keeps the grid that the previous fit refined.
         refiner = Refiner(replace(self._plan, accuracy=None) if self.is_refit else self._plan)
         meshes = yield from (self._start_refit() if self.is_refit else self._start_afresh())
@@ -167,10 +181,26 @@ class Fit(Stream):
             yield from self._start(discretised, earlier, holds=self._holds)
             yield from self._iterate("refining")
         is_saddle = self.stepper.status == Status.CONVERGED and not self.stepper.is_at_maximum
-        ending = "unconverged" if is_saddle else _ENDINGS[self.stepper.status]
-        if asks_to_integrate(self.method) and self.stated.learned and ending != "failed":
-            ending = ending if (yield from self._integrate()) else "unconverged"
-        yield self._conclude(ending, refiner.warning)
+        return "unconverged" if is_saddle else _ENDINGS[self.stepper.status], refiner.warning
+
+    def _is_replaced(self, vetter: Vets, ending: str) -> Generator[Snapshot, None, bool]:
+        """Have the fit vetted. If it does not stand, clear it away, and get ready for the method that takes over."""
+        stepper, has_converged = self.stepper, ending == "converged"
+        if ending == "unconverged" and stepper.taken >= (getattr(vetter, "iterations", None) or np.inf):
+            return False  # The user has cut it short.
+        yield self._publish(status="testing")
+        answers = stepper.answers() if has_converged else []
+        trouble = "" if has_converged else what_went_wrong(self.method, stepper.diagnose(self.stated).failure, ending)
+        ruling = yield from self._paced(vetter.vet(self.problem, self.method, answers, trouble, self.seed))
+        reason = f"{self.latest.reason}\n{ruling.words}".strip()
+        self._publish(reason=reason, warnings=[*self.latest.warnings, *ruling.warnings])
+        if ruling.successor is None:
+            return False
+        self._set_method(ruling.successor, at_estimates(self.problem, answers))
+        self._stepper, self.is_refit, self.padded_like = None, False, None
+        blank = Snapshot(self.problem, self.method, self.latest.heading, "running", self.latest.device)
+        self.latest = replace(blank, reason=reason, warnings=self.latest.warnings, seconds=self.latest.seconds)
+        return True
 
     def _start_afresh(self) -> Generator[Snapshot, None, Sequence[Mesh]]:
         """Make the first stepper, and return the meshes that it learns on."""

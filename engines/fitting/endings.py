@@ -1,10 +1,15 @@
-"""What is said of a fit that failed or did not converge."""
+"""What is said of a fit that failed or did not converge, and what is kept of one that is given up."""
 
-from engines.errors import Notice, reworded
+from collections.abc import Sequence
+
+import numpy as np
+
+from engines.errors import InputError, Notice, reworded
 from engines.fitting.search.findings import naming_the_start
-from engines.inference.capabilities import Searches
+from engines.inference.capabilities import Answer, Searches
 from engines.inference.method import Method, Status
 from engines.inference.suitability import alternatives
+from engines.inference.training_set import with_values
 from engines.model.problem import Problem
 from engines.results.causes import known_causes
 from engines.results.snapshot import Snapshot
@@ -48,3 +53,23 @@ def _unconverged(problem: Problem, method: Method, taken: int) -> Notice:
     wanted = max(4 * method.iterations, method.specs()["iterations"].default)
     remedy = method.raising(("method", "iterations"), method.iterations, wanted)
     return Notice(f'{text} Under Method, raise "iterations".{others}', remedy)
+
+
+def what_went_wrong(method: Method, failure: str, ending: str) -> str:
+    """One sentence on a fit that has not converged. The advice in a `failure` is left out, since another follows."""
+    if ending == "unconverged":
+        return f"{method.kind} did not converge."
+    return f"{method.kind} failed. {(failure or _OVERFLOW).partition('. ')[0].removesuffix('.')}."
+
+
+def at_estimates(problem: Problem, answers: Sequence[Answer]) -> Problem:
+    """`problem`, with its parameters started at the estimates of `answers`, or at their median over the series."""
+    estimates = [each.summary.parameters.estimate for each in answers if each.summary.parameters is not None]
+    if not estimates:
+        return problem
+    starts = np.array([each.start for each in problem.parameters.values()], float)
+    is_learned = np.array([each.learn for each in problem.parameters.values()], bool)
+    try:
+        return with_values(problem, np.where(is_learned, np.median(estimates, axis=0), starts), held=False)
+    except InputError:  # An estimate has been rounded to an end of its range.
+        return problem

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from engines.errors import reworded, some
 from engines.fitting.stepping import CHUNK_SECONDS, Stepper
+from engines.inference.capabilities import Answer
 from engines.inference.method import Curves, Diagnostics, Method, Status, StepInfo
 from engines.inference.summary import Summary
 from engines.model.discretisation.discretised import Discretised
@@ -93,6 +94,9 @@ class SeriesStepper:
 
     def summary(self) -> Summary:
         return joined_summary([member.summary() for member in self.members])
+
+    def answers(self) -> list[Answer]:
+        return [answer for member in self.members for answer in member.answers()]
 
     def densities(self, series: int, node: int, values: Float[np.ndarray, "d points"]) -> dict[str, np.ndarray]:
         return self.members[series].densities(0, node, values)

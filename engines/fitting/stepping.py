@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from engines.inference.capabilities import (
+    Answer,
     HasDensities,
     LoadsNetwork,
     Precomputes,
@@ -298,6 +299,10 @@ class Stepper:
             self._summary = on_host(_summarise(*arguments))
             self.summary_seconds = time.perf_counter() - began
         return self._summary
+
+    def answers(self) -> list[Answer]:
+        """The fit, for whatever is to test it."""
+        return [Answer(self._on_device, self.discretised, self.state, self.summary())]
 
     def earlier_summary(self) -> Summary:
         """The summary of the state before the last chunk."""

@@ -1,12 +1,14 @@
 """What only some methods do. A method has a capability by defining its members; it need not inherit anything."""
 
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from engines.inference.method import Method, State
+from engines.inference.summary import Summary
 from engines.model.discretisation.discretised import Discretised
 from engines.model.problem import Problem
 from engines.settings import setting
@@ -28,6 +30,43 @@ class Resolves(Protocol):
 
     def resolve(self, problem: Problem) -> tuple[Method, str]:
         """The method that will run, and why, if the user should be told."""
+
+
+class Answer(NamedTuple):
+    """A converged fit of all the series, or of one if each has parameters of its own."""
+
+    discretised: Discretised  # On the device, as `state` is.
+    on_host: Discretised
+    state: State
+    summary: Summary
+
+
+class Ruling(NamedTuple):
+    """What becomes of a fit that has been vetted."""
+
+    words: str  # One line, for the user.
+    successor: Method | None = None  # The method that is to fit again, if the fit does not stand.
+    warnings: Sequence[str] = ()
+
+
+@runtime_checkable
+class Vets(Resolves, Protocol):
+    """A method that stands by the one that runs in its place, and may send in another once that has ended."""
+
+    def vets(self, chosen: Method) -> bool:
+        """Whether the fits of `chosen` are to be vetted."""
+
+    def vet(
+        self, problem: Problem, chosen: Method, answers: Sequence[Answer], trouble: str, seed: int
+    ) -> Generator[None, None, Ruling]:
+        """Rule on the `answers`, with pauses. If there are none, `trouble` says in a sentence what went wrong."""
+
+
+@runtime_checkable
+class Provisional(Protocol):
+    """A method that `auto` tries first because it is fast, and gives up if its answer does not hold."""
+
+    is_provisional: ClassVar[bool]
 
 
 @runtime_checkable

@@ -8,6 +8,7 @@ STANDINGS = {
     "unconverged": "did not converge",
     "searching": "searching for higher peaks",
     "refining": "refining the time grid",
+    "testing": "testing the answer",
     "integrating": "integrating over the parameters",
 }
 

@@ -12,12 +12,13 @@ from engines.results.snapshot import Snapshot
 
 NAMES = {"kalman": "the Kalman smoother", "grid": "the exact grid", "particle": "a guided particle filter"}
 _FINER = 1.5
+_LEADERS = ("ep", "laplace", "moments")
 
 
 def _filters(fit: Snapshot, problem: Problem, particles: int | None) -> list[Method]:
     """A filter with a fitted proposal, by the fit's own method if that has a posterior SDE; and then a plain filter."""
     plain, own = Particle(particles=particles), fit.method.kind
-    fitted = [replace(plain, proposal=kind) for kind in dict.fromkeys([own, "ep"]) if kind in ("ep", "moments")]
+    fitted = [replace(plain, proposal=kind) for kind in dict.fromkeys([own, "ep"]) if kind in _LEADERS]
     if own == "neural" and "network" in fit.groups:
         fitted.insert(0, replace(plain, proposal=own, network="the fit's own", trained=fit.groups["network"]))
     return [*[each for each in fitted if not refusal(each, problem)][:1], plain]

@@ -77,9 +77,11 @@ class Laplace(LaplaceSettings):
     merit = "the model is smooth, so a Gaussian about its most likely path is quick to find"
     is_fast = True
     settles_first = True
+    is_provisional = True
 
     def preference(self, problem: Problem) -> int:
-        return 0
+        """Before particles, but after the grid for one state, unless that has no noise to spread over its cells."""
+        return 60 if problem.diffusion.has_noise else 75
 
     def resolve(self, problem: Problem) -> tuple[Method, str]:
         return self, ""

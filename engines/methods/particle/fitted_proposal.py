@@ -85,7 +85,7 @@ class FilterWithFittedProposal(ParticleSettings):
 
     def _proposer_settings(self) -> dict[str, Any]:
         """Where the proposer departs from its defaults: it skips the work that only its own result would need."""
-        if self.proposal == "ep":
+        if self.proposal in ("ep", "laplace"):
             return {"paths": 0}
         if self.proposal == "moments":
             return {"check_paths": 0}

@@ -20,7 +20,7 @@ from engines.model.expressions.formula import Scope
 from engines.model.problem import Model, Problem
 from engines.settings import revised, setting
 
-FITTED_PROPOSALS = ("ep", "moments", "neural")
+FITTED_PROPOSALS = ("ep", "laplace", "moments", "neural")
 _STEPS = 400
 _FEW_FOR_A_CORE = 50_000
 _FEW_MARGINAL_PARTICLES, _MOST_MARGINAL_PARTICLES = 200, 5000
@@ -42,7 +42,7 @@ class ParticleSettings(LoadsNetwork):
     proposal: str = setting(
         "text",
         "How particles move: as the prior does; towards the next measurement, or all the later ones; or as the "
-        "posterior SDE of a fit by ep, moments or neural does.",
+        "posterior SDE of a fit by ep, laplace, moments or neural does.",
         "guided",
         choices=("bootstrap", "bridge", "guided", *FITTED_PROPOSALS),
     )

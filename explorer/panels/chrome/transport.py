@@ -58,8 +58,16 @@ def bar(visit: Visit, state: ControlState) -> Node:
         detail = text(STALE, "warning")
     else:
         detail = text(evidence(state.result), "muted")
-    lines = [text(status(session), "status", role="status"), detail, None if session.is_stale else _leftover(state)]
+    lines = [text(status(session), "status", role="status"), detail]
+    if not session.is_stale:
+        lines += [_ruling(state), _leftover(state)]
     return group("transport", buttons, group("standing", *lines))
+
+
+def _ruling(state: ControlState) -> Node | None:
+    """What `auto` made of the method that it tried first. Its reason for trying that one is under Method."""
+    later = str(state.result.attrs.get("reason", "")).partition("\n")[2] if state.result is not None else ""
+    return text(later, "muted") if later else None
 
 
 def _leftover(state: ControlState) -> Node | None:
