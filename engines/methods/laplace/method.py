@@ -17,6 +17,7 @@ from engines.methods.laplace.marginals import Marginals, bands, marginals
 from engines.methods.laplace.mode import Mode, find_mode
 from engines.methods.laplace.proposal import ModeProposal
 from engines.methods.laplace.settings import LaplaceSettings
+from engines.methods.laplace.solved.method import for_ode, is_ode
 from engines.methods.laplace.terms import Posterior
 from engines.model.discretisation.discretised import Discretised, Series
 from engines.model.discretisation.mesh import MeshPlan, steps_for_drift
@@ -80,16 +81,22 @@ class Laplace(LaplaceSettings):
     is_provisional = True
 
     def preference(self, problem: Problem) -> int:
-        """Before particles, but after the grid for one state, unless that has no noise to spread over its cells."""
-        return 60 if problem.diffusion.has_noise else 75
+        """Before particles, but after the grid for one state. For an ODE only the Kalman smoother comes first."""
+        if is_ode(problem):
+            return 90 if problem.model.is_gaussian else 120
+        return 60
 
     def resolve(self, problem: Problem) -> tuple[Method, str]:
-        return self, ""
+        return for_ode(self, problem) if is_ode(problem) else self, ""
 
     def declines(self, problem: Problem) -> str | None:
+        if is_ode(problem):
+            return for_ode(self, problem).declines(problem)
         return diagnostics.why_not_smooth(problem)
 
     def plan(self, problem: Problem) -> Plan:
+        if is_ode(problem):
+            return for_ode(self, problem).plan(problem)
         model, (size, noises) = problem.model, sizes(problem.model)
         is_linear = not model.diffusion.why_not_gaussian()
         mesh = MeshPlan(
