@@ -104,6 +104,7 @@ class Fit(Stream):
         self._holds = self._plan.is_exact and isinstance(self.method, SettlesFirst) and bool(self.stated.learned)
         self._learner: tuple[Sequence[Mesh], AnyStepper] | None = None  # If finer grids hold the parameters.
         self._found: Sequence[Found] = ()
+        self._unrefined: AnyStepper | None = None  # Kept only until it has been vetted.
 
     def __iter__(self) -> Iterator[Snapshot]:
         return self._snapshots
@@ -169,6 +170,7 @@ class Fit(Stream):
         if self._holds:
             self._learner = meshes, self.stepper
         self._stepper = self.stepper.drawn()
+        self._unrefined = self.stepper if self._vetter else None
         while self.stepper.status == Status.CONVERGED and self.latest.summary is not None:
             finer = refiner.next_meshes(self._meshes, self.stepper.discretised, self.latest.summary)
             if finer is None:
@@ -189,14 +191,15 @@ class Fit(Stream):
         if ending == "unconverged" and stepper.taken >= (getattr(vetter, "iterations", None) or np.inf):
             return False  # The user has cut it short.
         yield self._publish(status="testing")
-        answers = stepper.answers() if has_converged else []
+        steppers, self._unrefined = dict.fromkeys([self._unrefined or stepper, stepper]), None
+        grids = [each.answers() for each in steppers] if has_converged else []
         trouble = "" if has_converged else what_went_wrong(self.method, stepper.diagnose(self.stated).failure, ending)
-        ruling = yield from self._paced(vetter.vet(self.problem, self.method, answers, trouble, self.seed))
+        ruling = yield from self._paced(vetter.vet(self.problem, self.method, grids, trouble, self.seed))
         reason = f"{self.latest.reason}\n{ruling.words}".strip()
         self._publish(reason=reason, warnings=[*self.latest.warnings, *ruling.warnings])
         if ruling.successor is None:
             return False
-        self._set_method(ruling.successor, at_estimates(self.problem, answers))
+        self._set_method(ruling.successor, at_estimates(self.problem, grids[-1] if grids else []))
         self._stepper, self.is_refit, self.padded_like = None, False, None
         blank = Snapshot(self.problem, self.method, self.latest.heading, "running", self.latest.device)
         self.latest = replace(blank, reason=reason, warnings=self.latest.warnings, seconds=self.latest.seconds)

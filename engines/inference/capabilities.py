@@ -57,9 +57,14 @@ class Vets(Resolves, Protocol):
         """Whether the fits of `chosen` are to be vetted."""
 
     def vet(
-        self, problem: Problem, chosen: Method, answers: Sequence[Answer], trouble: str, seed: int
+        self, problem: Problem, chosen: Method, grids: Sequence[Sequence[Answer]], trouble: str, seed: int
     ) -> Generator[None, None, Ruling]:
-        """Rule on the `answers`, with pauses. If there are none, `trouble` says in a sentence what went wrong."""
+        """Rule on a fit, with pauses.
+
+        Args:
+            grids: The answers on the first time grid and, if that was refined, on the last.
+            trouble: If the fit has not converged, a sentence that says so. There are then no answers.
+        """
 
 
 @runtime_checkable

@@ -61,7 +61,8 @@ class Auto(Climbs):
         for method in candidates(problem):
             if (reason := refusal(method, problem)) is None:
                 chosen, remark = resolved(self._with_own_settings(method), problem)
-                sentences = [f"Chose {method.kind}: {cast(Candidate, method).merit}.", remark, *passed_over]
+                merit = getattr(chosen, "merit", cast(Candidate, method).merit)
+                sentences = [f"Chose {method.kind}: {merit}.", remark, *passed_over]
                 return chosen, " ".join(filter(None, sentences))
             if problem.diffusion.states or method.takes.no_state:
                 passed_over.append(f"Not {method.kind}: {reason}.")
@@ -73,7 +74,7 @@ class Auto(Climbs):
         return isinstance(chosen, Provisional) and chosen.is_provisional
 
     def vet(
-        self, problem: Problem, chosen: Method, answers: Sequence[Answer], trouble: str, seed: int
+        self, problem: Problem, chosen: Method, grids: Sequence[Sequence[Answer]], trouble: str, seed: int
     ) -> Generator[None, None, Ruling]:
         """A fit stands if it has converged and the particle filter does not contradict it."""
         if trouble:
@@ -83,9 +84,10 @@ class Auto(Climbs):
         if has_exact_values(problem.model.points) or problem.diffusion.diffuse:
             cause = "start flat" if problem.diffusion.diffuse else "meet exact values"
             return Ruling(f"The fit is not tested by particles, since they cannot {cause}.")
-        found = yield from disagreement(problem, chosen, answers, seed)
-        if found is None:
-            return Ruling("A short run of the particle filter agrees with the fit, and finds no other peak.")
+        for answers in grids:  # The first grid is the cheapest, but the filter's steps may be unstable on it.
+            found = yield from disagreement(problem, chosen, answers, seed)
+            if found is None:
+                return Ruling("A short run of the particle filter agrees with the fit, and finds no other peak.")
         trouble = f"{chosen.kind} did not pass its test: {found.clause}."
         ruling = self._giving_up(problem, trouble, found.has_other_peak)
         if ruling.successor is None:

@@ -21,8 +21,8 @@ class Particle(ParticleFilter):
     through the particles give the bands. Independent runs are pooled, and their spread is the Monte Carlo error.
 
     With Gaussian measurements the particles are steered towards the data, by a bridge to the next measurement or a
-    guide to all the later ones; with any likelihood they can follow the posterior SDE of ep, laplace, moments or neural,
-    which is fitted first. The weights correct for either. The Filter tab shows where the effective sample size
+    guide to all the later ones; with any likelihood they can follow the posterior SDE of ep, laplace, moments or
+    neural, which is fitted first. The weights correct for either. The Filter tab shows where the effective sample size
     (ESS) drops.
 
     Parameters are learned by Adam on the filter's score, and finished by Newton steps that give a normal
