@@ -17,7 +17,6 @@ MAX_NUMBERS = 2**21  # Nodes times series times states squared, past which no me
 _DRAWING_NODES = 2**14  # Nodes times series, past which none are added for interpolation alone.
 _LARGEST_FACTOR = 24
 _DRAWING_ROUNDS = 4
-_INTERPOLATION_ERROR = 0.003  # In posterior sd.
 _EVIDENCE_STRETCH = 1000  # The evidence's tolerance is for this many observation times, and grows beyond.
 
 
@@ -38,7 +37,7 @@ class _Answer(NamedTuple):
         shared = np.searchsorted(self.time, coarse.time)
         return float(np.max(np.abs(self.moments[shared] - coarse.moments) / self.scale()[shared]))
 
-    def parts_to_interpolate(self, anchors: Float[np.ndarray, " anchors"]) -> Int[np.ndarray, " steps"]:
+    def parts_to_interpolate(self, anchors: Float[np.ndarray, " anchors"], allowed: float) -> Int[np.ndarray, " steps"]:
         """How many parts each step needs, judged by how far each free node lies from its neighbours' chord."""
         steps = np.diff(self.time)
         free = ~np.isin(self.time, anchors)
@@ -48,9 +47,7 @@ class _Answer(NamedTuple):
         deviation[1:-1] = np.max(np.abs(self.moments[1:-1] - chord) / self.scale()[1:-1], axis=(1, 2))
         deviation = np.where(free, deviation, 0.0)
         error = np.maximum(deviation[:-1], deviation[1:]) / 4
-        return np.where(
-            error > _INTERPOLATION_ERROR, np.minimum(np.ceil(np.sqrt(2 * error / _INTERPOLATION_ERROR)), 8), 1
-        ).astype(int)
+        return np.where(error > allowed, np.minimum(np.ceil(np.sqrt(2 * error / allowed)), 8), 1).astype(int)
 
 
 @dataclass(eq=False)
@@ -94,7 +91,10 @@ class Refiner:
             self.warning = self._too_coarse() if wanted > 1 and self._factor == 1 else ""
         parts: list[Any] = [1] * len(meshes)
         if can_add_nodes and self._drawing_rounds < _DRAWING_ROUNDS:
-            needed = [each.parts_to_interpolate(mesh.anchors) for each, mesh in zip(answers, meshes, strict=True)]
+            needed = [
+                each.parts_to_interpolate(mesh.anchors, self.plan.interpolation_error)
+                for each, mesh in zip(answers, meshes, strict=True)
+            ]
             if max(each.sum() for each in needed) * len(meshes) <= _DRAWING_NODES:
                 parts = needed
             self._drawing_rounds += 1

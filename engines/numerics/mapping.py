@@ -34,6 +34,13 @@ def over_series(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(lambda each: each[None], function(*jax.tree.map(lambda each: each[0], arguments)))
 
 
+def series_in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
+    """As `over_series`, but one after another, so that the loops of each take only the steps that it needs."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.lax.map(lambda each: function(*each), arguments)
+    return over_series(function, *arguments)
+
+
 def in_batches(function: Callable[..., Any], size: int, *arguments: Any) -> Any:
     """A function of many rows, given `size` at a time so that its work stays in the cache.
 

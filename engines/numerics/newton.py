@@ -80,6 +80,7 @@ def iterate(
     gradient_at: Callable[[Array, Any], Array] | None = None,
     derivatives: Callable[[Array, Any], tuple[Array, Array]] | None = None,
     reach: float | None = None,
+    rises_at: Callable[[Array, Array, Any, Array], Array] | None = None,
 ) -> tuple[NewtonState, Any]:
     """One iteration: backtrack along the last move to a better point, probe around it, and plan the next move.
 
@@ -94,6 +95,8 @@ def iterate(
         gradient_at: Gives the gradient from a point and the inner state there, which saves most of the probes.
         derivatives: Gives the gradient and the curvature from the same, so that nothing is probed.
         reach: The length of a probe, in sd. The curvature from a gradient errs by about a third of it.
+        rises_at: Makes all the probes in a quicker way of its own. From a point, the value and the inner state there,
+            and the length of a probe along each axis, it gives the `rises` of a `_Round`.
 
     Returns:
         The next state, and the inner state at its point.
@@ -102,7 +105,7 @@ def iterate(
     sides = 1 if gradient_at else 2
     reach = reach or (_GRADIENT_PROBE if gradient_at else _PROBE)
     pairs = jnp.asarray(np.transpose(np.diag_indices(size) if gradient_at else np.tril_indices(size)))
-    is_probed = free[pairs].all(axis=1) & (derivatives is None)
+    is_probed = free[pairs].all(axis=1) & (derivatives is None and rises_at is None)
     pairs = pairs[jnp.argsort(~is_probed, stable=True)]
     at_limit = optimiser.gain < _ROUND_OFF_GAIN
     backtracks = jnp.where(jnp.isfinite(optimiser.value), jnp.where(at_limit, 3, _BACKTRACKS), 1)
@@ -148,6 +151,8 @@ def iterate(
         gradients=jnp.zeros((size, size)),
     )
     end = jax.lax.while_loop(goes_on, visit, start)
+    if rises_at:
+        end = end._replace(rises=rises_at(end.point, end.value, end.inner, steps(end.value)))
     stopped = optimiser._replace(has_converged=at_limit, is_stuck=~at_limit)
     is_finite = jnp.isfinite(end.rises)
     overshot = ~(is_finite.all(axis=(0, 1)) & is_finite.all(axis=(0, 2)))

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from engines.inference.method import Diagnostics, Method, Plan, Status, StepInfo, Takes, first_status
 from engines.inference.normal_approximation import LaplaceCovariance, estimates, laplace_warnings
 from engines.inference.summary import Summary
-from engines.methods.laplace import diagnostics
+from engines.methods.laplace import diagnostics, probes
 from engines.methods.laplace.chain import Chain, Path, sizes
 from engines.methods.laplace.marginals import Marginals, bands, marginals
-from engines.methods.laplace.mode import Mode, find_mode
+from engines.methods.laplace.mode import SETTLED, Mode, find_mode
 from engines.methods.laplace.proposal import ModeProposal
 from engines.methods.laplace.settings import LaplaceSettings
 from engines.methods.laplace.solved.method import for_ode, is_ode
@@ -24,10 +24,15 @@ from engines.model.discretisation.mesh import MeshPlan, steps_for_drift
 from engines.model.discretisation.steps import natural
 from engines.model.problem import Problem
 from engines.numerics import newton
+from engines.numerics.mapping import series_in_turn
 from engines.numerics.pytrees import tree_where
 
 _SHOWN_STEPS = 12  # Newton steps that are each an iteration of the fit. The next iteration takes all that are left.
-_MOST_STEPS, _TRIAL_STEPS, _SCANNING_STEPS = 300, 60, 20  # At the start, while climbing, and in a scan.
+_MOST_STEPS, _TRIAL_STEPS, _SCANNING_STEPS = 300, 60, 15  # At the start, while climbing, and in a scan.
+_NEAR = 10.0  # In sd: a scan starts from the fitted path within this, and from a filter's beyond.
+_NEAR_TOLERANCE, _FAR_TOLERANCE = 1e-6, 1e-2  # For the path, in a scan.
+_ROUGH_GAIN = 0.5  # While a move of the parameters promises more, the curvature need not be exact.
+_POLISHED_GAIN = 1e-4  # On a refined grid, a move that promises less is not made.
 _LONGER_STEPS = 4  # An implicit step can be so many times as long as an explicit one.
 _COST = 400  # Of an evaluation at one node, in the units that limit the search.
 
@@ -39,24 +44,21 @@ class State(NamedTuple):
     time: Float[Array, "series nodes"]
     optimiser: newton.NewtonState
     covariance: LaplaceCovariance
+    coarse_curvature: Float[Array, "p p"]  # At the maximum on a coarser grid, or zeros.
     is_learning: Bool[Array, ""]  # False until the modes have been found at the starting values.
     steps: Int[Array, ""]
 
 
-def _over_series(function: Any, *arguments: Any) -> Any:
-    """One series after another, so that each takes only the steps that it needs."""
-    if len(jax.tree.leaves(arguments)[0]) > 1:
-        return jax.lax.map(lambda each: function(*each), arguments)
-    return jax.tree.map(lambda each: each[None], function(*jax.tree.map(lambda each: each[0], arguments)))
-
-
-def _find_modes(discretised: Discretised, point: Array, modes: Mode, most_steps: Any, is_thorough: Any) -> Mode:
+def _find_modes(
+    discretised: Discretised, point: Array, modes: Mode, most_steps: Any, is_thorough: Any, tolerance: Any = SETTLED
+) -> Mode:
     parameters = discretised.parameters(point)
 
     def of_series(series: Series, mode: Mode) -> Mode:
-        return find_mode(Posterior.of(Chain(discretised.model, series, parameters)), mode, most_steps, is_thorough)
+        posterior = Posterior.of(Chain(discretised.model, series, parameters))
+        return find_mode(posterior, mode, most_steps, is_thorough, tolerance)
 
-    return _over_series(of_series, discretised.series, modes)
+    return series_in_turn(of_series, discretised.series, modes)
 
 
 def _objective(discretised: Discretised, point: Float[Array, " p"], modes: Mode) -> Float[Array, ""]:
@@ -105,6 +107,7 @@ class Laplace(LaplaceSettings):
             accuracy=self.accuracy or None,
             is_exact=is_linear and not (model.losses or model.bins or model.diffusion.uses_time),
             numbers_per_node=_COST,
+            interpolation_error=0.003 if model.is_gaussian else 0.01,
         )
 
         def memory(nodes: int) -> dict[str, float]:
@@ -123,6 +126,7 @@ class Laplace(LaplaceSettings):
             time=jnp.asarray(discretised.series.time),
             optimiser=optimiser,
             covariance=LaplaceCovariance.of(optimiser.curvature, discretised.learned),
+            coarse_curvature=optimiser.curvature,
             is_learning=jnp.zeros((), bool),
             steps=jnp.zeros((), int),
         )
@@ -136,25 +140,31 @@ class Laplace(LaplaceSettings):
         """
         is_over = state.modes.is_settled | state.modes.is_stuck
         is_shown = ~state.is_learning & ~is_over.all() & (state.steps < _SHOWN_STEPS)
+        is_polishing = state.is_learning & state.coarse_curvature.any()
+        is_thorough = ~is_shown & ~is_polishing
         most_steps = jnp.where(is_shown, 1, jnp.where(state.is_learning, _TRIAL_STEPS, _MOST_STEPS))
 
-        def evaluate(point: Array, inner: tuple[Mode, Array]) -> tuple[Array, tuple[Mode, Array]]:
-            """Only a trial point is searched thoroughly, and not the probes about it. Before learning, all is accepted."""
-            modes = _find_modes(discretised, point, inner[0], most_steps, inner[1])
+        def evaluate(point: Array, modes: Mode) -> tuple[Array, Mode]:
+            """Before learning, the value is 0, so that the optimiser accepts the paths."""
+            modes = _find_modes(discretised, point, modes, most_steps, is_thorough)
             value = jnp.where(modes.is_settled.all(), _objective(discretised, point, modes), jnp.nan)
-            return jnp.where(state.is_learning, value, 0.0), (modes, jnp.zeros((), bool))
+            return jnp.where(state.is_learning, value, 0.0), modes
 
-        optimiser, covariance, inner = state.optimiser, state.covariance, (state.modes, ~is_shown)
+        def rises_at(point: Array, value: Array, modes: Mode, steps: Array) -> Array:
+            is_rough = (optimiser.gain > _ROUGH_GAIN) & jnp.isfinite(optimiser.gain)
+            return probes.rises(discretised, is_rough, state.coarse_curvature, point, value, modes.path, steps, free)
+
+        optimiser, covariance = state.optimiser, state.covariance
         if discretised.learns:
             free, bounded = discretised.learned & state.is_learning, jnp.asarray(discretised.model.space.bounded)
-            moved, (modes, _) = newton.iterate(optimiser, inner, evaluate, free, bounded)
+            moved, modes = newton.iterate(optimiser, state.modes, evaluate, free, bounded, rises_at=rises_at)
             optimiser, covariance = tree_where(
                 state.is_learning,
                 (moved, LaplaceCovariance.of(moved.curvature, discretised.learned)),
                 (optimiser, covariance),
             )
         else:
-            _, (modes, _) = evaluate(optimiser.point, inner)
+            _, modes = evaluate(optimiser.point, state.modes)
 
         has_path = ~is_shown & modes.is_settled.all()
         starts_learning = has_path & ~state.is_learning & jnp.any(discretised.learned)
@@ -163,6 +173,7 @@ class Laplace(LaplaceSettings):
             (~has_path, Status.FAILED),
             (starts_learning, Status.NEW_PHASE),
             (~state.is_learning | optimiser.has_converged, Status.CONVERGED),
+            (is_polishing & (optimiser.gain < _POLISHED_GAIN), Status.CONVERGED),
             (optimiser.is_stuck, Status.STALLED),
         )
         info = StepInfo(
@@ -181,7 +192,14 @@ class Laplace(LaplaceSettings):
 
     def objective_at(self, discretised: Discretised, state: State, point: Float[Array, " p"]) -> Float[Array, ""]:
         """The log evidence plus the log prior at `point`, or NaN if no mode is soon found there."""
-        modes = _find_modes(discretised, point, state.modes, _SCANNING_STEPS, True)
+        away = point - state.optimiser.point
+        # With nothing learned the caller is weighing a point near the fit, and wants it in full.
+        is_near = (away @ state.optimiser.curvature @ away < _NEAR**2) & state.modes.is_settled.all()
+        is_near |= ~discretised.learned.any()
+        starts = state.modes._replace(log_evidence=jnp.where(is_near, state.modes.log_evidence, jnp.nan))
+        most_steps = jnp.where(is_near, _TRIAL_STEPS, _SCANNING_STEPS)
+        tolerance = jnp.where(is_near, _NEAR_TOLERANCE, _FAR_TOLERANCE)
+        modes = _find_modes(discretised, point, starts, most_steps, False, tolerance)
         return jnp.where(modes.is_settled.all(), _objective(discretised, point, modes), jnp.nan)
 
     def summarise(self, discretised: Discretised, state: State, key: PRNGKeyArray) -> Summary:
@@ -192,7 +210,7 @@ class Laplace(LaplaceSettings):
             posterior, own_key = Posterior.of(Chain(model, series, parameters)), jax.random.fold_in(key, series.number)
             return marginals(posterior, mode.path, mode.is_settled, own_key, self.paths)
 
-        moments, samples, skew = _over_series(of_series, discretised.series, state.modes)
+        moments, samples, skew = series_in_turn(of_series, discretised.series, state.modes)
         path, signals = bands(discretised, parameters, moments)
         return Summary(
             path=path,
@@ -225,7 +243,13 @@ class Laplace(LaplaceSettings):
             is_concave=~old.modes.is_settled,
         )
         optimiser = fresh.optimiser._replace(scale=old.optimiser.scale)
-        return fresh._replace(modes=modes, optimiser=optimiser, covariance=old.covariance)
+        is_finer = not np.array_equal(old.time, discretised.series.time)
+        return fresh._replace(
+            modes=modes,
+            optimiser=optimiser,
+            covariance=old.covariance,
+            coarse_curvature=old.optimiser.curvature * is_finer,
+        )
 
     def diagnose(
         self, problem: Problem, discretised: Discretised, state: State, status: Status, summary: Summary | None

@@ -19,7 +19,7 @@ from engines.numerics.matrices import inner
 from engines.numerics.pytrees import tree_where
 
 # The lengths of steps, as shares of the range of each state.
-_SETTLED = 1e-9
+SETTLED = 1e-9
 _ROUND_OFF = 1e-6  # A step under this that is no shorter than the last is round-off.
 _SAFE = 3e-3  # A step under this is taken untested, since the merit function can refuse good steps near the mode.
 _FAR = 0.2  # After a step over this, the multipliers are too poor a guide for the full Hessian.
@@ -102,9 +102,9 @@ def _share_to_take(posterior: Posterior, path: Path, step: Path, ranges: Array, 
     return jax.lax.while_loop(lambda carry: (carry[2] == 0) & (carry[0] <= _HALVINGS), attempt, start)[2]
 
 
-def _improve(posterior: Posterior, mode: Mode) -> Mode:
+def _improve(posterior: Posterior, mode: Mode, tolerance: Any) -> Mode:
     """One step. If Newton's has no maximum or leads nowhere, the next is that of Gauss and Newton."""
-    chain, initial, _ = posterior
+    chain = posterior.chain
     sweep = backward(posterior, mode.path, mode.is_concave)
     step = forward(chain, mode.path, sweep)
     ranges = _ranges(posterior, mode.path)
@@ -112,7 +112,7 @@ def _improve(posterior: Posterior, mode: Mode) -> Mode:
     is_sound = jnp.isfinite(sweep.log_evidence + step.points.sum())
     share = jnp.where(is_sound, _share_to_take(posterior, mode.path, step, ranges, is_sound & (change > _SAFE)), 0.0)
     has_moved = share > 0
-    is_small = (change < _SETTLED) | ((change < _ROUND_OFF) & (change > mode.change / 2))
+    is_small = (change < tolerance) | ((change < _ROUND_OFF) & (change > mode.change / 2))
     return Mode(
         path=tree_where(has_moved, moved(mode.path, step, share), mode.path),
         log_evidence=jnp.where(is_sound, sweep.log_evidence, mode.log_evidence),
@@ -124,7 +124,7 @@ def _improve(posterior: Posterior, mode: Mode) -> Mode:
     )
 
 
-def find_mode(posterior: Posterior, mode: Mode, most_steps: Any, is_thorough: Any) -> Mode:
+def find_mode(posterior: Posterior, mode: Mode, most_steps: Any, is_thorough: Any, tolerance: Any) -> Mode:
     """Search from the path of `mode`, or from a filter's if it has none.
 
     If it `is_thorough`, it searches from both, and if neither leads to a mode then from a level path too. The mode with
@@ -141,7 +141,7 @@ def find_mode(posterior: Posterior, mode: Mode, most_steps: Any, is_thorough: An
         path = path._replace(points=path.points.at[0].set(jnp.where(known, posterior.initial.centre, path.points[0])))
         _, found = jax.lax.while_loop(
             lambda now: (now[0] < most_steps) & ~now[1].is_settled & ~now[1].is_stuck,
-            lambda now: (now[0] + 1, _improve(posterior, now[1])),
+            lambda now: (now[0] + 1, _improve(posterior, now[1], tolerance)),
             (0, Mode.at(path, jnp.full((), jnp.nan), mode.is_concave | (number > 0))),
         )
         is_higher = ~best.is_settled | (found.log_evidence > best.log_evidence + _SAME_EVIDENCE)
