@@ -22,14 +22,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from engines.errors import InputError, Remedy, within
+from engines.errors import InputError, within
 from engines.model.data.dataset import Dataset, require
 from engines.model.diffusion import Diffusion
 from engines.model.expressions.algebra import ONE, ZERO, times, total
 from engines.model.expressions.formula import Formula
 from engines.model.expressions.syntax import Tree, substituted
 from engines.model.likelihood import Bins, Contribution, Points
-from engines.model.spreads import Effect
+from engines.model.spreads import Effect, check_places, check_stays_positive
 
 
 class _Relative(NamedTuple):
@@ -90,9 +90,9 @@ class RandomEffects:
             return written
         return replace(written, tree=substituted(written.tree, self._meanings), states=self.states)
 
-    def varying_in(self, *formulas: Formula | None) -> list[Effect]:
+    def varying_in(self, *formulas: Formula) -> list[Effect]:
         """The effects that some written formulas name."""
-        names = {name for formula in formulas if formula for name in formula.names}
+        names = {name for formula in formulas for name in formula.names}
         return [effect for effect in self.effects if effect.name in names]
 
     def written_paths(self, paths: Float[np.ndarray, "series *nodes d"]) -> Float[np.ndarray, "series *nodes written"]:
@@ -139,7 +139,7 @@ class RandomEffects:
         """What a likelihood adds, with its terms and signals over the new states."""
         if not self.effects:
             return written
-        self._check_places(written)
+        check_places(self.effects, written)
         events = written.events
         return written._replace(
             points=[self._points(each) for each in written.points],
@@ -177,13 +177,15 @@ class RandomEffects:
         name = f"{state} relative to its start"
         if written.positive[index]:
             if sd.tree != ZERO:
-                where = ("prior", "initial", state, "sd")
+                effect = self.varying_in(mean, sd)[0]
                 raise InputError(
-                    f"The initial law of the positive state {state} names {self.varying_in(mean, sd)[0].name}, which "
-                    "varies between series. Its initial sd must then be 0, so that the spread alone sets the start.",
-                    where,
-                    remedy=Remedy("Set the initial sd to 0", where, 0) if "initial" in sd.where else None,
+                    f"The initial law of the positive state {state} names {effect.name}, which varies between series. "
+                    "Its initial sd must then be 0, so that the spread alone sets the start.",
+                    ("prior", "initial", state, "sd"),
+                    remedy=effect.removal,
                 )
+            with within("prior"):
+                check_stays_positive(self.effects, mean, "the start of a positive state")
             return _Relative(name, offset=ZERO, factor=self._at_start(mean), mean=ONE, sd=ZERO)
         if not self.varying_in(sd):
             return _Relative(name, offset=self._at_start(mean), factor=ONE, mean=ZERO, sd=sd.tree)
@@ -192,6 +194,7 @@ class RandomEffects:
         with within("prior"):
             scope = self.dataset.scope(start, self.dataset.covariates([sd], start, series))
             require(sd, scope, "An initial sd that varies between series", "positive")
+            check_stays_positive(self.effects, sd, "an initial sd")
         return _Relative(name, offset=self._at_start(mean), factor=self._at_start(sd), mean=ZERO, sd=ONE)
 
     def _at_start(self, formula: Formula) -> Tree:
@@ -241,26 +244,6 @@ class RandomEffects:
             effect.where,
             remedy=effect.removal,
         )
-
-    def _check_places(self, written: Contribution) -> None:
-        """Refuse an effect in a formula that the methods take to be free of the state."""
-        places: list[tuple[Sequence[Formula | None], str]] = [
-            ([each.term.exposure], "the exposure of a bin. Put it in the rate") for each in written.bins
-        ]
-        for term in (each.term for each in written.points):
-            if term.gate:
-                places.append((term.gate[1:], 'the limit of a gate. Subtract it in "of"'))
-            if term.counted:
-                others = [formula for formula in term.formulas if formula != term.counted]
-                places.append((others, "an exposure. Put it in the rate"))
-        if written.events:
-            cause = "the kernel of a Hawkes process. Let the baseline vary, or fit each series alone (per_series)"
-            places.append((written.events.process.kernel_formulas, cause))
-        for formulas, cause in places:
-            for formula in formulas:
-                if formula and (found := self.varying_in(formula)):
-                    message = f"{found[0].name} varies between series, so it cannot be in {cause}."
-                    raise InputError(message, formula.where, remedy=found[0].removal)
 
     def _rewritten(self, part: Any) -> Any:
         """A term, or any part of one, with every formula in it rewritten."""

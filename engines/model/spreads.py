@@ -1,6 +1,6 @@
 """The parameters that vary between series, and the checks of their `spread`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from engines.model.data.dataset import Dataset, require
 from engines.model.expressions.algebra import ZERO
 from engines.model.expressions.arrays import array_of
 from engines.model.expressions.formula import Formula
+from engines.model.expressions.syntax import Tree, operands
+from engines.model.likelihood import Contribution
 from engines.model.parameters import Domain, Parameter
 
 
@@ -97,3 +99,50 @@ def check_effect(effect: Effect, dataset: Dataset) -> None:
             effect.where,
             remedy=effect.removal,
         )
+
+
+def check_places(effects: Sequence[Effect], written: Contribution) -> None:
+    """Refuse an effect in a part of a likelihood that methods take to be free of the state, or to be positive."""
+    for term in (each.term for each in written.points):
+        if term.gate:
+            _check_absent(effects, term.gate[1:], 'the limit of a gate. Subtract it in "of"')
+        if term.measurement:
+            check_stays_positive(effects, term.measurement[1], "an sd")
+        if term.counted:
+            others = [formula for formula in term.formulas if formula != term.counted]
+            _check_absent(effects, others, "an exposure. Put it in the rate")
+            check_stays_positive(effects, term.counted, "a rate")
+    for bins in written.bins:
+        _check_absent(effects, [bins.term.exposure], "an exposure. Put it in the rate")
+        check_stays_positive(effects, bins.term.rate, "a rate")
+    if written.events:
+        place = "the kernel of a Hawkes process. Let the baseline vary, or fit each series alone (per_series)"
+        _check_absent(effects, written.events.process.kernel_formulas, place)
+
+
+def _check_absent(effects: Sequence[Effect], formulas: Sequence[Formula | None], place: str) -> None:
+    for formula in filter(None, formulas):
+        for effect in effects:
+            if effect.name in formula.names:
+                message = f"{effect.name} varies between series, so it cannot be in {place}."
+                raise InputError(message, formula.where, remedy=effect.removal)
+
+
+def check_stays_positive(effects: Sequence[Effect], formula: Formula, what: str) -> None:
+    """Refuse an effect that can have either sign, if it is a factor of a `formula` that must be positive."""
+    for effect in effects:
+        if effect.domain.low < 0 < effect.domain.high and effect.name in _factors(formula.tree):
+            where = ("parameters", array_of(effect.name), "range")
+            raise InputError(
+                f"{effect.name} varies between series and could fall below zero in some, but it scales {what}. "
+                "Give it a range that starts at 0.",
+                formula.where,
+                remedy=Remedy(f"Keep {effect.name} positive", where, [0, effect.domain.high]),
+            )
+
+
+def _factors(tree: Tree) -> list[str]:
+    if tree[0] in ("*", "/", "sqrt"):
+        names = [name for operand in operands(tree) for name in _factors(operand)]
+        return [name for name in names if names.count(name) % 2]  # A square is positive.
+    return [tree[1]] if tree[0] == "name" else []

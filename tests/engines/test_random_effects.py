@@ -131,6 +131,7 @@ def test_random_intercepts_and_slopes_match_statsmodels():
     assert result["effects"]["mean"].values == pytest.approx(own + peer.fe_params.values, abs=2e-3)
 
 
+@pytest.mark.long
 def test_a_level_in_discrete_time_may_vary_and_name_a_column():
     prior = """[prior]
         kind = "autoregression"
@@ -241,6 +242,8 @@ LEARNED = {"mu": '{ start = 2, spread = "s" }', "s": "{ start = 1 }"}
         ({**LEARNED, "table": rows((9,))}, "One series cannot tell", True),
         ({**LEARNED, "rest": "[method]\nper_series = true\n"}, "fitted alone", True),
         ({"prior": POSITIVE, "mu": varying(2, 1, ", range = [0, inf]")}, "initial sd must then be 0", True),
+        ({"tau": varying(0.4)}, "could fall below zero in some, but it scales an sd", True),
+        ({"theta": varying(1)}, "scales an initial sd", True),
         ({"prior": STEPPING, "mu": varying(2), "theta": varying(0.5)}, "does not if theta varies", True),
         ({"likelihood": COUNTED, "tau": varying(1)}, "cannot be in an exposure", True),
         ({"likelihood": GATE.format("tau", 1), "tau": varying(1)}, "limit of a gate", True),
