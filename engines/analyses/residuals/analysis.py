@@ -62,8 +62,10 @@ def described(found: Leftovers) -> list[str]:
 
 def _verdict(found: Leftovers, columns: int) -> dict[str, str]:
     """The headline of a poor outcome is its first fault, so that one line says what is left over."""
+    if not columns:
+        return {"outcome": "unknown", "headline": "There are no residuals", "words": _NO_COLUMN}
     if not found.columns:
-        words = f"A column needs {FEWEST_ROWS} residuals to be tested." if columns else _NO_COLUMN
+        words = f"A column needs {FEWEST_ROWS} residuals to be tested."
         return {"outcome": "unknown", "headline": "There are too few residuals to test", "words": words}
     headline = found.faults[0].removesuffix(".") if found.faults else "The residuals look like noise"
     return {"outcome": "poor" if found.faults else "good", "headline": headline, "words": " ".join(described(found))}

@@ -34,5 +34,8 @@ def is_fit(result: xr.DataTree) -> bool:
 
 
 def said(result: xr.DataTree, section: str, otherwise: str) -> str:
-    """What an analysis has found, in words."""
-    return result[section].attrs.get("words", otherwise) if section in result.children else otherwise
+    """What an analysis has found, in words, beyond what its headline says."""
+    found = result[section].attrs if section in result.children else {}
+    if "words" not in found:
+        return otherwise
+    return str(found["words"]).removeprefix(f"{found.get('headline')}.").strip()
