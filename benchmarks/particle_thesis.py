@@ -11,6 +11,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from explorer import Study, fit
+from explorer.samples import study_files
 from tests.engines.methods.test_particle import log_evidences
 from tests.support import set_values, with_method
 
@@ -67,7 +68,7 @@ def resolutions():
 
 
 def pelts():
-    result = fit(Study.example("lynx_hare"))
+    result = fit(Study.load(study_files()["lynx_hare"], "particle"))
     table = result["parameters"].to_dataset()[["estimate", "sd"]].to_dataframe()
     print(result.attrs["status"], table.assign(published=table.index.map(PUBLISHED)).round(4), sep="\n")
 

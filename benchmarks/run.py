@@ -28,6 +28,7 @@ TARGETS = {
     "hawkes": 2,
     "cox": 100,
     "co2": 1,
+    "lynx": 50,
     "states": None,
     "doubling": 1 / 8,
     "command": 1 / 3,
