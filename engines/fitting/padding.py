@@ -43,7 +43,7 @@ def sparse_meshes(problem: Problem, meshes: Sequence[Mesh], plan: MeshPlan, capa
     work = capacity * len(meshes) * problem.diffusion.dimension**2 * len(problem.learned)
     work *= 1 if problem.model.is_gaussian else _SWEEPS_TO_SETTLE
     is_smaller = 3 * padded_size(node_count(problem, sparse), TIGHT_NODES) <= 2 * capacity
-    return sparse if plan.is_exact and is_smaller and work >= _WORTH_COMPILING else None
+    return sparse if plan.is_exact and not plan.skips_nodes and is_smaller and work >= _WORTH_COMPILING else None
 
 
 def _nodes_to_refine_in(problem: Problem, meshes: Sequence[Mesh], plan: MeshPlan) -> int:

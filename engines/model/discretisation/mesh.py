@@ -31,6 +31,7 @@ class MeshPlan:
     accuracy: float | None = None
     _: KW_ONLY
     is_exact: bool = False  # The answer at a node does not depend on the mesh.
+    skips_nodes: bool = False  # Nodes with no data cost nothing in learning, so it needs no sparser mesh.
     is_graded: bool = False  # The steps of a gap shorten towards its end.
     numbers_per_node: int = 0  # Where that is more than a covariance, so that refinement stays within memory.
     least_sd: float = 1e-3  # Refinement judges a narrower band as if this share of its state's range were its sd.

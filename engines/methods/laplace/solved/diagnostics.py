@@ -14,7 +14,7 @@ from engines.model.problem import Problem
 from engines.runtime import Program, on_host
 
 _RIVAL_MARGIN = 3.0  # In log mass.
-_LEAST_EVENNESS = 0.3
+_MOST_MISFIT = 0.25
 _UNCONFIRMED = (
     "The evidence still changes with the solver's tolerance at its tightest, so it cannot be relied on. The solution "
     "may be chaotic over this window. Shorten the window, or give the prior some noise."
@@ -65,9 +65,7 @@ def failure(problem: Problem, discretised: Discretised, state: State) -> str:
     return _with_alternatives(problem, text) if state.best.starts.modes.point.size else text
 
 
-def doubts(
-    problem: Problem, discretised: Discretised, state: State, evenness: Float[np.ndarray, " series"]
-) -> list[str]:
+def doubts(problem: Problem, discretised: Discretised, state: State, misfit: Float[np.ndarray, " series"]) -> list[str]:
     """Warnings of a posterior that one normal law cannot stand for, and of a solution that is not accurate."""
 
     def where(is_concerned: np.ndarray) -> str:
@@ -82,7 +80,7 @@ def doubts(
     if has_rival.any():
         text = f"The initial states have more than one peak{where(has_rival)}, and the bands show only the highest."
         found.append(_with_alternatives(problem, text))
-    if (is_uneven := (evenness < _LEAST_EVENNESS) & ~has_rival).any():
+    if (is_uneven := (misfit > _MOST_MISFIT) & ~has_rival).any():
         text = f"The initial states are far from normal{where(is_uneven)}, so the bands and the evidence are rough."
         found.append(_with_alternatives(problem, text))
     return found

@@ -93,11 +93,10 @@ class Flow:
             return drift
         return drift / jnp.array([entries[i] if self.diffusion.positive[i] else 1.0 for i in self._moving])
 
-    def arrive(self, progress: Progress, node: Int[Array, ""]) -> Progress:
-        """The solver at `node`, from the node before it. At node 0 nothing changes."""
+    def arrive(self, progress: Progress, before: Int[Array, ""], node: Int[Array, ""]) -> Progress:
+        """The solver at `node`, from a node `before` it. No column may change between the two."""
         if not self._moving:
             return progress
-        before = jnp.maximum(node - 1, 0)
         gap = self.series.time[node] - self.series.time[before]
         slope = jax.jit(partial(self._slope, scope_at(self.series.data, before, self.parameters)))  # Traced once.
 

@@ -25,9 +25,10 @@ from engines.numerics import newton
 from engines.numerics.pytrees import tree_where
 
 MOST_STEPS = 200_000  # Of the solver in one series, beside one for each node.
-_FIRST_TOLERANCE, _LEAST_TOLERANCE, _TIGHTENING = 1e-7, 2e-13, 30
+_FIRST_TOLERANCE, _LEAST_TOLERANCE, TIGHTENING = 1e-6, 5e-14, 30
 _CONFIRMED = 1e-3  # A change in the log evidence that does not matter.
-_MORE_STEPS = 30  # A point is ruled out if it takes so many times the steps of the last, so that absurd ones are cheap.
+_MORE_STEPS = 10  # A point is ruled out if it takes so many times the steps of the last, so absurd ones are cheap.
+_UNFITTED_STEPS = 1000  # What stands for those, in a scan after a fit that failed.
 _PROBE = 0.03  # In sd. It is wide enough for the solver's error not to show in the curvature.
 _GROWTH, _SHORTEST_HORIZON = 1.5, 1 / 100
 _STAGE_ITERATIONS, _CLIMB_ITERATIONS = 6, 40  # At one horizon, and on all the data before two climbs are compared.
@@ -72,11 +73,11 @@ class State(NamedTuple):
 
 def effort(discretised: Discretised, tolerance: Float[Array, ""], steps: Any = MOST_STEPS) -> Effort:
     """What the solver may spend on a series whose last solution took so many `steps`."""
-    return Effort(tolerance, jnp.minimum(_MORE_STEPS * (steps + 100), MOST_STEPS) + discretised.capacity)
+    return Effort(tolerance, jnp.minimum(_MORE_STEPS * (steps + 200), MOST_STEPS) + discretised.capacity)
 
 
-def evaluate(
-    discretised: Discretised, point: Array, near: Starts, tolerance: Array, horizon: Any = 1.0, is_thorough: Any = False
+def _evaluate(
+    discretised: Discretised, point: Array, near: Starts, tolerance: Array, horizon: Array, is_thorough: Array
 ) -> tuple[Float[Array, ""], Starts]:
     """The log evidence plus the log prior at `point`, and the initial states there, found from those `near` it."""
     parameters = discretised.parameters(point)
@@ -91,8 +92,22 @@ def evaluate(
     return starts.modes.log_mass.sum() + discretised.log_prior(point), starts
 
 
+def scan(discretised: Discretised, state: State, point: Float[Array, " p"]) -> Float[Array, ""]:
+    """The same objective at any `point`, with little spent on those that are far worse than the fit's."""
+    parameters = discretised.parameters(point)
+
+    def of_series(own: tuple[Series, Mode]) -> Array:
+        series, mode = own
+        allowed = effort(
+            discretised, state.tolerance, jnp.where(jnp.isfinite(mode.log_mass), mode.steps, _UNFITTED_STEPS)
+        )
+        return StartPosterior(discretised.model, series, parameters, allowed).scanned_mass(mode)
+
+    return jax.lax.map(of_series, (discretised.series, state.best.starts.modes)).sum() + discretised.log_prior(point)
+
+
 def _first_horizon(discretised: Discretised) -> Float[Array, ""]:
-    """A share of the data with about two times of observation for each unknown."""
+    """A share of the data with about one time of observation for each unknown."""
     series = discretised.series
     counts = [rows.live.sum(axis=1) for rows in series.points] + [each.closes.sum(axis=1) for each in series.bins]
     times = jnp.max(jnp.concatenate([jnp.ones(1), *counts]))
@@ -147,12 +162,12 @@ def _iterate(discretised: Discretised, state: State) -> Climb:
     stays = is_confirming | (state.phase == Phase.SETTLING)
     optimiser, starts = tree_where(is_growing, state.growing, state.best)
     horizon = jnp.where(is_growing, state.horizon, 1.0)
-    tolerance = jnp.where(is_confirming, state.tolerance / _TIGHTENING, state.tolerance)
+    tolerance = jnp.where(is_confirming, state.tolerance / TIGHTENING, state.tolerance)
     bounded, anchor = jnp.asarray(discretised.model.space.bounded, bool), discretised.start()
     width = jnp.where(bounded, 1.0, jnp.maximum(jnp.abs(anchor), 1.0))
 
     def objective(point: Array, near: Starts) -> tuple[Array, Starts]:
-        value, found = evaluate(discretised, point, near, tolerance, horizon, stays)
+        value, found = _evaluate(discretised, point, near, tolerance, horizon, stays)
         # A few observations leave some parameters open, and those should wait near their starting values.
         return value - jnp.where(horizon < 1, jnp.sum(((point - anchor) / width) ** 2) / 2, 0.0), found
 
@@ -211,11 +226,11 @@ def _after_confirming(discretised: Discretised, state: State, moved: Climb) -> t
     # Round-off grows with the objective, and a fit that is wrong by far needs no precision.
     is_same = jnp.abs(moved.optimiser.value - optimiser.value) < _CONFIRMED + 1e-7 * jnp.abs(optimiser.value)
     is_stuck = learns & ~optimiser.has_converged
-    can_tighten = jnp.isfinite(moved.optimiser.value) & (state.tolerance / _TIGHTENING > _LEAST_TOLERANCE)
+    can_tighten = jnp.isfinite(moved.optimiser.value) & (state.tolerance / TIGHTENING > _LEAST_TOLERANCE)
     goes_on = ~is_same & can_tighten
     tightened = state._replace(
         best=Climb(_afresh(optimiser)._replace(value=moved.optimiser.value), moved.starts),
-        tolerance=state.tolerance / _TIGHTENING,
+        tolerance=state.tolerance / TIGHTENING,
     )
     tightened = _entering(tightened, jnp.where(learns, Phase.CLIMBING, Phase.CONFIRMING))
     starts = state.best.starts._replace(rivals=moved.starts.rivals)

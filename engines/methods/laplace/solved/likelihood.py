@@ -34,22 +34,35 @@ def nodes_to_solve(series: Series, horizon: Any) -> Int[Array, ""]:
     return jnp.max(jnp.where(is_within, jnp.arange(len(is_read)) + 1, 0))
 
 
-def _visit(model: Model, flow: Flow, node: Array, progress: Progress, sums: Array) -> tuple[Progress, Array, Array]:
+def stops(series: Series) -> Bool[Array, " nodes"]:
+    """The nodes at which the solver must stop for the likelihood: those with a term, and those where a column changes."""
+    changes = [column != jnp.roll(column, 1) for name, column in series.data.items() if name != "t"]
+    return jnp.any(jnp.stack([has_terms(series), *changes]), axis=0)
+
+
+def _visit(
+    model: Model, flow: Flow, before: Array, node: Array, progress: Progress, sums: Array
+) -> tuple[Progress, Array, Array]:
     """The solver at `node`, the sums in the open bins after it, and its share of the log likelihood."""
-    progress = flow.arrive(progress, node)
+    progress = flow.arrive(progress, before, node)
     state = flow.state(progress.point)
     closed, sums = accumulate(model, flow.series, flow.parameters, node, state, sums)
     return progress, sums, closed + log_weight(model, flow.series, flow.parameters, node, state)
 
 
-def log_likelihood(model: Model, flow: Flow, nodes: Int[Array, ""]) -> tuple[Float[Array, ""], Int[Array, ""]]:
+def log_likelihood(
+    model: Model, flow: Flow, is_stop: Bool[Array, " nodes"], nodes: Int[Array, ""]
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """That of the terms at the first so many `nodes`, and the steps taken. It is NaN if the solution fails."""
 
-    def add(node: Array, carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
-        progress, sums, share = _visit(model, flow, node, *carry[:2])
-        return progress, sums, carry[2] + share
+    def add(carry: tuple[Array, Progress, Array, Array]) -> tuple[Array, Progress, Array, Array]:
+        last, progress, sums, total = carry
+        node = jax.lax.while_loop(lambda node: ~is_stop[node], lambda node: node + 1, last + 1)
+        progress, sums, share = _visit(model, flow, jnp.maximum(last, 0), node, progress, sums)
+        return node, progress, sums, total + share
 
-    progress, _, total = jax.lax.fori_loop(0, nodes, add, (flow.begin(), jnp.zeros(len(model.bins)), jnp.zeros(())))
+    first = jnp.full((), -1, int), flow.begin(), jnp.zeros(len(model.bins)), jnp.zeros(())
+    _, progress, _, total = jax.lax.while_loop(lambda carry: carry[0] + 1 < nodes, add, first)
     return jnp.where(jnp.isnan(progress.point).any(), jnp.nan, total), progress.steps
 
 
@@ -57,7 +70,7 @@ def solution(model: Model, flow: Flow) -> Solution:
     """The whole path, which is NaN from wherever the solver fails."""
 
     def visit(carry: tuple[Progress, Array], node: Array) -> tuple[tuple[Progress, Array], tuple[Array, Array]]:
-        progress, sums, share = _visit(model, flow, node, *carry)
+        progress, sums, share = _visit(model, flow, jnp.maximum(node - 1, 0), node, *carry)
         return (progress, sums), (flow.state(progress.point), share)
 
     first = flow.begin(), jnp.zeros(len(model.bins))

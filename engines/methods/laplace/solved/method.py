@@ -68,13 +68,17 @@ class Solved(LaplaceSettings):
             max(self.steps, _DRAWING_STEPS),
             accuracy=self.accuracy or None,
             is_exact=not problem.model.losses and not problem.bins,
+            skips_nodes=True,
             numbers_per_node=size * rank * (rank + 1) ** 2,
             least_sd=_LEAST_SD,
         )
 
         def memory(nodes: int) -> dict[str, float]:
             samples = problem.dataset.series_count * size * self.paths
-            return {"": 4 * nodes * rule_size(rank) * (size + len(problem.signals)), "paths": 2 * nodes * samples}
+            return {
+                "": 4 * nodes * rule_size(rank, problem.dataset.series_count) * (size + len(problem.signals)),
+                "paths": 2 * nodes * samples,
+            }
 
         return Plan(mesh, memory)
 
@@ -88,7 +92,7 @@ class Solved(LaplaceSettings):
 
     def objective_at(self, discretised: Discretised, state: State, point: Float[Array, " p"]) -> Float[Array, ""]:
         """The log evidence plus the log prior at `point`, with the initial states found from those of `state`."""
-        return learning.evaluate(discretised, point, state.best.starts, state.tolerance)[0]
+        return learning.scan(discretised, state, point)
 
     def resume(self, discretised: Discretised, fresh: State, old: State, nodes: Any) -> State:
         """The `fresh` state with the old initial states, scales, covariance and tolerance."""
@@ -103,7 +107,8 @@ class Solved(LaplaceSettings):
 
     def summarise(self, discretised: Discretised, state: State, key: PRNGKeyArray) -> Summary:
         point = state.best.optimiser.point
-        parameters, effort = discretised.parameters(point), learning.effort(discretised, state.tolerance)
+        parameters = discretised.parameters(point)
+        effort = learning.effort(discretised, state.tolerance / learning.TIGHTENING)
 
         def of_series(own: tuple[Series, Mode]) -> Readout:
             posterior = StartPosterior(discretised.model, own[0], parameters, effort)
@@ -116,7 +121,7 @@ class Solved(LaplaceSettings):
             parameters=estimates(discretised, point, state.covariance, key),
             log_evidence=found.log_evidence.sum(),
             samples=found.samples if self.paths else None,
-            extras=found.evenness,
+            extras=found.misfit,
         )
 
     def diagnose(

@@ -4,7 +4,6 @@ The ODE is solved from each node of a rule for Laplace's normal law, and each so
 posterior to that law. So the means, the sds and the evidence allow for skew, both in the start and along the path.
 """
 
-import math
 from functools import cache
 from typing import NamedTuple
 
@@ -17,36 +16,40 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from engines.inference.bands import signal_values
 from engines.inference.summary import LEVELS, Bands
 from engines.methods.laplace.solved.likelihood import solution
-from engines.methods.laplace.solved.starts import Mode, StartPosterior
+from engines.methods.laplace.solved.starts import Mode, StartPosterior, log_volume
 from engines.model.discretisation.discretised import Discretised
 from engines.numerics.quadrature import hermite
 from engines.numerics.quantiles import normal_scores
 
-_HERMITE_NODES = {1: 21, 2: 7, 3: 5, 4: 5}  # Along each axis, by the number of uncertain states.
+# The nodes along each axis, by the number of uncertain states: for a few series, and for more.
+_HERMITE_NODES = {1: (41, 21), 2: (15, 7), 3: (7, 5), 4: (5, 4)}
+_FEW_SERIES = 4
 _SOBOL_POINTS = 512  # For more of them than that.
 _SLIGHT_WEIGHT = 1e-12
 
 
 class Readout(NamedTuple):
-    """The posterior of one series. `evenness` is 1 if it is normal, and near 0 if the rule has missed its shape."""
+    """The posterior of one series. `misfit` is the total variation distance of its start from Laplace's law."""
 
     path: Bands
     signals: Bands
     samples: Float[Array, "nodes d samples"]
     log_evidence: Float[Array, ""]
-    evenness: Float[Array, ""]
+    misfit: Float[Array, ""]
 
 
-def rule_size(rank: int) -> int:
-    """The number of solutions that the bands take, with `rank` uncertain states."""
-    return _HERMITE_NODES.get(rank, 1) ** rank if rank <= max(_HERMITE_NODES) else _SOBOL_POINTS
+def rule_size(rank: int, series: int) -> int:
+    """The number of solutions that the bands of each series take, with `rank` uncertain states."""
+    if rank in _HERMITE_NODES:
+        return _HERMITE_NODES[rank][series > _FEW_SERIES] ** rank
+    return _SOBOL_POINTS if rank else 1
 
 
 @cache
-def _rule(rank: int) -> tuple[Float[np.ndarray, "points rank"], Float[np.ndarray, " points"]]:
+def _rule(rank: int, is_coarse: bool) -> tuple[Float[np.ndarray, "points rank"], Float[np.ndarray, " points"]]:
     """Nodes and weights for a standard normal law, which are exact at least to degree three."""
     if rank in _HERMITE_NODES:
-        return hermite(rank, _HERMITE_NODES[rank])
+        return hermite(rank, _HERMITE_NODES[rank][is_coarse])
     half = scipy.special.ndtri(scipy.stats.qmc.Sobol(rank, seed=0).random(_SOBOL_POINTS // 2))
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
     return np.concatenate([half, -half]), np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
@@ -98,13 +101,12 @@ def read_out(discretised: Discretised, posterior: StartPosterior, mode: Mode, pa
     if not rank:
         path, signals, log_evidence = solve(jnp.zeros(0))
         samples = jnp.repeat(path[..., None], paths, axis=-1)
-        return Readout(_without_width(path), _without_width(signals), samples, log_evidence, jnp.ones(()))
+        return Readout(_without_width(path), _without_width(signals), samples, log_evidence, jnp.zeros(()))
 
-    nodes, plain = _rule(rank)
+    nodes, plain = _rule(rank, len(discretised.series.time) > _FEW_SERIES)
     count = len(plain)
     every, signals, log_densities = jax.lax.map(solve, jnp.concatenate([nodes, jax.random.normal(key, (paths, rank))]))
-    volume = jnp.sum(jnp.log(jnp.diagonal(mode.factor) * math.sqrt(2 * math.pi)))
-    log_weights = log_densities[:count] + (np.log(plain) + np.sum(nodes**2, axis=1) / 2) + volume
+    log_weights = log_densities[:count] + (np.log(plain) + np.sum(nodes**2, axis=1) / 2) + log_volume(mode.factor)
     log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
     weights = jax.nn.softmax(log_weights)
     is_possible = jnp.isfinite(log_densities[count:]) & jnp.isfinite(every[count:]).all(axis=(1, 2))
@@ -114,5 +116,5 @@ def read_out(discretised: Discretised, posterior: StartPosterior, mode: Mode, pa
         signals=weighted_bands(signals[:count], weights),
         samples=jnp.moveaxis(samples, 0, -1),
         log_evidence=jax.nn.logsumexp(log_weights),
-        evenness=1 / jnp.sum(weights**2 / plain),
+        misfit=jnp.sum(jnp.abs(weights - plain)) / 2,
     )

@@ -15,8 +15,8 @@ import numpy as np
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Bool, Float, Int
 
-from engines.methods.laplace.solved.flow import Effort, Flow, moving_states
-from engines.methods.laplace.solved.likelihood import log_likelihood, nodes_to_solve
+from engines.methods.laplace.solved.flow import Effort, Flow
+from engines.methods.laplace.solved.likelihood import log_likelihood, nodes_to_solve, stops
 from engines.model.diffusion import Diffusion
 from engines.model.discretisation.discretised import Series, scope_at
 from engines.model.expressions.algebra import ZERO
@@ -28,10 +28,11 @@ from engines.numerics.pytrees import tree_where
 
 _SETTLED = 1e-10  # The square of a Newton step, in sd, at which the mode has been found.
 _NEARLY_SETTLED = 1e-4  # Below this, the solver's own error may hide the gain of a step, so the step is trusted.
-_MOST_TRIALS = 80
+_MOST_TRIALS, _CLIMBING_TRIALS, _SCANNING_TRIALS = 80, 25, 12  # When thorough, from a nearby mode, and in a scan.
+_HOPELESS = 15.0  # A scan gives up on a mode that promises so much less log mass than the fitted one.
 _LONGEST_LOG_MOVE = 2.0
 _NEGLIGIBLE_SD = 1e-10  # Of an initial state, as a share of its mean.
-_HORIZONS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
+_HORIZONS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)
 _SCATTERED = 4  # Further points to climb from, in pairs on opposite sides of the initial mean.
 _SCATTER = 1.3  # In initial sd.
 
@@ -66,6 +67,11 @@ class _Ascent(NamedTuple):
     move: Float[Array, " k"]
     decrement: Float[Array, ""]  # The square of the whole Newton step, in sd.
     trials: Int[Array, ""]
+
+
+def log_volume(factor: Float[Array, "k k"]) -> Float[Array, ""]:
+    """Minus the log density at the centre of the normal law with this triangular factor."""
+    return jnp.sum(jnp.log(jnp.diagonal(factor) * math.sqrt(2 * math.pi)))
 
 
 def _covariance_factor(curvature: Float[Array, "k k"], least: Float[Array, " k"]) -> tuple[Array, Bool[Array, ""]]:
@@ -153,15 +159,16 @@ class StartPosterior:
         centre = jnp.where(mean > 0, mean, sd**2 / (sd - mean))
         return jnp.where(self._is_log & varies, jnp.log(centre) + jnp.clip(offset / centre, -3, 3), mean + offset)
 
-    def mode_from(self, point: Float[Array, " k"], horizon: Any = 1.0) -> Mode:
-        """The peak that Newton's method reaches from `point`, given a share `horizon` of the data."""
-        nodes, size = nodes_to_solve(self.series, horizon), len(point)
+    def _ascend(self, point: Float[Array, " k"], horizon: Any, most_trials: Any, floor: Any = -np.inf) -> _Ascent:
+        """Newton's method from `point`, on a share `horizon` of the data. It stops if it cannot reach `floor`."""
+        is_stop, nodes, size = stops(self.series), nodes_to_solve(self.series, horizon), len(point)
         if not size:
-            return Mode(point, jnp.zeros((0, 0)), *log_likelihood(self.model, self.flow(point), nodes))
+            value, steps = log_likelihood(self.model, self.flow(point), is_stop, nodes)
+            return _Ascent(Mode(point, jnp.zeros((0, 0)), value, steps), value, point, jnp.zeros(()), 0 * steps)
         least = jnp.where(self._is_log, 1.0, self._law[2] ** -2)
 
         def log_density(at: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, steps = log_likelihood(self.model, self.flow(at), nodes)
+            value, steps = log_likelihood(self.model, self.flow(at), is_stop, nodes)
             value += self.log_prior(at)
             return value, (value, steps)
 
@@ -176,7 +183,7 @@ class StartPosterior:
             whitened = apply(factor.T, gradient)
             move, decrement = apply(factor, whitened), jnp.sum(whitened**2)
             move /= jnp.maximum(jnp.max(jnp.abs(move) * self._is_log) / _LONGEST_LOG_MOVE, 1.0)
-            volume = jnp.sum(jnp.log(jnp.diagonal(factor) * math.sqrt(2 * math.pi)))
+            volume = log_volume(factor)
             log_mass = jnp.where(is_peak & (decrement < _NEARLY_SETTLED), value + decrement / 2 + volume, jnp.nan)
             is_trusted = (best.decrement < _NEARLY_SETTLED) & (decrement < best.decrement)
             is_better = jnp.isfinite(value + decrement) & ((value > best.value) | is_trusted)
@@ -190,9 +197,17 @@ class StartPosterior:
         zero, infinity = jnp.zeros((), int), jnp.full((), jnp.inf, float)
         blank = Mode(point, jnp.eye(size), jnp.full((), jnp.nan, float), zero)
         first = _Ascent(mode=blank, value=-infinity, move=jnp.zeros(size), decrement=infinity, trials=zero)
-        return jax.lax.while_loop(
-            lambda best: (best.decrement > _SETTLED) & (best.trials < _MOST_TRIALS), try_move, first
-        ).mode
+
+        def goes_on(best: _Ascent) -> Array:
+            is_hopeless = best.value + log_volume(best.mode.factor) + 2 * best.decrement < floor
+            return (best.decrement > _SETTLED) & (best.trials < most_trials) & ~is_hopeless
+
+        return jax.lax.while_loop(goes_on, try_move, first)
+
+    def scanned_mass(self, fitted: Mode) -> Float[Array, ""]:
+        """The log mass, from a mode that was `fitted` at other parameters. Far from those it is only a rough, low value."""
+        end = self._ascend(fitted.point, 1.0, _SCANNING_TRIALS, fitted.log_mass - _HOPELESS)
+        return jnp.where(jnp.isnan(end.mode.log_mass), end.value + log_volume(end.mode.factor), end.mode.log_mass)
 
     def best_mode(self, point: Float[Array, " k"], horizon: Any, is_thorough: Any) -> tuple[Mode, Float[Array, ""]]:
         """The peak with the most mass, and the log mass of the next, which is -inf if no other was found.
@@ -202,17 +217,17 @@ class StartPosterior:
         """
         size = len(point)
         if not size:
-            return self.mode_from(point, horizon), jnp.full((), -jnp.inf, float)
+            return self._ascend(point, horizon, 0).mode, jnp.full((), -jnp.inf, float)
         signs = np.stack([np.ones(size), (-1.0) ** np.arange(size) * (1 if size > 1 else 2)])
         scores = np.concatenate([np.zeros((1, size)), _SCATTER * signs, -_SCATTER * signs, np.zeros((1, size))])
         origins = jnp.concatenate([point[None], jax.vmap(self.guess)(scores)])
-        growing = _HORIZONS if may_oscillate(self.model.diffusion) and moving_states(self.model.diffusion) else ()
-        shares = jnp.array([1.0] * (2 + _SCATTERED) + [*growing, 1.0][: len(growing) + bool(growing)])
+        shares = jnp.array((1.0,) * (2 + _SCATTERED) + (_HORIZONS if may_oscillate(self.model.diffusion) else ()))
+        most_trials = jnp.where(is_thorough, _MOST_TRIALS, _CLIMBING_TRIALS)
 
         def climb(carry: tuple[Array, Array, Mode, Array]) -> tuple[Array, Array, Mode, Array]:
             number, last, best, rival = carry
             origin = jnp.where(number < len(origins), origins[jnp.minimum(number, len(origins) - 1)], last)
-            found = self.mode_from(origin, horizon * shares[number])
+            found = self._ascend(origin, horizon * shares[number], most_trials).mode
             counts = (shares[number] == 1) & jnp.isfinite(found.log_mass)
             is_apart = jnp.any(jnp.abs(found.point - best.point) > jnp.sqrt(jnp.sum(best.factor**2, axis=1)) / 2)
             is_best = (number == 0) | (
