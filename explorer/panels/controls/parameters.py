@@ -78,7 +78,7 @@ def _parameter(state: ControlState, name: str, builder: Any, estimate: str, is_u
     else:
         remark = text(estimate, "value") if builder.learn else None
     remove = link("✕", partial(state.edits.remove_parameter, name), aria_label=f"remove {name}")
-    switch = state.folds.switch(builder, "range, prior, spread")
+    switch = state.folds.switch(builder, "range, prior…")
     entered = partial(start.enter, read=lambda typed: start.spec.clean(cells.read(typed)))
     value = box(f"{name} value", start.cells(cells.write(builder.start)), entered, classes="number")
     lines: list[Child] = [

@@ -51,8 +51,9 @@ class Plot {
   buildFigure(isDated) {
     const text = {major_label_text_color: INK, axis_label_text_color: INK, axis_label_text_font_style: "normal"}
     const lines = {axis_line_color: AXIS, major_tick_line_color: AXIS, minor_tick_line_color: null, major_tick_in: 0}
-    this.xAxis = bokehModel(isDated ? "DatetimeAxis" : "LinearAxis", {...text, ...lines, axis_label_standoff: 2})
-    this.yAxis = bokehModel("LinearAxis", {...text, ...lines})
+    const apart = (min_distance) => ({major_label_policy: bokehModel("NoOverlap", {min_distance})})
+    this.xAxis = bokehModel(isDated ? "DatetimeAxis" : "LinearAxis", {...text, ...lines, ...apart(6), axis_label_standoff: 2})
+    this.yAxis = bokehModel("LinearAxis", {...text, ...lines, ...apart(0)})
     this.yAxis.ticker.desired_num_ticks = 4
     const wheel = bokehModel("WheelZoomTool", {modifiers: {ctrl: true}})
     // On a touch screen a drag must scroll the page, so there a plot pans only once it has been zoomed.
