@@ -84,8 +84,8 @@ class Auto(Climbs):
         if has_exact_values(problem.model.points) or problem.diffusion.diffuse:
             cause = "start flat" if problem.diffusion.diffuse else "meet exact values"
             return Ruling(f"The fit is not tested by particles, since they cannot {cause}.")
-        for answers in grids:  # The first grid is the cheapest, but the filter's steps may be unstable on it.
-            found = yield from disagreement(problem, chosen, answers, seed)
+        for guides in grids:  # The first grid is the cheapest, but the filter's steps may be unstable on it.
+            found = yield from disagreement(problem, chosen, guides, grids[-1], seed)
             if found is None:
                 return Ruling("A short run of the particle filter agrees with the fit, and finds no other peak.")
         trouble = f"{chosen.kind} did not pass its test: {found.clause}."
