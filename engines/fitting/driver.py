@@ -233,7 +233,7 @@ class Fit(Stream):
         """Look for higher peaks, and move to the highest. The first climb's bands stand meanwhile."""
         first = self.stepper
         yield self._publish(status="searching")
-        self._found = yield from self._paced(search(self.stated, first, self._plan.numbers_per_node))
+        self._found = yield from self._paced(search(self.stated, first, self._plan.cost_per_node))
         began = time.perf_counter()
         best = [each.best.stepper for each in self._found]
         self._stepper = first.with_members(best) if isinstance(first, SeriesStepper) else best[0]

@@ -34,8 +34,14 @@ class MeshPlan:
     skips_nodes: bool = False  # Nodes with no data cost nothing in learning, so it needs no sparser mesh.
     is_graded: bool = False  # The steps of a gap shorten towards its end.
     numbers_per_node: int = 0  # Where that is more than a covariance, so that refinement stays within memory.
+    search_cost: int = 0  # Work at a node beyond those numbers, which shortens the search for other peaks.
     least_sd: float = 1e-3  # Refinement judges a narrower band as if this share of its state's range were its sd.
     interpolation_error: float = 0.003  # In posterior sd: refinement adds nodes until straight lines err by less.
+
+    @property
+    def cost_per_node(self) -> int:
+        """The work at a node, beyond that of a covariance."""
+        return self.numbers_per_node + self.search_cost
 
 
 class Mesh(NamedTuple):
