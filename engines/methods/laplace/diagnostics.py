@@ -30,13 +30,6 @@ def why_not_smooth(problem: Problem) -> str | None:
     for formula in (*model.diffusion.dynamics(), *(each for term in terms for each in term.formulas)):
         if _jumps(formula.tree, formula):
             return f"{formula.text} jumps as the state changes"
-    for term in model.points:
-        if term.is_exact and term.measurement:
-            mean = term.measurement[0]
-            pairs = zip(model.diffusion.states, model.diffusion.positive, strict=True)
-            used = [is_positive for state, is_positive in pairs if algebra.degree(mean.tree, (state,)) > 0]
-            if len(used) > 1 and (any(used) or not mean.is_monotone):
-                return f"{mean.text} is seen exactly, and is a curved function of several states or of their logarithms"
     return None
 
 
@@ -47,13 +40,18 @@ def _with_others(problem: Problem, text: str) -> Notice:
 
 def failure(problem: Problem, discretised: Discretised, modes: Mode) -> Notice:
     """Why the first series that has no mode has none. The arrays are NumPy's."""
-    series = int(np.argmin(modes.is_settled))
-    if (node := int(modes.fault[series])) >= 0:
+    series = int(np.argmax(~modes.is_settled | (modes.fault >= 0)))
+    node = int(modes.fault[series])
+    if modes.is_settled[series]:
+        return Notice(
+            f"No noise can bring the path to the exact value {discretised.describe(problem, series, node)}. "
+            "Check that value and the initial law, or give the measurement an sd."
+        )
+    if node >= 0:
         return _with_others(
             problem,
             f"The model is undefined or overflows {discretised.describe(problem, series, node)}, or the data there are "
-            'impossible on the paths that laplace tried. If a state must stay above zero, list it under "positive", '
-            "and start it above zero.",
+            'impossible on the paths that laplace tried. If a state must stay above zero, list it under "positive".',
         )
     if (states := problem.diffusion.diffuse_states) and np.isnan(modes.log_evidence[series]):
         return Notice(

@@ -16,21 +16,20 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from engines.inference.bands import gaussian_bands
 from engines.inference.summary import Bands
 from engines.methods.laplace.chain import Node, Path, Point
+from engines.methods.laplace.exact import seen_values
 from engines.methods.laplace.sweep import Forces, Sweep, backward, forward, split
 from engines.methods.laplace.terms import Posterior
 from engines.model.discretisation.discretised import Discretised
 from engines.model.expressions.formula import Scope
 from engines.model.expressions.syntax import substituted
-from engines.model.terms import VALUE
 from engines.numerics.matrices import apply, factorise, inner, product, sandwich
 from engines.numerics.smoother import Moments
 
 _PROBE = 0.05  # In sd: the step of the second differences.
-LARGEST_SHIFT = 1.5  # In sd. Past this the expansion means nothing, so the mean is moved no further.
 
 
 class Marginals(NamedTuple):
-    """Of one series, on the working scale. `skew` is how far each mean is from the mode, in sd."""
+    """Of one series, on the working scale. `skew` is how far each mean is from the mode, in its sd or a typical one."""
 
     moments: Moments
     samples: Float[Array, "nodes d paths"] | None
@@ -104,18 +103,6 @@ def _departures(posterior: Posterior, sweep: Sweep, key: PRNGKeyArray, count: in
     return jax.lax.scan(visit, product(sweep.first_root, draws[0, : chain.size]), steps)[1]
 
 
-def _seen_exactly(posterior: Posterior) -> Float[Array, "nodes d"]:
-    """The value of each state where it is measured with no noise, on the working scale, and NaN elsewhere."""
-    chain = posterior.chain
-    diffusion, seen = chain.model.diffusion, jnp.full((chain.capacity, chain.states), jnp.nan)
-    for term, rows in zip(chain.model.points, chain.series.points, strict=True):
-        if term.is_exact and term.measurement and term.measurement[0].state:
-            index, values = diffusion.states.index(term.measurement[0].state), rows.data[VALUE][rows.at_node]
-            values = jnp.log(values) if diffusion.positive[index] else values
-            seen = seen.at[:, index].set(jnp.where(rows.at_node >= 0, values, seen[:, index]))
-    return seen
-
-
 def marginals(posterior: Posterior, path: Path, is_settled: Any, key: PRNGKeyArray, paths: int) -> Marginals:
     """Until the path `is_settled`, they are those of Gauss and Newton about it, with no correction."""
     chain, states = posterior.chain, posterior.chain.states
@@ -130,14 +117,18 @@ def marginals(posterior: Posterior, path: Path, is_settled: Any, key: PRNGKeyArr
     (covariance, _), sweep = jax.lax.fori_loop(0, 2, one_round, (_blank(path), Sweep.blank(chain, with_spread=True)))
 
     nodes = jnp.minimum(jnp.arange(chain.capacity), chain.last)
-    covariance = covariance[nodes, :states, :states]
-    sd = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance, axis1=1, axis2=2), 0.0))
-    shift = jnp.where(is_settled, forward(chain, path, sweep).points[nodes, :states], 0.0)
-    seen = _seen_exactly(posterior)[nodes]
+    seen = seen_values(chain)[nodes]
     is_free = jnp.isnan(seen)
-    skew = jnp.where(is_free & (sd > 1e-9 * jnp.abs(path.points[nodes, :states])), shift / sd, 0.0)
-    mean = jnp.where(is_free, path.points[nodes, :states] + sd * jnp.clip(skew, -LARGEST_SHIFT, LARGEST_SHIFT), seen)
-    moments = Moments(mean, covariance * is_free[:, :, None] * is_free[:, None, :])
+    covariance = covariance[nodes, :states, :states] * is_free[:, :, None] * is_free[:, None, :]
+    shift = jnp.where(is_settled & is_free, forward(chain, path, sweep).points[nodes, :states], 0.0)
+    mean = jnp.where(is_free, path.points[nodes, :states] + shift, seen)
+
+    # At the turning point of a cycle the variance can vanish to first order. What is left is that of a squared normal
+    # whose mean is the shift. Added in quadrature, it changes nothing elsewhere.
+    variance = jnp.maximum(jnp.diagonal(covariance, axis1=1, axis2=2), 0.0)
+    moments = Moments(mean, covariance + jax.vmap(jnp.diag)(jnp.hypot(variance, 2 * shift**2) - variance))
+    typical = jnp.sum(variance * (jnp.arange(chain.capacity) <= chain.last)[:, None], axis=0) / (chain.last + 1)
+    skew = shift / (jnp.sqrt(jnp.maximum(variance, typical)) + 1e-8 * jnp.abs(mean).max(axis=0) + 1e-300)
     if not paths:
         return Marginals(moments, None, skew)
     departures = _departures(posterior, sweep, key, paths)[nodes, :states]

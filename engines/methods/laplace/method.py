@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from engines.inference.method import Diagnostics, Method, Plan, Status, StepInfo, Takes, first_status
 from engines.inference.normal_approximation import LaplaceCovariance, estimates, laplace_warnings
 from engines.inference.summary import Summary
-from engines.methods.laplace import diagnostics, probes
+from engines.methods.laplace import diagnostics, exact, probes
 from engines.methods.laplace.chain import Chain, Path, sizes
 from engines.methods.laplace.marginals import Marginals, bands, marginals
 from engines.methods.laplace.mode import SETTLED, Mode, find_mode
@@ -23,6 +23,7 @@ from engines.model.discretisation.discretised import Discretised, Series
 from engines.model.discretisation.mesh import MeshPlan, steps_for_drift
 from engines.model.discretisation.steps import natural
 from engines.model.problem import Problem
+from engines.model.terms import has_exact_values
 from engines.numerics import newton
 from engines.numerics.mapping import series_in_turn
 from engines.numerics.pytrees import tree_where
@@ -34,7 +35,7 @@ _NEAR_TOLERANCE, _FAR_TOLERANCE = 1e-6, 1e-2  # For the path, in a scan.
 _ROUGH_GAIN = 0.5  # While a move of the parameters promises more, the curvature need not be exact.
 _POLISHED_GAIN = 1e-4  # On a refined grid, a move that promises less is not made.
 _LONGER_STEPS = 4  # An implicit step can be so many times as long as an explicit one.
-_COST = 400  # Of an evaluation at one node, in the units that limit the search.
+_SEARCH_COST = 400  # Of an evaluation at one node, in the units that limit the search.
 
 
 class State(NamedTuple):
@@ -59,6 +60,17 @@ def _find_modes(
         return find_mode(posterior, mode, most_steps, is_thorough, tolerance)
 
     return series_in_turn(of_series, discretised.series, modes)
+
+
+def _with_missed_values(discretised: Discretised, point: Float[Array, " p"], modes: Mode) -> Mode:
+    """`modes`, with a fault where one that has settled misses an exact value."""
+    parameters = discretised.parameters(point)
+
+    def of_series(series: Series, path: Path) -> Array:
+        return exact.first_missed(Chain(discretised.model, series, parameters), path)
+
+    missed = series_in_turn(of_series, discretised.series, modes.path)
+    return modes._replace(fault=jnp.where(modes.is_settled, missed, modes.fault))
 
 
 def _objective(discretised: Discretised, point: Float[Array, " p"], modes: Mode) -> Float[Array, ""]:
@@ -94,26 +106,27 @@ class Laplace(LaplaceSettings):
     def declines(self, problem: Problem) -> str | None:
         if is_ode(problem):
             return for_ode(self, problem).declines(problem)
-        return diagnostics.why_not_smooth(problem)
+        return diagnostics.why_not_smooth(problem) or exact.why_not_taken(problem)
 
     def plan(self, problem: Problem) -> Plan:
         if is_ode(problem):
             return for_ode(self, problem).plan(problem)
         model, (size, noises) = problem.model, sizes(problem.model)
-        is_linear = not model.diffusion.why_not_gaussian()
+        is_linear, outputs = not model.diffusion.why_not_gaussian(), 2 * size + noises
         mesh = MeshPlan(
             max(self.steps, steps_for_drift(problem, 1) // _LONGER_STEPS),
             per_gap=2,
             accuracy=self.accuracy or None,
             is_exact=is_linear and not (model.losses or model.bins or model.diffusion.uses_time),
-            numbers_per_node=_COST,
+            numbers_per_node=outputs * (8 + size + noises),
+            search_cost=_SEARCH_COST,
             interpolation_error=0.003 if model.is_gaussian else 0.01,
         )
 
         def memory(nodes: int) -> dict[str, float]:
-            all_nodes, outputs = problem.dataset.series_count * nodes, 2 * size + noises
+            all_nodes = problem.dataset.series_count * nodes
             return {
-                "": outputs * (8 * all_nodes + 3 * nodes * (size + noises)),
+                "": outputs * ((8 + len(problem.learned)) * all_nodes + 3 * nodes * (size + noises)),
                 "paths": 3 * all_nodes * size * self.paths,
             }
 
@@ -176,6 +189,9 @@ class Laplace(LaplaceSettings):
             (is_polishing & (optimiser.gain < _POLISHED_GAIN), Status.CONVERGED),
             (optimiser.is_stuck, Status.STALLED),
         )
+        if has_exact_values(discretised.model.points):
+            modes = _with_missed_values(discretised, optimiser.point, modes)
+            status = jnp.where((status >= Status.CONVERGED) & (modes.fault >= 0).any(), Status.FAILED, status)
         info = StepInfo(
             status=status,
             objective=_objective(discretised, optimiser.point, modes),

@@ -37,7 +37,7 @@ class Mode(NamedTuple):
     is_concave: Bool[Array, ""]  # Whether the next step is one of Gauss and Newton.
     is_settled: Bool[Array, ""]
     is_stuck: Bool[Array, ""]
-    fault: Int[Array, ""]  # The first node at which the model was not finite, or -1.
+    fault: Int[Array, ""]  # The first node at which the model was not finite or an exact value was missed, or -1.
 
     @classmethod
     def blank(cls, model: Model, capacity: int) -> "Mode":

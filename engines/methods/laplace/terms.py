@@ -13,6 +13,7 @@ from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Bool, Float
 
 from engines.methods.laplace.chain import Chain, Node, Point
+from engines.methods.laplace.exact import SMALL_SD, with_small_sd
 from engines.model.discretisation.bins import log_poisson
 from engines.model.discretisation.discretised import Rows, scope_at
 from engines.model.expressions.formula import Scope
@@ -21,7 +22,6 @@ from engines.numerics.matrices import factorise, product
 from engines.numerics.pytrees import tree_where
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-_EXACT = 1e-4  # The sd that stands in for zero, as a share of the typical change between rows. The error is its square.
 
 
 class Expansion(NamedTuple):
@@ -98,28 +98,15 @@ class Likelihood:
     def __post_init__(self) -> None:
         model, series = self.chain.model, self.chain.series
         self._points = [
-            (term, self._with_small_sd(term, rows) if term.is_exact else rows)
+            (term, with_small_sd(self.chain, term, rows) if term.is_exact else rows)
             for term, rows in zip(model.points, series.points, strict=True)
         ]
-
-    def _with_small_sd(self, term: PointTerm, rows: Rows) -> Rows:
-        """The sd goes with the size of the value where the state's noise may do so too."""
-        values, is_pair = rows.data[VALUE], rows.live[1:]
-
-        def typical_change(each: Array) -> Array:
-            change = jnp.sqrt(jnp.sum(jnp.where(is_pair, jnp.diff(each) ** 2, 0.0)) / jnp.maximum(is_pair.sum(), 1))
-            return jnp.where(change > 0, change, 1e-2 * jnp.where(each[0] == 0, 1.0, jnp.abs(each[0])))
-
-        scale = jnp.full(len(values), typical_change(values))
-        if not self.chain.model.diffusion.has_constant_noise:
-            scale = jnp.where(jnp.all(values > 0), values * typical_change(jnp.log(values)), scale)
-        return rows._replace(data={**rows.data, "`sd": _EXACT * scale})
 
     def _standardised(self, term: PointTerm, scope: Scope, point: Point) -> Float[Array, " 2"]:
         """A measurement's residual in sds, and the log of its sd."""
         assert term.measurement is not None
         state, (mean, sd) = self.chain.state(point), term.measurement
-        width = scope["`sd"] if term.is_exact else sd(state, scope)
+        width = scope[SMALL_SD] if term.is_exact else sd(state, scope)
         return jnp.stack([(scope[VALUE] - mean(state, scope)) / width, jnp.log(width)])
 
     def _log_density(self, term: PointTerm, scope: Scope, point: Point) -> Float[Array, ""]:
@@ -146,8 +133,7 @@ class Likelihood:
             def present() -> Any:
                 return function(term, scope_at(rows.data, rows.at_node[node], self.chain.parameters), point)
 
-            counts = rows.at_node[node] >= 0
-            return jax.lax.cond(counts, present, lambda: zero)
+            return jax.lax.cond(rows.at_node[node] >= 0, present, lambda: zero)
 
         return [of_term(term, rows) for term, rows in self._points if exact or not term.is_exact]
 
