@@ -226,6 +226,7 @@ STEPPING = '[prior]\nkind = "autoregression"\nstates = ["x"]\nmatrix = "theta"\n
 HAWKES = '[[likelihood]]\nkind = "hawkes"\nbaseline = "exp(x)"\nbranching = "tau"\ndecay = 1\n'
 GATE = '[[likelihood]]\nkind = "box"\nof = "x"\nlow = -5\nhigh = "{}"\ntimes = [{}]\n'
 COUNTED = '[[likelihood]]\nkind = "poisson"\ncolumn = "dose"\nrate = "exp(x)"\nexposure = "tau"\n'
+LAPLACE = '[method]\nkind = "laplace"\n'
 LEARNED = {"mu": '{ start = 2, spread = "s" }', "s": "{ start = 1 }"}
 
 
@@ -248,6 +249,8 @@ LEARNED = {"mu": '{ start = 2, spread = "s" }', "s": "{ start = 1 }"}
         ({"likelihood": COUNTED, "tau": varying(1)}, "cannot be in an exposure", True),
         ({"likelihood": GATE.format("tau", 1), "tau": varying(1)}, "limit of a gate", True),
         ({"likelihood": GATE.format(5, '"tau"'), "tau": varying(1)}, "sets a time", False),
+        ({"sigma": varying(1, 1, ", range = [0, inf]"), "rest": LAPLACE}, "sigma varies .* scales a noise", True),
+        ({"tau": varying(1, 1, ", range = [0, inf]"), "rest": LAPLACE}, "tau varies .* scales a noise", True),
         ({"mu": varying(2), "rest": '[method]\nkind = "neural"\n'}, "varies between series", True),
     ],
 )
@@ -309,3 +312,11 @@ def test_the_samplers_match_quadrature_over_the_shared_value_and_the_spread(kind
     assert (np.abs(result["parameters"]["estimate"] - shared) < 0.15 * result["parameters"]["sd"]).all()
     draws = result["posterior"]["mu_by_series"]
     assert draws.mean(["chain", "draw"]).values == pytest.approx(result["effects"]["mean"].values[:, 0])
+
+
+@pytest.mark.long
+def test_laplace_matches_the_exact_answer_for_a_random_level():
+    result, exact = run(with_method(study_of(mu=varying(2.0)), kind="laplace")), random_level()
+    expected = exact["effects"].dataset.sel(parameter="mu")
+    assert_near(result["effects"].dataset.sel(parameter="mu"), expected["mean"].values, expected["sd"].values, 0.01)
+    assert result.attrs["log_evidence"] == pytest.approx(exact.attrs["log_evidence"], abs=0.02)

@@ -93,8 +93,8 @@ def _values(fit: Snapshot, series: int) -> Float[np.ndarray, " p"]:
 
 def _alone(fit: Snapshot, series: int) -> Problem:
     """One series, with the parameters held at their estimates."""
-    problem = fit.problem if fit.problem.dataset.series_count == 1 else with_series(fit.problem, [series])
-    return replace(with_values(problem, _values(fit, series)), query_times=())
+    held = replace(with_values(fit.problem, _values(fit, series)), query_times=())
+    return held if held.dataset.series_count == 1 else with_series(held, [series])
 
 
 def _with_nodes(problem: Problem, times: Float[np.ndarray, " times"]) -> Problem:
