@@ -116,6 +116,16 @@ class Diffusion:
         return any(entry.tree != ZERO for row in self.noise_rows for entry in row)
 
     @property
+    def is_ode(self) -> bool:
+        """Whether it has states in continuous time, and no noise."""
+        return bool(self.states) and not self.is_discrete and not self.has_noise
+
+    @property
+    def has_one_path(self) -> bool:
+        """Whether it is an ODE with a known start, so that the parameters alone fix its path."""
+        return self.is_ode and not self.diffuse and all(sd.tree == ZERO for sd in self.initial_sds)
+
+    @property
     def has_noise_everywhere(self) -> bool:
         """Whether a step has a density, as far as the pattern of zeros in the noise matrix tells."""
         is_driven = np.array([[entry.tree != ZERO for entry in row] for row in self.noise_rows])

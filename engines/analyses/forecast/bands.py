@@ -18,6 +18,7 @@ from engines.errors import InputError, Notice, apart
 from engines.inference.bands import bands_of_draws, signal_values, without_stragglers
 from engines.inference.smc.filter import run_filter
 from engines.inference.summary import LEVELS, Bands, Intensity, Summary
+from engines.methods.laplace.solved.ends import last_solved_states
 from engines.model.discretisation.discretised import Discretised, lay_out_prior, scope_at
 from engines.model.discretisation.dynamics import advance
 from engines.model.discretisation.mesh import steps_for_drift
@@ -66,7 +67,10 @@ def _ahead(
 
     def at_draw(row: tuple[Array, PRNGKeyArray]) -> Any:
         parameters, keys = discretised.named(row[0]), jax.random.split(row[1], 4)
-        if last is None:
+        if diffusion.is_ode and last is None and not any(term.gate for term in model.points):
+            ends, log_weights = last_solved_states(model, past, parameters, keys[0], particles)
+            points = working(diffusion, ends)
+        elif last is None:
             fk = feynman_kac_of(discretised, parameters, is_guided=True)
             end = run_filter(fk, keys[0], particles, "systematic").end
             assert end

@@ -3,8 +3,9 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from engines.analyses.forecast.guide import GuidedToStops, can_guide
 from engines.analyses.residuals.one_step import PARTICLES
@@ -16,8 +17,9 @@ from engines.methods.particle.settings import ParticleSettings
 from engines.methods.vsmc.jumps import Jumps
 from engines.methods.vsmc.settings import VariationalSettings
 from engines.model.discretisation.discretised import Discretised, lay_out
+from engines.model.discretisation.flow import solved_step
 from engines.model.discretisation.mesh import MeshPlan, initial_meshes
-from engines.model.discretisation.steps import SCHEMES
+from engines.model.discretisation.steps import SCHEMES, Step, natural, working
 from engines.model.expressions.formula import Scope
 from engines.model.problem import Problem
 from engines.model.terms import VALUE
@@ -52,6 +54,15 @@ def laid_out(problem: Problem) -> Discretised:
     return lay_out(problem, initial_meshes(problem, mesh_plan(problem)))
 
 
+class _Solving(Bootstrap):
+    """A particle that follows the solution of an ODE, however stiff that is."""
+
+    def step(self, node: Int[Array, ""], point: Float[Array, " d"]) -> Step:
+        diffusion = self.model.diffusion
+        state = solved_step(diffusion, self.series, self.parameters, node, natural(diffusion, point))
+        return Step(working(diffusion, state), jnp.zeros((len(point), len(point))))
+
+
 def feynman_kac_of(
     discretised: Discretised, parameters: Scope, is_guided: bool = False, stops: Bool[Array, " nodes"] | None = None
 ) -> Any:
@@ -59,8 +70,10 @@ def feynman_kac_of(
     model, series = discretised.model, jax.tree.map(lambda values: values[0], discretised.series)
     if model.process and not model.diffusion.states:
         return Jumps(model.process, series, parameters)
-    if is_guided and can_guide(model):
-        fk: Bootstrap = GuidedToStops(model, series, parameters, SCHEMES[0], stops=stops)
+    if model.diffusion.has_one_path:
+        fk: Bootstrap = _Solving(model, series, parameters, SCHEMES[0])
+    elif is_guided and can_guide(model):
+        fk = GuidedToStops(model, series, parameters, SCHEMES[0], stops=stops)
     else:
         fk = Bootstrap(model, series, parameters, SCHEMES[0])
     return Summing(fk) if model.bins else fk

@@ -77,7 +77,9 @@ class Forecast(ForecastSettings, Analysis):
             yield Findings(event_predictions(problem, draws, self, fit.seed))
 
     def _draw_count(self, fit: Fit) -> int:
-        """Where a draw costs one pass of the Kalman filter, the true posterior is worth many of them."""
+        """Where a draw costs one pass of the Kalman filter or one solution of an ODE, many of them are cheap."""
+        if fit.problem.diffusion.has_one_path and fit.problem.learned and not fit.problem.events:
+            return self.draws or 256
         return self.draws or (256 if _is_integrated(fit) and has_exact_scores(fit.problem) else 16)
 
     def _is_scored(self, problem: Problem) -> bool:

@@ -105,6 +105,8 @@ def predictive_scores(problem: Problem, draws: Draws, settings: ForecastSettings
         else:
             first = nodes[max(len(nodes) - len(scored) - settings.ahead, 0)]
             logs = np.asarray(_logs(sizes, own, is_row, first, draws[index], np.int64(seed // 2 + index)))
+            if problem.diffusion.has_one_path:  # Its one particle is exact, so there is no sample size to doubt.
+                logs = logs[:, :1]
         logs = np.where(np.searchsorted(nodes, scored) >= lags[:, None], logs[..., scored], np.nan)
         rows.append(
             (logs, whole.clock.stamps(time[scored]), np.full(len(scored), (whole.dataset.labels or [""])[index]))

@@ -29,7 +29,8 @@ class ForecastSettings(Settings):
     ahead: int = setting("integer", "Score predictions from 1 to this many rows ahead. 0: none.", 2, low=0, high=50)
     draws: int | None = setting(
         "integer",
-        "Of the parameters, each with a filter: by default 16, or 256 for an exact forecast with them integrated out.",
+        "Of the parameters, each with a filter: by default 16. It is 256 for an ODE with a known start, and for an "
+        "exact forecast with them integrated out.",
         None,
         low=2,
         high=1000,
@@ -48,7 +49,7 @@ class ForecastSettings(Settings):
         """The particles in each filter."""
         if problem.events and not problem.diffusion.states:
             return (self.particles or 20) if problem.events.process.jump_sds else 1
-        return self.particles or 500
+        return 1 if problem.diffusion.has_one_path else self.particles or 500
 
     def numbers_in_particle(self, problem: Problem) -> int:
         """About how many numbers one particle holds, with any excitation that it carries."""

@@ -103,6 +103,8 @@ def one_step(
     problem = fit.problem
     if problem.events:
         raise InputError("A Hawkes process has no residuals of this kind. Its rescaled intervals are in the tab Q-Q.")
+    if problem.diffusion.has_one_path:  # The particles are all the same, and a cloud needs one for each of its columns.
+        particles = problem.diffusion.dimension + len(problem.bins)
     discretised = lay_out(problem, _meshes(problem))
     filtered = []
     for done, number in enumerate(numbers):

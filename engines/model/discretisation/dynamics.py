@@ -1,6 +1,7 @@
-"""The prior from one node to the next: exactly where it is linear, and by Euler steps otherwise."""
+"""The prior from one node to the next: exactly where it is linear or has no noise, and by Gaussian steps otherwise."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from engines.model.diffusion import Diffusion
 from engines.model.discretisation.discretised import Series, scope_at
+from engines.model.discretisation.flow import solved_step
 from engines.model.discretisation.steps import SCHEMES, Start, gaussian_step, natural, working
 from engines.model.expressions.formula import Scope
 from engines.numerics.mapping import by_platform
@@ -157,6 +159,8 @@ def advance(
     """Many states, drawn at the node after `node`."""
     scope = scope_at(series.data, node, parameters)
     step = series.time[jnp.minimum(node + 1, len(series.time) - 1)] - series.time[node]
+    if diffusion.why_not_gaussian() and diffusion.is_ode:
+        return jax.vmap(partial(solved_step, diffusion, series, parameters, node))(states)
     if diffusion.why_not_gaussian():
 
         def move(state: Array, noise: Array) -> Array:

@@ -6,10 +6,11 @@ from jaxtyping import Array, Float
 
 from engines.errors import Notice, some
 from engines.inference.suitability import alternatives
-from engines.methods.laplace.solved.learning import MOST_STEPS, State, effort
+from engines.methods.laplace.solved.learning import State, effort
 from engines.methods.laplace.solved.likelihood import Solution, solution
 from engines.methods.laplace.solved.starts import StartPosterior
 from engines.model.discretisation.discretised import Discretised, Series
+from engines.model.discretisation.flow import MOST_STEPS
 from engines.model.problem import Problem
 from engines.runtime import Program, on_host
 

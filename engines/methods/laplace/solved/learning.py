@@ -18,13 +18,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from engines.inference.method import Status, first_status
 from engines.inference.normal_approximation import LaplaceCovariance
-from engines.methods.laplace.solved.flow import Effort
 from engines.methods.laplace.solved.starts import Mode, StartPosterior, may_oscillate, uncertain_states
 from engines.model.discretisation.discretised import Discretised, Series
+from engines.model.discretisation.flow import MOST_STEPS, Effort
 from engines.numerics import newton
 from engines.numerics.pytrees import tree_where
 
-MOST_STEPS = 200_000  # Of the solver in one series, beside one for each node.
 _FIRST_TOLERANCE, _LEAST_TOLERANCE, TIGHTENING = 1e-6, 5e-14, 30
 _CONFIRMED = 1e-3  # A change in the log evidence that does not matter.
 _MORE_STEPS = 10  # A point is ruled out if it takes so many times the steps of the last, so absurd ones are cheap.

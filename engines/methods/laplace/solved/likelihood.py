@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from engines.methods.laplace.solved.flow import Flow, Progress
 from engines.model.discretisation.discretised import Series, accumulate, log_weight
+from engines.model.discretisation.flow import Flow, Progress
 from engines.model.problem import Model
 
 
@@ -35,7 +35,7 @@ def nodes_to_solve(series: Series, horizon: Any) -> Int[Array, ""]:
 
 
 def stops(series: Series) -> Bool[Array, " nodes"]:
-    """The nodes at which the solver must stop for the likelihood: those with a term, and those where a column changes."""
+    """The nodes at which the solver must stop for the likelihood: those with a term or a change in a column."""
     changes = [column != jnp.roll(column, 1) for name, column in series.data.items() if name != "t"]
     return jnp.any(jnp.stack([has_terms(series), *changes]), axis=0)
 

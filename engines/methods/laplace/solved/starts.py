@@ -15,10 +15,10 @@ import numpy as np
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Bool, Float, Int
 
-from engines.methods.laplace.solved.flow import Effort, Flow
 from engines.methods.laplace.solved.likelihood import log_likelihood, nodes_to_solve, stops
 from engines.model.diffusion import Diffusion
 from engines.model.discretisation.discretised import Series, scope_at
+from engines.model.discretisation.flow import Effort, Flow
 from engines.model.expressions.algebra import ZERO
 from engines.model.expressions.formula import Scope
 from engines.model.expressions.syntax import names_in
@@ -205,7 +205,7 @@ class StartPosterior:
         return jax.lax.while_loop(goes_on, try_move, first)
 
     def scanned_mass(self, fitted: Mode) -> Float[Array, ""]:
-        """The log mass, from a mode that was `fitted` at other parameters. Far from those it is only a rough, low value."""
+        """The log mass, from a mode that was `fitted` at other parameters. Far from those it is rough, and low."""
         end = self._ascend(fitted.point, 1.0, _SCANNING_TRIALS, fitted.log_mass - _HOPELESS)
         return jnp.where(jnp.isnan(end.mode.log_mass), end.value + log_volume(end.mode.factor), end.mode.log_mass)
 

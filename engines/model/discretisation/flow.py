@@ -14,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from engines.methods.laplace.solved.steppers import ERROR_ORDER, Slope, Trial, explicit_step, stiff_step
 from engines.model.diffusion import Diffusion
 from engines.model.discretisation.discretised import Series, scope_at
+from engines.model.discretisation.ode_steps import ERROR_ORDER, Slope, Trial, explicit_step, stiff_step
 from engines.model.expressions.algebra import ZERO
 from engines.model.expressions.formula import Scope, stacked
 
+MOST_STEPS = 200_000  # In one solution.
+_FINE_TOLERANCE = 1e-9
 _LOWEST_LOG = -300.0
 _FADED = 1e-2  # Below this share of its largest size so far, a state's tolerance shrinks no further.
 _EDGE_OF_STABILITY = 2.0  # An accurate step is this long only when the fast modes have died away.
@@ -43,6 +45,10 @@ class Progress(NamedTuple):
     length: Float[Array, ""]  # Of the next step.
     steps: Int[Array, ""]
     stiff_steps: Int[Array, ""]
+
+
+def _log(state: Float[Array, ""]) -> Float[Array, ""]:
+    return jnp.maximum(jnp.log(state), _LOWEST_LOG)
 
 
 def moving_states(diffusion: Diffusion) -> list[int]:
@@ -70,8 +76,7 @@ class Flow:
 
     def begin(self) -> Progress:
         """The solver at the first node."""
-        entries = [jnp.log(self.start[i]) if self.diffusion.positive[i] else self.start[i] for i in self._moving]
-        point = jnp.array(entries, float)
+        point = jnp.array([_log(self.start[i]) if self.diffusion.positive[i] else self.start[i] for i in self._moving])
         zero = jnp.zeros((), int)
         return Progress(point, jnp.abs(jax.lax.stop_gradient(point)), self.series.time[-1] / 1000, zero, zero)
 
@@ -142,3 +147,13 @@ class Flow:
             stiff_steps=now.stiff_steps + (is_accepted & (stiffness > _EDGE_OF_STABILITY)),
         )
         return progress, jnp.where(is_accepted, jnp.where(length < gap - lag, lag + length, gap), lag)
+
+
+def solved_step(
+    diffusion: Diffusion, series: Series, parameters: Scope, node: Int[Array, ""], state: Float[Array, " d"]
+) -> Float[Array, " d"]:
+    """The solution at the node after `node`, from `state` on the natural scale. It is NaN if there is none."""
+    following = jnp.minimum(node + 1, len(series.time) - 1)
+    flow = Flow(diffusion, series, parameters, state, Effort(jnp.array(_FINE_TOLERANCE), jnp.array(MOST_STEPS // 10)))
+    gap = series.time[following] - series.time[node]
+    return flow.state(flow.arrive(flow.begin()._replace(length=gap), node, following).point)

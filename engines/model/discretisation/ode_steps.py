@@ -1,7 +1,7 @@
 """Single steps of an ODE, each with an estimate of its own error.
 
 Both are from Hairer, Norsett and Wanner, "Solving Ordinary Differential Equations": the explicit pair of Dormand and
-Prince (I, section II.5), and the extrapolation of the linearly implicit Euler step for stiff systems (II, section IV.9).
+Prince (I, II.5), and the extrapolation of the linearly implicit Euler step for stiff systems (II, IV.9).
 """
 
 import math
