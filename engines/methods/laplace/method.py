@@ -13,6 +13,7 @@ from engines.inference.normal_approximation import LaplaceCovariance, estimates,
 from engines.inference.summary import Summary
 from engines.methods.laplace import diagnostics, exact, probes
 from engines.methods.laplace.chain import Chain, Path, sizes
+from engines.methods.laplace.effects import why_no_joint_mode
 from engines.methods.laplace.marginals import Marginals, bands, marginals
 from engines.methods.laplace.mode import SETTLED, Mode, find_mode
 from engines.methods.laplace.proposal import ModeProposal
@@ -106,7 +107,7 @@ class Laplace(LaplaceSettings):
     def declines(self, problem: Problem) -> str | None:
         if is_ode(problem):
             return for_ode(self, problem).declines(problem)
-        return diagnostics.why_not_smooth(problem) or exact.why_not_taken(problem)
+        return why_no_joint_mode(problem) or diagnostics.why_not_smooth(problem) or exact.why_not_taken(problem)
 
     def plan(self, problem: Problem) -> Plan:
         if is_ode(problem):
