@@ -253,3 +253,67 @@ def test_a_trend_with_no_irregular_term_matches_statsmodels():
     assert result.attrs["log_evidence"] == pytest.approx(peer.llf_obs.sum() + np.log(2 * np.pi), abs=1e-6)
     np.testing.assert_allclose(result["path"]["mean"].values, peer.smoothed_state.T, atol=1e-7)
     np.testing.assert_allclose(result["path"]["sd"].values[:, 1] ** 2, peer.smoothed_state_cov[1, 1], rtol=1e-6)
+
+
+ROOT = """
+[data]
+file = "data.csv"
+time = "t"
+[prior]
+kind = "square_root"
+rate = 0.7
+mean = 1.5
+sigma = 0.35
+initial = { x = { mean = 1, sd = inf } }
+[[likelihood]]
+kind = "gaussian"
+column = "y"
+mean = "x"
+sd = 0
+"""
+
+
+def root_transitions(values, gaps, rate=0.7, level=1.5, sigma=0.35):
+    """The noncentral chi-squared law of a square-root process."""
+    scale = sigma**2 * (1 - np.exp(-rate * gaps)) / (4 * rate)
+    return scipy.stats.ncx2(4 * rate * level / sigma**2, values * np.exp(-rate * gaps) / scale, scale=scale)
+
+
+@pytest.mark.long
+def test_an_interest_rate_has_residuals_and_a_forecast_from_its_last_value():
+    more = f"[residuals]\n[predictive]\n[verdict]\n[forecast]\nheld_out = {TIME[49]}\n"
+    result = run(make_study(ROOT + more, data={"t": TIME, "y": VALUES}))
+    assert result.attrs["method"] == "laplace" and "not tested by particles" in result.attrs["reason"]
+    law = root_transitions(VALUES[:49], np.diff(TIME[:50]))
+    residuals = result["residuals"].to_dataset().isel(row=slice(1, None), column=0)
+    np.testing.assert_allclose(residuals["residual"], scipy.stats.norm.ppf(law.cdf(VALUES[1:50])), atol=0.25)
+    np.testing.assert_allclose(residuals["sd"], law.std(), rtol=0.08)
+    assert abs((residuals["log_score"] - law.logpdf(VALUES[1:50])).mean()) < 0.05
+
+    forecast = result["forecast/path"].to_dataset().sel(state="x", time=TIME[49:52], method="nearest")
+    ahead = root_transitions(VALUES[49], TIME[50:52] - TIME[49])
+    np.testing.assert_allclose(forecast["mean"], [VALUES[49], *ahead.mean()], rtol=0.02)
+    np.testing.assert_allclose(forecast["sd"], [0, *ahead.std()], rtol=0.06, atol=1e-9)
+    assert "held-out rows are not scored" in result.attrs["warnings"]
+    assert result["predictive"].attrs["outcome"] == "good"
+    assert result["verdict"].attrs["outcome"] == "unknown" and "an sd is 0" in result["verdict"].attrs["words"]
+
+
+@pytest.mark.long
+def test_particles_predict_a_hidden_velocity_from_exact_positions_as_the_kalman_filter_does():
+    text = PAIR.format(width="width").replace('"x + 0.5*v"', '"x"').replace('sd = "w"', "sd = 1")
+    data, more = pair()[1], "[residuals]\n[forecast]\n"
+    exact = run(make_study(text + more, data=data))
+    drawn = run(make_study(text.replace("0.3*v", "0.3*v - 1e-9*x^3") + more, data=data))
+    assert drawn["residuals"].attrs["filter"] == "particle"
+    np.testing.assert_allclose(drawn["residuals"]["residual"], exact["residuals"]["residual"], atol=0.25)
+    ours, theirs = (each["forecast/path"].to_dataset().isel(time=slice(20, None)) for each in (drawn, exact))
+    assert (abs(ours["mean"] - theirs["mean"]) / theirs["sd"]).max() < 0.25
+    assert abs(ours["sd"] / theirs["sd"] - 1).max() < 0.15
+
+
+def test_simulated_values_are_the_path_itself():
+    result = run(ou("2", more="[simulate]\n"))
+    truth = result["truth"]["path"].sel(time=TIME, method="nearest").values
+    np.testing.assert_allclose(at_rows(result, "mean"), truth, atol=1e-9)
+    assert np.abs(truth[:, 0] - VALUES).max() > 0.1
