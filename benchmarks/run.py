@@ -29,6 +29,7 @@ TARGETS = {
     "cox": 100,
     "co2": 1,
     "lynx": 50,
+    "dosing": None,
     "states": None,
     "doubling": 1 / 8,
     "command": 1 / 3,

@@ -182,6 +182,8 @@ def _judged(fit: Snapshot, method: Method, chosen: list[int], seed: int) -> Gene
     ours = _stacked([band_at(fit, series, when) for series, when in zip(chosen, times, strict=True)])
     theirs = _stacked(answer.bands)
     found = gaps(ours, theirs, is_sampled(fit) + answer.is_sampled)
+    if problem.diffusion.has_one_path and not answer.runs:  # A few solutions have a mean and an sd, but no shape.
+        found["shape"] = Gap(*np.zeros((2, *ours.mean.shape)))
 
     def describe(series: int, time: int, state: int) -> tuple[str, str]:
         band = f"band of {problem.written.states[state]}" if problem.written.dimension > 1 else "band"

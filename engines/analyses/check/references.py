@@ -12,11 +12,14 @@ from engines.results.snapshot import Snapshot
 
 NAMES = {"kalman": "the Kalman smoother", "grid": "the exact grid", "particle": "a guided particle filter"}
 _FINER = 1.5
+_FEWEST_PARTICLES = 100
 _LEADERS = ("ep", "laplace", "moments")
 
 
 def _filters(fit: Snapshot, problem: Problem, particles: int | None) -> list[Method]:
     """A filter with a fitted proposal, by the fit's own method if that has a posterior SDE; and then a plain filter."""
+    if problem.diffusion.has_one_path:  # Every particle is the same, and there is nothing to guide.
+        return [Particle(particles=particles or _FEWEST_PARTICLES, proposal="bootstrap")]
     plain, own = Particle(particles=particles), fit.method.kind
     fitted = [replace(plain, proposal=kind) for kind in dict.fromkeys([own, "ep"]) if kind in _LEADERS]
     if own == "neural" and "network" in fit.groups:
@@ -30,6 +33,8 @@ def references(fit: Snapshot, problem: Problem, wanted: str, particles: int | No
     if isinstance(fit.method, Grid) and not grid.declines(problem):
         grid = Grid(cells=min(int(_FINER * max(fit.method.side(problem.model), grid.side(problem.model))), 4096))
     methods = [Kalman(paths=0), grid, *_filters(fit, problem, particles)]
+    if problem.diffusion.is_ode and wanted == "auto":  # With no noise, the posterior is too thin for a grid's cells.
+        methods.remove(grid)
     methods = [replace(each, device=fit.method.device) for each in methods]
     refusals = [(each, refusal(each, problem)) for each in methods if wanted in ("auto", each.kind)]
     reasons = [f"Not {NAMES[each.kind]}: {reason}." for each, reason in refusals if reason]
