@@ -200,7 +200,8 @@ class Fit(Stream):
         if ruling.successor is None:
             return False
         self._set_method(ruling.successor, at_estimates(self.problem, grids[-1] if grids else []))
-        self._stepper, self.is_refit, self.padded_like = None, False, None
+        self._stepper = self._vetter = self.padded_like = None
+        self.is_refit = False
         blank = Snapshot(self.problem, self.method, self.latest.heading, "running", self.latest.device)
         self.latest = replace(blank, reason=reason, warnings=self.latest.warnings, seconds=self.latest.seconds)
         return True

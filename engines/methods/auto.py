@@ -88,6 +88,7 @@ class Auto(Climbs):
             found = yield from disagreement(problem, chosen, guides, grids[-1], seed)
             if found is None:
                 return Ruling("A short run of the particle filter agrees with the fit, and finds no other peak.")
+        assert found is not None
         trouble = f"{chosen.kind} did not pass its test: {found.clause}."
         ruling = self._giving_up(problem, trouble, found.has_other_peak)
         if ruling.successor is None:

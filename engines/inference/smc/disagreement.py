@@ -8,11 +8,11 @@ so that neither a long window nor many series make a false alarm likely.
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from engines.inference.capabilities import Answer, Proposes
 from engines.inference.smc.probe import PARTICLES, Probe, probes
@@ -82,9 +82,9 @@ class _Series:
         unit = np.maximum(sd, _LEAST_UNIT * np.median(sd, axis=0))
         return _Band(centre, sd, np.where(unit > 1e-9 * np.abs(centre), unit, np.nan))
 
-    def place(self, node: int, state: int | None = None) -> str:
+    def place(self, node: int | np.integer, state: int | np.integer | None = None) -> str:
         """Such as "of x at time 3"."""
-        when = self.guide.on_host.describe(self.problem, self.index, node)
+        when = self.guide.on_host.describe(self.problem, self.index, int(node))
         return when if state is None else f"of {self.guide.on_host.model.diffusion.states[state]} {when}"
 
     def doubt(self, guided: Probe, errors: float) -> _Doubt:
@@ -131,7 +131,7 @@ class _Series:
         return ""
 
 
-def _with_error(values: Float[np.ndarray, "runs ..."]) -> tuple[np.ndarray, np.ndarray]:
+def _with_error(values: Float[np.ndarray | Array, "runs ..."]) -> tuple[Any, Any]:
     return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values))
 
 

@@ -87,10 +87,10 @@ def probes(
     method: Proposes, answer: Answer, series: int, runs: int, is_guided: bool, generator: np.random.Generator
 ) -> Probe:
     """Independent runs on one series of `answer`, as NumPy arrays. An unguided run is the bootstrap filter."""
-    place: tuple[Any, ...] = answer.discretised, answer.state, np.int64(series), np.float64(is_guided)
+    place: tuple[Any, ...] = method, answer.discretised, answer.state, np.int64(series), np.float64(is_guided)
     batches = []
     for done in range(0, runs, _BATCH):
         count = min(runs - done, _BATCH)
-        (log_evidence, *others), last = on_host(_runs(method, *place, np.int64(count), generator.integers(2**62)))
+        (log_evidence, *others), last = on_host(_runs(*place, np.int64(count), generator.integers(2**62)))
         batches.append(Probe(log_evidence[:count], *(each[:count, : last + 1] for each in others)))
-    return Probe(*map(np.concatenate, zip(*batches, strict=True)))
+    return jax.tree.map(lambda *each: np.concatenate(each), *batches)

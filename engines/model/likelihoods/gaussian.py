@@ -96,8 +96,8 @@ class Measurement(PointTerm):
     def _without_repeats(self, dataset: Dataset, table: Table, column: str, rows: Rows) -> Rows:
         """The exact `rows`, less those that repeat an earlier one. Given that one they are certain, or impossible."""
         _, time, series, data = self.at_rows(dataset, table, column, rows)
-        values = data.pop(VALUE)
-        places = pd.DataFrame(np.column_stack([time, series, *data.values()]))
+        values, covariates = data[VALUE], [each for name, each in data.items() if name != VALUE]
+        places = pd.DataFrame(np.column_stack([time, series, *covariates]))
         first = pd.Series(np.arange(len(rows))).groupby([places[each] for each in places]).transform("first").to_numpy()
         if len(clashes := np.flatnonzero(values != values[first])):
             later = clashes[0]
