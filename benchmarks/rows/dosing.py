@@ -7,7 +7,7 @@ Laplace's method, written for this model alone with its closed-form solution and
 import numpy as np
 import scipy.optimize
 
-MOST_SECONDS = 0.6
+MOST_SECONDS = 0.5
 SUBJECTS, DOSE = 12, 4.5
 HOURS = np.array([0, 0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])
 STARTS = {"ke": 0.1, "ka": 1.0, "clearance": 0.05, "ka_spread": 0.3, "clearance_spread": 0.3, "tau": 1.0}

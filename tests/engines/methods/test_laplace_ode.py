@@ -275,3 +275,21 @@ def test_an_exact_measurement_is_declined():
     data = {"time": np.arange(4.0), "y": np.ones(4)}
     with pytest.raises(InputError, match="small positive sd"):
         ode({"x": "-x^3"}, {"x": (0, 1)}, {}, [gaussian("x", 0)], data, method={"kind": "laplace"}).run()
+
+
+@pytest.mark.long
+def test_what_follows_a_fit_keeps_to_a_stiff_solution():
+    """x falls at once to the cube root of a slow decay, with a rate of some ten thousand."""
+
+    def exact(time):
+        return solved(lambda _, x: [1e4 * (x[1] - x[0] ** 3), -x[1]], [2, 1], time, "LSODA")[0]
+
+    time = np.linspace(0, 2, 21)
+    drift, data = {"x": "1e4*(z - x^3)", "z": "-z"}, {"time": time, "y": np.zeros(21)}
+    analyses = {"simulate": {}, "residuals": {}, "forecast": {"horizon": 1}}
+    result = run(ode(drift, {"x": 2, "z": 1}, {}, [gaussian("x", 1e-3)], data, **analyses))
+    residuals, ahead = result["residuals"].to_dataset().sel(column="y"), result["forecast/path"]["mean"].sel(state="x")
+    np.testing.assert_allclose(residuals["mean"], exact(time), rtol=1e-6)
+    assert np.abs(residuals["residual"]).max() < 4
+    np.testing.assert_allclose(ahead, exact(ahead["time"].values), rtol=1e-6)
+    np.testing.assert_allclose(result["forecast/scores"]["score"].sel(ahead=1), residuals["log_score"][1:], atol=1e-3)
