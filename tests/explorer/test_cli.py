@@ -51,7 +51,7 @@ def test_a_file_beside_the_study_comes_before_a_sample_and_odd_headers_are_kept(
 def test_bad_input_gives_one_line_and_leaves_the_old_result(tmp_path, capsys):
     (tmp_path / "out.nc").write_text("old")
     assert run_text(tmp_path, NILE.replace('sd = "tau"', "sd = -1")) == 1
-    assert capsys.readouterr().err == "driftscope: likelihood 1.sd: The sd must be positive, but is -1.\n"
+    assert capsys.readouterr().err == "driftscope: likelihood 1.sd: The sd must be zero or more, but is -1.\n"
     assert (tmp_path / "out.nc").read_text() == "old"
 
 

@@ -22,7 +22,7 @@ def changed(document, path, value):
 @pytest.mark.parametrize(
     ("document", "path", "value", "cause"),
     [
-        (NILE, ("likelihood", 0, "sd"), -1, "The sd must be positive, but is -1"),
+        (NILE, ("likelihood", 0, "sd"), -1, "The sd must be zero or more, but is -1"),
         (NILE, ("likelihood", 0, "sd"), "1 - tau", "1 - tau comes to -29"),
         (NILE, ("likelihood", 0, "column"), "volum", "Did you mean 'volume'"),
         (NILE, ("likelihood", 0, "kind"), "gausian", "Did you mean 'gaussian'"),
