@@ -62,7 +62,7 @@ STYLES = {
     "range": Style("segments", {"color": POSTERIOR, "line_width": 12, "alpha": 0.25}),
     "inner range": Style("segments", {"color": POSTERIOR, "line_width": 12, "alpha": 0.45}),
     "shared": Style("line", {"color": DATA, "line_width": 1.5, "line_dash": "dashed"}),
-    "unpooled": Style("points", {"color": DATA, "size": 7, "fill_alpha": 0}),
+    "unpooled": Style("points", {"color": DATA, "size": 6, "alpha": 0.7}),
     "frame": Style("points", {"alpha": 0}),
 }
 
