@@ -15,7 +15,7 @@ _MOST_SHRINKAGE = 0.9
 
 
 def _taken(bands: Bands, places: Sequence[int]) -> Bands:
-    return Bands(*(np.asarray(each)[:, :, list(places)] for each in bands))  # type: ignore[arg-type]
+    return Bands._make(np.asarray(each)[:, :, list(places)] for each in bands)
 
 
 def _readout_places(problem: Problem) -> dict[str, int]:
@@ -26,7 +26,7 @@ def written_bands(problem: Problem, path: Bands, signals: Bands) -> Bands:
     """The bands of the written states, from a method's bands of its own states and signals."""
     if not problem.effects:
         return path
-    both = Bands(*(np.concatenate(pair, axis=2) for pair in zip(path, signals, strict=True)))
+    both = Bands._make(np.concatenate(pair, axis=2) for pair in zip(path, signals, strict=True))
     readouts = {name: problem.diffusion.dimension + place for name, place in _readout_places(problem).items()}
     return _taken(both, [readouts.get(state, index) for index, state in enumerate(problem.written.states)])
 
@@ -38,7 +38,7 @@ def as_written(problem: Problem, summary: Summary) -> Summary:
     return summary._replace(
         path=written_bands(problem, summary.path, summary.signals),
         signals=_taken(summary.signals, [problem.signals.index(each) for each in problem.shown_signals]),
-        samples=_written_samples(problem, summary),
+        samples=_written_samples(problem, summary),  # type: ignore[arg-type]
     )
 
 
