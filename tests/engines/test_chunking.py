@@ -21,6 +21,7 @@ STUDIES = {
     "auto": example("coal"),
     "kalman": example("nile"),
     "ep": reference("log_cox", kind="ep"),
+    "laplace": reference("root_counts", kind="laplace"),
     "mle": example("ridgecrest_hawkes"),
     "grid": reference("ou_gaussian", kind="grid"),
     "particle": reference("ou_gaussian", kind="particle", particles=100),

@@ -25,6 +25,7 @@ from engines.model.expressions.syntax import substituted
 from engines.numerics.matrices import apply, factorise, inner, product, sandwich
 from engines.numerics.smoother import Moments
 
+_WIDE_LOG_VARIANCE = 0.3
 _PROBE = 0.05  # In sd: the step of the second differences.
 
 
@@ -81,6 +82,8 @@ def _covariances_and_forces(posterior: Posterior, path: Path, sweep: Sweep) -> t
             return jax.tree.map(lambda so_far, each: so_far + jnp.asarray(weights)[index] * each, total, there)
 
         forces = jax.lax.fori_loop(0, len(sides), add, jax.tree.map(lambda each: jnp.zeros_like(each[0]), found[1]))
+        untilting = -jax.jacfwd(posterior.likelihood.log_tilt, 1)(node, path.points[node])
+        forces = forces._replace(point=forces.point + untilting)
         forces = jax.tree.map(lambda each: jnp.where(jnp.isfinite(each), each, 0.0), forces)
         following = sandwich(gains[node, : chain.size], covariance)
         following += product(spreads[node, : chain.size], spreads[node, : chain.size].T)
@@ -129,6 +132,8 @@ def marginals(posterior: Posterior, path: Path, is_settled: Any, key: PRNGKeyArr
     moments = Moments(mean, covariance + jax.vmap(jnp.diag)(jnp.hypot(variance, 2 * shift**2) - variance))
     typical = jnp.sum(variance * (jnp.arange(chain.capacity) <= chain.last)[:, None], axis=0) / (chain.last + 1)
     skew = shift / (jnp.sqrt(jnp.maximum(variance, typical)) + 1e-8 * jnp.abs(mean).max(axis=0) + 1e-300)
+    # A skew on the log scale matters more where that scale is wide, since the exponential magnifies the tail.
+    skew *= jnp.where(chain.is_logarithm[:states], jnp.maximum(1.0, variance / _WIDE_LOG_VARIANCE), 1.0)
     if not paths:
         return Marginals(moments, None, skew)
     departures = _departures(posterior, sweep, key, paths)[nodes, :states]

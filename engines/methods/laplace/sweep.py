@@ -147,6 +147,7 @@ def backward(
         here = jax.tree.map(lambda each: each[node], forces)
         earlier, policy, is_finite = _step_back(chain, path, node, later, is_concave, here)
         own = likelihood.expansion(node, path.points[node], is_concave)
+        own = own._replace(value=own.value - likelihood.log_tilt(node, path.points[node]))
         if here:
             own = own._replace(gradient=own.gradient + here.point)
         policy = policy if with_spread else policy._replace(spread=None)

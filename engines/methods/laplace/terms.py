@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from engines.methods.laplace.chain import Chain, Node, Point
 from engines.methods.laplace.exact import SMALL_SD, with_small_sd
+from engines.methods.laplace.volatility import log_tilts
 from engines.model.discretisation.bins import log_poisson
 from engines.model.discretisation.discretised import Rows, scope_at
 from engines.model.expressions.formula import Scope
@@ -97,10 +98,15 @@ class Likelihood:
 
     def __post_init__(self) -> None:
         model, series = self.chain.model, self.chain.series
+        self._tilts = log_tilts(self.chain)
         self._points = [
             (term, with_small_sd(self.chain, term, rows) if term.is_exact else rows)
             for term, rows in zip(model.points, series.points, strict=True)
         ]
+
+    def log_tilt(self, node: Node, point: Point) -> Float[Array, ""]:
+        """The part of `value` that only steers the mode, and is no part of the likelihood. See `volatility`."""
+        return sum((each(node, point) for each in self._tilts), jnp.zeros(()))
 
     def _standardised(self, term: PointTerm, scope: Scope, point: Point) -> Float[Array, " 2"]:
         """A measurement's residual in sds, and the log of its sd."""
@@ -138,7 +144,7 @@ class Likelihood:
         return [of_term(term, rows) for term, rows in self._points if exact or not term.is_exact]
 
     def _others(self, node: Node) -> list[Callable[[Point], Array]]:
-        """The log factors of the running losses and of the counts in bins."""
+        """The log factors of the running losses and of the counts in bins, and any tilts."""
         chain = self.chain
 
         def of_loss(index: int, point: Point) -> Array:
@@ -152,7 +158,8 @@ class Likelihood:
             return jnp.where(binned.closes[node], log_poisson(binned.count[node], expected), 0.0)
 
         losses = [partial(of_loss, index) for index in range(len(chain.model.losses))]
-        return losses + [partial(of_bin, index) for index in range(len(chain.model.bins))]
+        bins = [partial(of_bin, index) for index in range(len(chain.model.bins))]
+        return losses + bins + [partial(each, node) for each in self._tilts]
 
     def value(self, node: Node, point: Point, exact: bool = True) -> Float[Array, ""]:
         """The log likelihood at `node`, with or without the `exact` measurements."""

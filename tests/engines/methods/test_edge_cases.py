@@ -9,6 +9,7 @@ NA = np.nan
 METHODS = {
     "kalman": {"accuracy": 0, "steps": 40, "paths": 0},
     "ep": {"accuracy": 0, "steps": 40, "paths": 0},
+    "laplace": {"accuracy": 0, "steps": 40, "paths": 0},
     "grid": {"accuracy": 0, "steps": 32},
     "particle": {},
     "moments": {"accuracy": 0, "steps": 200, "check_paths": 0},
@@ -17,7 +18,7 @@ METHODS = {
     "nuts": {"steps": 40},
     "slice": {"steps": 40},
 }
-EXACT = {"kalman": 1e-3, "ep": 1e-3, "grid": 0.02, "moments": 0.03}  # The others draw samples.
+EXACT = {"kalman": 1e-3, "ep": 1e-3, "laplace": 1e-3, "grid": 0.02, "moments": 0.03}  # The others draw samples.
 
 MEASURED = """
 data = { file = "data.csv", time = "time", window = [0, 4] }
@@ -32,7 +33,7 @@ drift = { x = "growth*x" }
 noise = { x = 0.6 }
 initial = { x = { mean = "gain*origin", sd = 0.5 } }
 """
-SLOW = ("particle", "vsmc", "neural", "nuts", "slice")
+SLOW = ("laplace", "particle", "vsmc", "neural", "nuts", "slice")
 CASES = {
     "channels missing in turn": ([0.5, 1.5, 2.5, 3.5], [0.3, NA, -0.4, NA], [NA, 1.0, NA, 0.2], {}),
     "three points and a gradient": ([0, 1, 4], [1.2, 0.4, 0.1], [2.0, NA, 0.0], {"gain": 1}),

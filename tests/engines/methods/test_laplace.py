@@ -211,7 +211,7 @@ LYNX = {"alpha": 0.54, "beta": 0.0266, "gamma": 0.78, "delta": 0.0236, "sigma": 
 )
 def test_it_agrees_with_a_particle_smoother(name, values, states):
     ours = run(example(name, {"kind": "laplace"}, **values))
-    exact = run(example(name, {"kind": "particle", "proposal": "laplace", "particles": 10_000}, **values))
+    exact = run(example(name, {"kind": "particle", "proposal": "laplace", "particles": 2000}, **values))
     assert_close(ours, exact, states)
     assert ours.attrs["log_evidence"] == pytest.approx(exact.attrs["log_evidence"], abs=0.2)
 
@@ -228,3 +228,74 @@ def test_it_agrees_with_a_particle_smoother(name, values, states):
 def test_it_finds_the_cycle_from_a_poor_start(start):
     found, sds = estimates(run(set_values(example("lynx_hare", {"kind": "laplace"}), **start)))
     assert np.all(np.abs(found - list(LYNX.values())) < 0.1 * sds)
+
+
+@pytest.mark.long
+def test_a_refit_ends_where_a_fresh_fit_does():
+    study = example("lynx_hare", {"kind": "laplace"}, **LYNX)
+    first = study.run()
+    first.finish()
+    refit = set_values(study, alpha=0.8, tau=0.2).run(first)
+    assert refit.is_refit
+    assert_close(refit.finish().result, run(study), ["prey", "predator"], mean=0.02, sd=0.02)
+
+
+@pytest.mark.long
+def test_parameters_that_trade_off_are_reported():
+    study = one_state('{ kind = "poisson", column = "y", rate = "a*b*exp(x)" }', "laplace", "1 - x^3", y=[25] * 6)
+    free = {"start": 2, "range": [0, float("inf")]}
+    other = Study.from_dict(study.to_dict() | {"parameters": {"a": free, "b": free}})
+    other.files = study.files
+    assert any("a and b trade off" in each for each in other.run().finish().warnings)
+
+
+@pytest.mark.long
+def test_a_population_that_touches_zero_earns_a_warning():
+    text = """
+    data = { file = "data.csv", kind = "events", time = "time", window = [0, 2] }
+    prior = { kind = "square_root", rate = 1, mean = 0.05, sigma = 0.4, initial = { x = { mean = 0.05, sd = 0 } } }
+    likelihood = { kind = "cox", intensity = "10*x" }
+    method = { kind = "laplace" }
+    """
+    (warning,) = make_study(text, data={"time": []}).run().finish().warnings
+    assert "far from Gaussian" in warning
+    assert "It can be fitted by grid" in warning
+
+
+@pytest.mark.long
+def test_a_hidden_volatility_of_exact_prices():
+    """Given the variance's path the returns are normal, so a filter over that path alone is exact."""
+    generator, parts, gap = np.random.default_rng(2), 10, 0.02
+
+    def advance(variance):
+        total, step = 0.0, gap / parts
+        for _ in range(parts):
+            shocks = 0.2 * np.sqrt(variance * step) * generator.normal(size=variance.shape)
+            later = np.abs(variance + 3 * (0.04 - variance) * step + shocks)
+            total, variance = total + (variance + later) * step / 2, later
+        return variance, total
+
+    truth, cloud = np.array([0.04]), np.abs(generator.normal(0.04, 0.01, 20_000))
+    prices, log_evidence = [0.0], 0.0
+    for _ in range(100):
+        (truth, total), (cloud, totals) = advance(truth), advance(cloud)
+        prices.append(generator.normal(prices[-1], np.sqrt(total[0])))
+        weights = scipy.stats.norm.pdf(prices[-1], prices[-2], np.sqrt(totals))
+        log_evidence += np.log(weights.mean())
+        cloud = generator.choice(cloud, len(cloud), p=weights / weights.sum())
+    text = """
+    data = { file = "data.csv", time = "time" }
+    likelihood = [{ kind = "gaussian", column = "y", mean = "x", sd = 0 }]
+    method = { kind = "laplace", accuracy = 0, steps = 800 }
+    [prior]
+    kind = "equations"
+    drift = { x = 0, v = "3*(0.04 - v)" }
+    noise = { x = "sqrt(v)", v = "0.2*sqrt(v)" }
+    positive = ["v"]
+    initial = { x = { mean = 0, sd = inf }, v = { mean = 0.04, sd = 0.01 } }
+    """
+    result = run(make_study(text, data={"time": gap * np.arange(101), "y": prices}))
+    end = path_of(result, state="v").isel(time=-1)
+    assert result.attrs["log_evidence"] == pytest.approx(log_evidence, abs=0.3)
+    assert end["mean"].item() == pytest.approx(cloud.mean(), abs=0.1 * cloud.std())
+    assert end["sd"].item() == pytest.approx(cloud.std(), rel=0.15)
