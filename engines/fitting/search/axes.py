@@ -1,7 +1,8 @@
 """The values of each parameter that are worth trying, and the parameters along which further peaks can hide."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from engines.model.expressions.formula import Formula
 from engines.model.expressions.syntax import Tree, names_in
 from engines.model.parameters import Domain
 from engines.model.problem import Problem
+from engines.model.spreads import spreads_of
 
 _MARGIN = 3.0  # The factor by which a ladder reaches beyond the data's scales.
 _RUNGS_IN_DECADE, _MOST_RUNGS = 3, 32  # Half as many where no peak can hide.
@@ -38,10 +40,17 @@ class Axis(NamedTuple):
 
 
 class Scales:
-    """The scales of one problem's data, and what they suggest for its parameters. Each part is made when needed."""
+    """The scales of one problem's data, and what they suggest for its parameters. Each part is made when needed.
+
+    Attributes:
+        problem: The problem with no random effects, whose formulas name the parameters and not the series' own values.
+        varying: The parameters that have a random effect.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        spreads = spreads_of(problem.parameters)
+        self.problem = _pooled(problem, spreads) if spreads else problem
+        self.varying = [index for index, name in enumerate(problem.parameters) if name in spreads]
         self.window = problem.clock.length or 1.0
         self._axes: dict[int, Axis] = {}
 
@@ -171,3 +180,13 @@ def _geometric(low: float, high: float, in_decade: float) -> Float[np.ndarray, "
 
 def _inside(domain: Domain, values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " inside"]:
     return values[(domain.low < values) & (values < domain.high)]
+
+
+def _pooled(problem: Problem, spreads: Mapping[str, Formula]) -> Problem:
+    """`problem` without its `spreads`. The parameters that they name are held, since nothing else may use them."""
+    idle = {name for spread in spreads.values() for name in spread.names}
+    parameters = {
+        name: replace(each, spread=None, learn=each.learn and name not in idle)
+        for name, each in problem.parameters.items()
+    }
+    return replace(problem, parameters=parameters, whole=None)

@@ -6,12 +6,14 @@
    parameter at a time. The same scans are made through it.
 3. The method climbs from the tops of those scans, and then from points spread along them. A climb is dropped once it
    heads for a known peak, or is too slow to matter.
-4. If that gave a higher peak, the scans and climbs are repeated from there.
+4. With random effects, it also climbs from the best peak with two rates exchanged.
+5. If that gave a higher peak, the scans and climbs are repeated from there.
 
 The work is limited by counts that follow from the size of the problem, never by the clock, so the result is repeatable.
 """
 
 from collections.abc import Generator, Iterator, Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -127,6 +129,25 @@ class Search:
         yield from self._climb_from(close, max(self._climbs // 2, 2))
         others = [*fresh[:1], *tops[:3], *fresh[1:], *spread, *tops[3:]]
         yield from self._climb_from(others, guesses if is_first else guesses // 2)
+        if is_first and self._best.has_converged:
+            yield from self._climb_from((yield from self._exchanges(self._best)), 1)
+
+    def _exchanges(self, peak: Peak) -> Generator[None, None, list[_Start]]:
+        """`peak` with two rates exchanged, of which one varies between series. The highest comes first.
+
+        Two rates in a chain, such as a drug's absorption and its elimination, often give the same curve either way
+        round. A random effect on one of them makes the two peaks unequal, and no scan of one parameter links them.
+        """
+        domains = self._first.discretised.model.space.domains
+        points = []
+        for pair in map(list, combinations(self._scales.hiding, 2)):
+            values = peak.values.copy()
+            values[pair] = values[pair[::-1]]
+            is_allowed = all(domains[index].low < values[index] < domains[index].high for index in pair)
+            if is_allowed and set(pair) & set(self._scales.varying):
+                points.append(values)
+        heights = yield from self._heights(np.array(points[: self._points]))
+        return [_Start(heights[place], points[place]) for place in np.argsort(-heights) if np.isfinite(heights[place])]
 
     def _revived(self, peak: Peak) -> Values:
         """`peak` with small but live values for what it leaves undetermined.

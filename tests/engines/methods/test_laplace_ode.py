@@ -222,6 +222,19 @@ def test_random_effects_give_the_evidence_of_quadrature():
     assert result.attrs["log_evidence"] == pytest.approx(-best.fun, abs=0.005)
 
 
+@pytest.mark.long
+def test_two_rates_that_start_in_the_wrong_order_are_exchanged():
+    generator, time = np.random.default_rng(0), np.array([0.25, 0.5, 1, 2, 4, 8, 12, 24])
+    fast = 1.5 * np.exp(0.6 * generator.normal(size=(10, 1)))
+    values = fast * (np.exp(-0.1 * time) - np.exp(-fast * time)) / (fast - 0.1) + 0.03 * generator.normal(size=(10, 8))
+    data = {"time": np.tile(time, 10), "id": np.repeat(list("abcdefghij"), 8), "y": values.ravel()}
+    drift = {"gut": "-ka*gut", "blood": "size*ka*ke*gut - ke*blood"}
+    parameters = {"ka": {"start": 0.1, "range": [0, np.inf], "spread": "s"}, "ke": 1.5, "size": 10, "s": 0.3}
+    layout = {"series": "id", "window": [0, 24]}
+    result = run(ode(drift, {"gut": 1, "blood": 0}, parameters, [gaussian("blood", 0.03)], data, layout=layout))
+    np.testing.assert_allclose(estimates(result, "ka", "ke"), [np.exp(np.log(fast).mean()), 0.1], rtol=0.1)
+
+
 def test_counts_in_bins_have_the_likelihood_of_the_integrated_rate():
     counts, edges = np.array([1, 5, 9, 21, 30, 41]), np.arange(7.0)
     likelihood = {"kind": "poisson", "column": "n", "rate": "4*x", "bin": 1, "bin_time": "end"}
