@@ -5,7 +5,7 @@ from typing import Any
 
 from engines.analyses.registry import ANALYSES
 from engines.errors import InputError, Remedy, Where
-from engines.inference.capabilities import resolved
+from engines.inference.capabilities import Vets, resolved
 from engines.inference.suitability import candidates, refusal
 from engines.model.expressions.arrays import array_of
 from explorer.builders.builder import KINDS, Builder, builder_class
@@ -68,12 +68,10 @@ def _start_from(study: Study, starts: Mapping[str, float]) -> None:
 
 def _name_method(study: Study, key: str) -> None:
     """`auto` has no settings of the method that it chooses, so that one takes its place, or one that may take over."""
-    problem = study.prepare()[0]
-    successors = (each for each in candidates(problem) if not refusal(each, problem))
-    methods = [
-        resolved(study.method.build(), problem)[0],
-        *(successors if study.method.settings.kind == "auto" else ()),
-    ]
+    asked, problem = study.method.build(), study.prepare()[0]
+    methods = [resolved(asked, problem)[0]]
+    if isinstance(asked, Vets) and asked.vets(methods[0]):
+        methods += [each for each in candidates(problem) if not refusal(each, problem)]
     if chosen := next((each for each in methods if key in each.specs()), None):
         study.method = builder_class(KINDS["method"][chosen.kind])(
             **{each: getattr(chosen, each) for each in chosen.specs()}
