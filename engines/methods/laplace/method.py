@@ -254,9 +254,10 @@ class Laplace(LaplaceSettings):
             _on_new_grid(Path(*(part[series] for part in old.modes.path)), old.time[series], time, nodes[series])
             for series, time in enumerate(np.asarray(discretised.series.time))
         ]
+        log_evidence: Any = np.where(old.modes.is_settled, old.modes.log_evidence, np.nan)
         modes = fresh.modes._replace(
-            path=Path(*map(np.stack, zip(*paths, strict=True))),
-            log_evidence=np.where(old.modes.is_settled, old.modes.log_evidence, np.nan),
+            path=jax.tree.map(lambda *each: np.stack(each), *paths),
+            log_evidence=log_evidence,
             is_concave=~old.modes.is_settled,
         )
         optimiser = fresh.optimiser._replace(scale=old.optimiser.scale)
@@ -286,4 +287,5 @@ def _on_new_grid(path: Path, old: Any, new: Any, nodes: Int[np.ndarray, " nodes"
     share = ((new - old[nodes]) / old_lengths)[:, None]
     points = path.points[nodes] + share * (path.points[nodes + 1] - path.points[nodes])
     noise = path.noise[nodes] * np.sqrt(lengths / old_lengths)[:, None]
-    return Path(np.concatenate([points, points[-1:]]), noise, path.multipliers[nodes])
+    with_last: Any = np.concatenate([points, points[-1:]])
+    return Path(with_last, noise, path.multipliers[nodes])

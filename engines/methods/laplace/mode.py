@@ -92,7 +92,7 @@ def _share_to_take(posterior: Posterior, path: Path, step: Path, ranges: Array, 
     longest = jnp.max(jnp.abs(step.points) * posterior.chain.is_logarithm)
     first = jnp.minimum(1.0, LONGEST_LOG_STEP / longest)
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tries, before, _ = carry
         share = jnp.where(tries == 0, 0.0, first * 0.5 ** (tries - 1))
         merit = _merit(posterior, moved(path, step, share), penalties)

@@ -4,7 +4,7 @@ A probe is so near the optimiser's point that a fixed number of untested Newton 
 from the mode that the earlier ones predict.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ _SAME_CURVATURE = 0.05  # A share of the curvature.
 _SAME_PLACE = 0.3  # In the sd of a parameter with the others held.
 
 
-def _evaluate(discretised: Discretised, point: Array, paths: Path, sweeps: Array) -> tuple[Float[Array, ""], Path]:
+def _evaluate(discretised: Discretised, point: Array, paths: Path, sweeps: Any) -> tuple[Float[Array, ""], Path]:
     """The objective at `point` and the paths there, after so many `sweeps` from `paths`."""
     parameters = discretised.parameters(point)
 

@@ -24,5 +24,5 @@ class ModeProposal(Guided):
         chain = Chain(self.model, self.series, self.parameters)
         likelihood, nodes, size = Likelihood(chain), jnp.arange(chain.capacity), chain.states
         points = self.points[jnp.minimum(nodes, chain.last)]
-        found = jax.lax.map(lambda each: likelihood.expansion(*each, True), (nodes, points))
+        found = jax.lax.map(lambda each: likelihood.expansion(each[0], each[1], True), (nodes, points))
         return points[:, :size], Potential(found.precision[:, :size, :size], found.gradient[:, :size])

@@ -159,7 +159,7 @@ class Likelihood:
 
         losses = [partial(of_loss, index) for index in range(len(chain.model.losses))]
         bins = [partial(of_bin, index) for index in range(len(chain.model.bins))]
-        return losses + bins + [partial(each, node) for each in self._tilts]
+        return [*losses, *bins, *(partial(each, node) for each in self._tilts)]
 
     def value(self, node: Node, point: Point, exact: bool = True) -> Float[Array, ""]:
         """The log likelihood at `node`, with or without the `exact` measurements."""
