@@ -106,7 +106,7 @@ def test_the_data_follow_the_seed_and_the_truth_but_not_the_starting_values():
 
 
 def test_an_explosion_is_refused_with_its_time():
-    with pytest.raises(InputError, match=r"overflowed.* at time 1\.0"):
+    with pytest.raises(InputError, match=r"overflowed.* at time 1(\.0\d*)?\. "):
         simulated("""
             [data]
             window = [0, 2]
