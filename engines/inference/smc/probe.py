@@ -39,15 +39,21 @@ def _run(fk: FeynmanKac, size: int, key: PRNGKeyArray) -> Probe:
     history = outcome.history
     assert history is not None
 
-    def visit(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (later, found), node = carry, fk.last - turn
-        points, weights = history.points[node, :, :size], jax.nn.softmax(history.log_weights[node])[:, None]
-        alive = jnp.where(weights > 0, points, 0.0)
-        mean, own = jnp.sum(weights * alive, axis=0), history.ancestors[node, later]
-        return own, found.at[node].set(jnp.stack([mean, jnp.sum(weights * (alive - mean) ** 2, axis=0), points[own]]))
+    def visit(turn: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (later, weights, found), node = carry, fk.last - turn
+        if isinstance(fk, Summing):  # The twisting function knows no open bin, so weigh by the last descendants.
+            weights = jnp.zeros(PARTICLES).at[history.ancestors[node]].add(weights)
+        else:
+            weights = jax.nn.softmax(history.log_weights[node])
+        points, own = history.points[node, :, :size], history.ancestors[node, later]
+        alive = jnp.where(weights[:, None] > 0, points, 0.0)
+        mean = jnp.sum(weights[:, None] * alive, axis=0)
+        variance = jnp.sum(weights[:, None] * (alive - mean) ** 2, axis=0)
+        return own, weights, found.at[node].set(jnp.stack([mean, variance, points[own]]))
 
-    heaviest = jnp.argmax(history.log_weights[fk.last]).astype(history.ancestors.dtype)
-    _, found = jax.lax.fori_loop(0, fk.last + 1, visit, (heaviest, jnp.zeros((fk.capacity, 3, size))))
+    last_weights = jax.nn.softmax(history.log_weights[fk.last])
+    heaviest = jnp.argmax(last_weights).astype(history.ancestors.dtype)
+    *_, found = jax.lax.fori_loop(0, fk.last + 1, visit, (heaviest, last_weights, jnp.zeros((fk.capacity, 3, size))))
     return Probe(
         log_evidence=jnp.where(outcome.fault < 0, outcome.log_evidence, -jnp.inf),
         so_far=history.log_total,

@@ -118,3 +118,14 @@ def test_laplace_leads_the_filter_and_so_is_checked():
     assert led.attrs["log_evidence"] == pytest.approx(approximate.attrs["log_evidence"], abs=0.1)
     *_, last = fit.follow("verdict", reference="particle")
     assert last.result["verdict"].attrs["outcome"] == "good"
+
+
+@pytest.mark.long
+def test_counts_in_bins_raise_no_false_alarm():
+    prior = MODEL.partition("[[likelihood]]")[0].replace('series = "trial"', "window = [0, 40]")
+    counts = '[[likelihood]]\nkind = "poisson"\ncolumn = "n"\nrate = "5*exp(x)"\nbin = 1\n'
+    study = make_study(prior + counts, data={"t": np.arange(1, 40), "n": np.random.default_rng(0).poisson(27, 39)})
+    study.prior.initial = {"x": {"mean": 1.7, "sd": 0.3}, "v": {"mean": 0, "sd": 1}}
+    for seed in range(6):
+        study.seed = seed
+        assert run(study).attrs["reason"].endswith(AGREES)
