@@ -106,7 +106,7 @@ class Search:
 
     def _round(self, is_first: bool) -> Iterator[None]:
         best, hiding = self._best, self._scales.hiding
-        is_doubtful = not best.has_converged or bool(best.is_vague[hiding].any())
+        is_doubtful = not best.has_converged or bool(best.is_vague[hiding].any()) or self._is_too_fast(best)
         guesses = max(self._climbs, 2 * is_doubtful) if hiding or is_doubtful else min(self._climbs, 1)
         tops: list[_Start] = []
         spread: list[_Start] = []
@@ -148,6 +148,14 @@ class Search:
                 points.append(values)
         heights = yield from self._heights(np.array(points[: self._points]))
         return [_Start(heights[place], points[place]) for place in np.argsort(-heights) if np.isfinite(heights[place])]
+
+    def _is_too_fast(self, peak: Peak) -> bool:
+        """Whether a rate is beyond those that suit the data, so that the peak may be an alias of a slower cycle."""
+        for index in self._scales.hiding:
+            typical = np.abs(self._scales.axis(index).typical)
+            if abs(peak.values[index]) > 2 * typical.max() > 4 * typical.min():
+                return True
+        return False
 
     def _revived(self, peak: Peak) -> Values:
         """`peak` with small but live values for what it leaves undetermined.
