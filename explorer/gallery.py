@@ -19,7 +19,7 @@ class Example:
 
     `name` is what `Study.example` takes. `paper` is a short citation, or empty. `methods` and `likelihoods` are in the
     words that a user would search for; the first method is the kind that fits the study. `seconds` is the time of a
-    first run, compiling included.
+    first run, compiling included. `variant_of` names the example that it is folded under, or is empty.
     """
 
     name: str
@@ -30,6 +30,7 @@ class Example:
     methods: tuple[str, ...]
     likelihoods: tuple[str, ...]
     seconds: float
+    variant_of: str = ""
 
     @property
     def duration(self) -> str:
@@ -60,6 +61,7 @@ def catalogue() -> Sequence[Example]:
             methods=_names(entry["methods"], facts["methods"]),
             likelihoods=_names(entry["likelihoods"], facts["likelihoods"]),
             seconds=float(entry["seconds"]),
+            variant_of=entry.get("variant_of", ""),
         )
         for group in facts["group"]
         for name, entry in group["examples"].items()

@@ -39,6 +39,12 @@ def test_an_entry_agrees_with_its_study(example):
     assert example.seconds > 0
 
 
+def test_a_variant_is_folded_under_a_card_of_its_own_group():
+    cards = {(example.group, example.name) for example in catalogue() if not example.variant_of}
+    folded = {(example.group, example.variant_of) for example in catalogue() if example.variant_of}
+    assert folded and folded <= cards
+
+
 def test_a_search_finds_by_likelihood_paper_and_method():
     assert found("Hawkes") == {"hidden_baseline", "order_book", "random_jumps", "ridgecrest_hawkes", "rival_peaks"}
     assert found("Cseke, Opper") == {"coupled_cox", "grasshopper", "soft_box", "soft_box_slice", "trials"}

@@ -48,25 +48,41 @@ class Gallery:
             ]
             lines.append(_shelf("Put aside", entries))
         for title, examples in itertools.groupby(found, lambda example: example.group):
-            lines.append(_shelf(title, [self._example(each) for each in examples]))
+            cards = [self._example(each) for each in examples] if self._query.strip() else self._folded(list(examples))
+            lines.append(_shelf(title, cards))
         return [*lines, None if found else text("No example matches all of those words.", "muted")]
 
     def lessons(self) -> list[Child]:
         numbered = enumerate(titles().items(), 1)
         return [self._entry(name, f"{n}. {title}", partial(self._visit.teach, name)) for n, (name, title) in numbered]
 
-    def _example(self, example: gallery.Example) -> Node:
+    def _example(self, example: gallery.Example, is_brief: bool = False) -> Node:
         facts = [example.duration, example.methods[0], *example.likelihoods[:1], example.paper]
         action = partial(self._visit.open_example, example.name)
-        return self._entry(example.name, example.title, action, example.line, " · ".join(filter(None, facts)))
+        return self._entry(example.name, example.title, action, example.line, " · ".join(filter(None, facts)), is_brief)
 
-    def _entry(self, key: str, title: str, action: Callable[[], None], line: str = "", facts: str = "") -> Node:
+    def _folded(self, examples: list[gallery.Example]) -> list[Node]:
+        """A card for each example that is no variant, with the titles of its variants beneath it."""
+        families = []
+        for head in (each for each in examples if not each.variant_of):
+            variants = [self._example(each, is_brief=True) for each in examples if each.variant_of == head.name]
+            families.append(group("family", self._example(head), *variants, key=head.name))
+        return families
+
+    def _entry(
+        self, key: str, title: str, action: Callable[[], None], line: str = "", facts: str = "", is_brief: bool = False
+    ) -> Node:
         def press() -> None:
             action()
             self._chosen()
 
+        about = f"{line} {facts}".strip() or None
+        options: dict[str, Any] = {"aria_label": title, "aria_description": about}
+        if is_brief:
+            return element(
+                "button", title, key=key, on={"press": press}, classes="entry variant", title=about, **options
+            )
         parts = [element(tag, words) for tag, words in (("b", title), ("span", line), ("small", facts)) if words]
-        options = {"aria_label": title, "aria_description": f"{line} {facts}".strip() or None}
         return element("button", *parts, key=key, on={"press": press}, classes="entry", **options)
 
 
