@@ -53,6 +53,8 @@ def check_prior(diffusion: Diffusion, dataset: Dataset) -> None:
     series = np.arange(dataset.series_count)
     start = np.zeros(len(series))
     scope = dataset.scope(start, dataset.covariates(diffusion.formulas(), start, series))
+    for scale in diffusion.time_scales:
+        require(scale, scope, f"The {scale.where[-1]}", "positive")
     for rate in diffusion.stationary_rates:
         try:
             require(rate, scope, "For a stationary start the rate", "positive")

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from engines.errors import InputError, suggest, within
+from engines.errors import InputError, Where, suggest, within
 from engines.limits import check_count
 from engines.model.expressions.algebra import ZERO
 from engines.model.expressions.formula import Formula, Scope, Source, stacked
@@ -25,6 +25,22 @@ class Correlated(NamedTuple):
 
     sds: tuple[Formula, ...]
     pairs: Mapping[tuple[str, str], Formula]
+
+
+class Component(NamedTuple):
+    """One of the independent processes that make up a prior.
+
+    Attributes:
+        states: All its states.
+        inner: Those that only serve the first, and that plots fold away.
+        period: For a season, whose states are then its sum, b_1, a_2, b_2 and so on.
+        place: Its index among several, to follow "prior" in the place of an error.
+    """
+
+    states: tuple[str, ...]
+    inner: tuple[str, ...] = ()
+    period: Formula | None = None
+    place: Where = ()
 
 
 @dataclass(frozen=True)
@@ -51,6 +67,9 @@ class Diffusion:
     is_discrete: bool = False
     correlated: Correlated | None = field(default=None, compare=False)
     effect_count: int = 0  # So many of the last states are random effects, which stay at their initial values.
+    time_scales: tuple[Formula, ...] = field(default=(), compare=False)  # Those settings that must be positive.
+    components: tuple[Component, ...] = field(default=(), compare=False)  # Empty for a lone prior with no inner states.
+    continuous: tuple[bool, ...] = ()  # In a prior that `is_discrete`, any states that follow an SDE between the rows.
 
     @classmethod
     def assemble(
@@ -100,6 +119,10 @@ class Diffusion:
     def diffuse_states(self) -> list[str]:
         """The states whose flat start no first measurement has replaced."""
         return [state for state, is_diffuse in zip(self.states, self.diffuse, strict=False) if is_diffuse]
+
+    def component_of(self, state: str) -> Component | None:
+        """The component that has `state`, if the prior has components."""
+        return next((each for each in self.components if state in each.states), None)
 
     @property
     def has_linear_drift(self) -> bool:
@@ -246,6 +269,11 @@ class Prior(Settings):
     """
 
     kind: ClassVar[str]
+
+    @classmethod
+    def inner_states(cls, values: Mapping[str, Any]) -> list[str]:
+        """The states that it adds to those that the user names, given the `values` of its settings, valid or not."""
+        return []
 
     def build(self) -> Diffusion:
         """The diffusion that these settings describe.

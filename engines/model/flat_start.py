@@ -19,13 +19,17 @@ from engines.model.data.dataset import Dataset, Held
 from engines.model.diffusion import Diffusion
 from engines.model.expressions.formula import Formula
 from engines.model.likelihood import Points
+from engines.model.start_scales import finite_start
 from engines.model.terms import VALUE
 
 
 def condition_on_first(
-    diffusion: Diffusion, points: Sequence[Points], dataset: Dataset
+    diffusion: Diffusion, written: Diffusion, points: Sequence[Points], dataset: Dataset
 ) -> tuple[Diffusion, list[Points], dict[str, list[Held]]]:
-    """The prior and the point terms that are left, and the first measurements as constant covariates."""
+    """The prior and the point terms that are left, and the first measurements as constant covariates.
+
+    `written` is the user's own prior, to which errors refer.
+    """
     means = list(diffusion.initial_means)
     sds = list(diffusion.initial_sds)
     points = list(points)
@@ -34,6 +38,8 @@ def condition_on_first(
     for index, state in enumerate(diffusion.states):
         if not diffusion.flat[index]:
             continue
+        component = written.component_of(state)
+        where = ("prior", *(component.place if component else ()), "initial", state)
         for place, (term, time, series, data) in sorted(enumerate(points), key=lambda pair: not pair[1].term.is_exact):
             if not term.measurement or term.measurement[0].state != state:
                 continue
@@ -44,7 +50,7 @@ def condition_on_first(
                 if term.is_exact and diffusion.positive[index] and (lowest := data[VALUE][rows].min()) <= 0:
                     raise InputError(
                         f"{state} is positive, so it cannot be exactly {lowest:g} at the window's start.",
-                        ("prior", "initial", state),
+                        where,
                     )
                 name = f"`first {state}"
                 kept = np.delete(np.arange(len(time)), rows)
@@ -61,7 +67,8 @@ def condition_on_first(
                     f"Since {reason}, a flat initial law needs a Gaussian measurement whose mean is {state} at the "
                     "window's start, in every series, with an sd that names no state or column. Otherwise give a "
                     "wide, finite sd.",
-                    ("prior", "initial", state, "sd"),
+                    (*where, "sd"),
+                    remedy=finite_start(written, state, points, dataset),
                 )
     left = tuple(diffuse) if any(diffuse) else ()
     return replace(diffusion, initial_means=tuple(means), initial_sds=tuple(sds), diffuse=left), points, firsts

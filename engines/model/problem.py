@@ -9,6 +9,7 @@ import numpy as np
 
 from engines.errors import InputError, Where, within
 from engines.limits import check_count, check_memory
+from engines.model.aliasing import with_unseen_harmonics
 from engines.model.checks import check_columns, check_parameter_names, check_prior, check_steps
 from engines.model.data.clock import Clock
 from engines.model.data.dataset import Dataset, Held
@@ -129,7 +130,11 @@ class Problem:
         points = [points for each in self.contributions for points in each.points]
         if self.starts_at_mean or not any(self.written.flat):
             return self.effects.diffusion, points, {}
-        return condition_on_first(self.effects.diffusion, points, self.dataset)
+        diffusion, sizes = self.effects.diffusion, dict[str, list[Held]]()
+        if seasons := [each for each in self.written.components if each.period]:
+            diffusion, sizes = with_unseen_harmonics(diffusion, seasons, self.contributions, self.dataset)
+        diffusion, points, firsts = condition_on_first(diffusion, self.written, points, self.dataset)
+        return diffusion, points, sizes | firsts
 
     @property
     def diffusion(self) -> Diffusion:

@@ -14,7 +14,9 @@ from engines.model.problem import Problem
 def noise_group(problem: Problem, estimate: Float[np.ndarray, "*series p"]) -> dict[str, xr.Dataset]:
     """At the initial mean and the shared parameters. With estimates for each series, it is at their mean."""
     diffusion = problem.written
-    if not any(sum(entry.tree != ZERO for entry in column) > 1 for column in zip(*diffusion.noise_rows, strict=True)):
+    inner = {state for each in diffusion.components for state in each.inner}
+    rows = [row for state, row in zip(diffusion.states, diffusion.noise_rows, strict=True) if state not in inner]
+    if not any(sum(entry.tree != ZERO for entry in column) > 1 for column in zip(*rows, strict=True)):
         return {}
     variables = _at(problem, dict(zip(problem.parameters, np.atleast_2d(estimate).mean(axis=0), strict=True)), "")
     if problem.truth is not None:

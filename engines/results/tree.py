@@ -130,13 +130,26 @@ def band_groups(
 def _paths(problem: Problem, heading: Heading, timeline: Timeline, summary: Summary) -> dict[str, xr.Dataset]:
     states = problem.written.states
     drawn = {} if summary.samples is None else {"samples": timeline.variable(summary.samples, "state", "sample")}
-    path = _bands(timeline, summary.path, "state", {"state": states, "label": heading.label(states)}, **drawn)
+    about: dict[str, Any] = {"state": states, "label": heading.label(states), **_of_components(problem)}
+    path = _bands(timeline, summary.path, "state", about, **drawn)
     if not problem.shown_signals:
         return {"path": path}
     names = [signal.name for signal in problem.shown_signals]
-    about: dict[str, Any] = {"signal": names, "label": heading.label(names)}
+    about = {"signal": names, "label": heading.label(names)}
     about |= {key: [getattr(each, key) for each in problem.shown_signals] for key in ("role", "table", "mark")}
     return {"path": path, "signals": _bands(timeline, summary.signals, "signal", about)}
+
+
+def _of_components(problem: Problem) -> dict[str, list[str]]:
+    """For each state, the one that it serves if it is an inner state, and how it starts: flat, unseen or finite."""
+    written = problem.written
+    if not written.components:
+        return {}
+    owners = {state: each.states[0] for each in written.components for state in each.inner}
+    finite = (False,) * written.dimension
+    pairs = zip(written.flat or finite, problem.diffusion.flat or finite, strict=False)
+    starts = ["finite" if not stated else "flat" if kept else "unseen" for stated, kept in pairs]
+    return {"part_of": [owners.get(state, "") for state in written.states], "start": starts}
 
 
 def curves_group(

@@ -1,7 +1,7 @@
 """The study: the builders of a whole analysis, joined."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from engines.inference.simulation import Simulation, simulate
 from engines.model.completion import completed, covering
 from engines.model.data.table import Table
 from engines.model.priors.absent import Absent
+from engines.model.priors.components import Components
 from engines.model.problem import Problem
 from engines.results.preview import preview
 from engines.results.tree import Heading
@@ -35,6 +36,8 @@ class Study(param.Parameterized):
     Each part is a builder whose attributes are the keys of its table, as in `study.prior.sigma = 2` or
     `study.parameters["tau"].learn = False`. `revision` rises at every change to any of them.
 
+    A prior may have several components, which `study.priors` lists. `study.prior` is the first of them.
+
     Each analysis in the registry is a part too, as in `study.forecast`. It is None unless the study asks for it.
 
     Example:
@@ -50,6 +53,7 @@ class Study(param.Parameterized):
     data = param.List(item_type=Builder)
     simulate = param.ClassSelector(class_=Builder, default=None)
     prior = param.ClassSelector(class_=Builder, default=None)
+    other_priors = param.List(item_type=Builder, doc="The components after the first. `priors` has them all.")
     parameters = param.Dict({})
     likelihoods = param.List(item_type=Builder)
     quantities = param.Dict({}, doc=study_file.QUANTITIES.doc)
@@ -79,6 +83,16 @@ class Study(param.Parameterized):
             self._watched_parts = [*self._watched_parts, key]
             self.param.watch(self._rewatch, key)
         super().__setattr__(key, value)
+
+    @property
+    def priors(self) -> list[Any]:
+        """The builders of the prior's components. To add or remove one, assign a new list."""
+        return [] if self.prior is None else [self.prior, *self.other_priors]
+
+    @priors.setter
+    def priors(self, builders: Sequence[Builder]) -> None:
+        first, *others = builders or [from_table(Absent, {})]
+        self.param.update(prior=first, other_priors=others)
 
     @property
     def analyses(self) -> dict[str, Builder]:
@@ -220,9 +234,11 @@ class Study(param.Parameterized):
             clock = common_clock(sources, tables)
         if not any(source.window for source in sources):
             clock = covering(clock, likelihoods, tables)
-        likelihoods, parameters = completed(built["prior",], likelihoods, parameters, tables)
+        priors = [each for where, each in built.items() if where[0] == "prior"]
+        prior = Components(parts=priors) if len(priors) > 1 else priors[0]
+        likelihoods, parameters = completed(prior, likelihoods, parameters, tables)
         recorded = {label: span for source in sources for label, span in source.recorded.items()}
-        parts: dict[str, Any] = {"prior": built["prior",], "likelihoods": likelihoods, "clock": clock}
+        parts: dict[str, Any] = {"prior": prior, "likelihoods": likelihoods, "clock": clock}
         parts |= {"tables": tables, "parameters": parameters, "recorded": recorded, "quantities": self._quantities()}
         problem = self._simulate(built["simulate",], sources, parts) if self.simulate else Problem(**parts)
         problem = prepared(problem, [built[section,] for section in self.analyses])
@@ -275,7 +291,8 @@ class Study(param.Parameterized):
         yield from ((self._data_place(index), builder) for index, builder in enumerate(self.data))
         yield from ((("parameters", name), builder) for name, builder in self.parameters.items())
         yield from ((("likelihood", index), builder) for index, builder in enumerate(self.likelihoods))
-        for section in ("simulate", "prior", "method", *ANALYSES):
+        yield from ((study_file.prior_place(index, len(self.priors)), each) for index, each in enumerate(self.priors))
+        for section in ("simulate", "method", *ANALYSES):
             if (builder := getattr(self, section)) is not None:
                 yield (section,), builder
 

@@ -8,7 +8,7 @@ from typing import Any
 import tomli_w
 
 from engines.analyses.registry import ANALYSES
-from engines.errors import InputError, within
+from engines.errors import InputError, Where, within
 from engines.inference.simulation import Simulation
 from engines.model.parameters import Parameter
 from engines.settings import FUNCTION_KEY, Settings, Spec, as_mapping, function_label, known_keys, setting
@@ -57,6 +57,11 @@ def _entries(document: Mapping[str, Any], key: str) -> list[Any]:
     return list(entries) if isinstance(entries, list | tuple) else [entries]
 
 
+def prior_place(index: int, count: int) -> Where:
+    """The place of one of `count` components of a prior. A lone one has no number."""
+    return ("prior", index) if count > 1 else ("prior",)
+
+
 def read_document(document: Mapping[str, Any]) -> dict[str, Any]:
     """The values of a `Study`'s parameters."""
     version = as_mapping(document).get("format_version")
@@ -80,9 +85,13 @@ def read_document(document: Mapping[str, Any]) -> dict[str, Any]:
                 values["parameters"][name] = parameter_builder(entry)
     with within("quantities"):
         values["quantities"] = QUANTITIES.clean(document.get("quantities", {}))
-    for section, absent in (("prior", {"kind": "none"}), ("method", {})):
-        with within(section):
-            values[section] = of_kind(section, document.get(section, absent))
+    tables, priors = _entries(document, "prior") or [{"kind": "none"}], []
+    for index, table in enumerate(tables):
+        with within(*prior_place(index, len(tables))):
+            priors.append(of_kind("prior", table))
+    values |= {"prior": priors[0], "other_priors": priors[1:]}
+    with within("method"):
+        values["method"] = of_kind("method", document.get("method", {}))
     for section, settings in {"simulate": Simulation, **ANALYSES}.items():
         with within(section):
             values[section] = from_table(settings, document[section]) if section in document else None

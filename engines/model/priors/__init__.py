@@ -10,15 +10,21 @@ from engines.model.priors.equations import Equations
 from engines.model.priors.geometric import Geometric
 from engines.model.priors.linear import Linear
 from engines.model.priors.lotka_volterra import LotkaVolterra, MultiplicativeLotkaVolterra
+from engines.model.priors.matern import Matern
 from engines.model.priors.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from engines.model.priors.reactions import Reactions
+from engines.model.priors.seasonal import Seasonal
 from engines.model.priors.square_root import SquareRoot
+from engines.model.priors.trend import Trend
 
 PRIORS: dict[str, type[Prior]] = {
     prior.kind: prior
     for prior in (
         Brownian,
         OrnsteinUhlenbeck,
+        Trend,
+        Seasonal,
+        Matern,
         Linear,
         DoubleWell,
         Geometric,
