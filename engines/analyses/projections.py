@@ -12,7 +12,7 @@ from engines.analyses.analysis import Analysis
 from engines.errors import InputError, suggest
 from engines.fitting.driver import Fit
 from engines.fitting.stepping import Stepper
-from engines.inference.gaussian.sweep import exact_log_evidences
+from engines.inference.gaussian.smoothing import exact_log_evidences
 from engines.inference.method import Status
 from engines.inference.summary import Summary
 from engines.limits import check_count

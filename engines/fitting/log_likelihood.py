@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from engines.errors import InputError, in_full, suggest
-from engines.inference.gaussian.sweep import exact_log_evidences
+from engines.inference.gaussian.smoothing import exact_log_evidences
 from engines.inference.method import Method
 from engines.inference.smc.scores import differentiate
 from engines.inference.suitability import check_suits, mesh_plan, refusal

@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from engines.errors import Notice, listing
+from engines.inference.gaussian.factors import approximated
 from engines.inference.gaussian.method import GaussianMethod, State
 from engines.inference.gaussian.proposal import SiteProposal
 from engines.inference.gaussian.sites import why_no_site
-from engines.inference.gaussian.sweep import approximated
 from engines.inference.method import Diagnostics, Evidence, Status
 from engines.inference.suitability import alternatives
 from engines.inference.summary import Summary

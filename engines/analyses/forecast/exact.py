@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from engines.analyses.forecast.mixtures import mixture_of_bands, mixture_of_normals
 from engines.inference.bands import gaussian_bands
-from engines.inference.gaussian.sweep import exact_part
+from engines.inference.gaussian.smoothing import exact_part
 from engines.inference.summary import Bands
 from engines.model.discretisation.discretised import Discretised, Series
 from engines.model.discretisation.dynamics import shared_linear_chain

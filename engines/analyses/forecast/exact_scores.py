@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from engines.analyses.forecast.exact import Law, is_flat
-from engines.inference.gaussian.sweep import exact_part
+from engines.inference.gaussian.smoothing import exact_part
 from engines.model.discretisation.discretised import Discretised
 from engines.numerics.matrices import apply
 from engines.numerics.pytrees import tree_where

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from engines.analyses.residuals.filtered import Filtered, Prediction
 from engines.inference.bands import gaussian_bands
-from engines.inference.gaussian.sweep import exact_part
+from engines.inference.gaussian.smoothing import exact_part
 from engines.inference.summary import Bands
 from engines.model.discretisation.discretised import Discretised
 from engines.model.problem import Model

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from engines.inference.gaussian.factors import approximated_terms
 from engines.inference.gaussian.fixed_point import Fit
-from engines.inference.gaussian.sweep import approximated_terms
 from engines.model.discretisation.discretised import Discretised
 from engines.model.problem import Problem
 from engines.model.terms import RunningLoss

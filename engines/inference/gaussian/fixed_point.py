@@ -11,17 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from engines.inference.gaussian.sweep import (
-    SEQUENTIAL,
-    Passes,
-    Sites,
-    Sweep,
-    approximated,
-    approximated_terms,
-    exact_part,
-    flat,
-    sweep,
-)
+from engines.inference.gaussian.factors import Sites, approximated, approximated_terms, flat
+from engines.inference.gaussian.smoothing import SEQUENTIAL, Passes, exact_part
+from engines.inference.gaussian.sweep import Sweep, sweep
 from engines.model.discretisation.discretised import Discretised, Series
 from engines.model.expressions.formula import Scope
 from engines.model.terms import RunningLoss

@@ -12,14 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from engines.inference.gaussian.factors import Sites, approximated, approximated_terms
 from engines.inference.gaussian.fixed_point import Fit
-from engines.inference.gaussian.sites import about
-from engines.inference.gaussian.sweep import (
+from engines.inference.gaussian.smoothing import (
     Passes,
-    Sites,
-    approximated,
-    approximated_terms,
     centred,
+    centred_sites,
     exact_log_evidences,
     exact_part,
     log_normaliser,
@@ -72,10 +70,10 @@ def objective_with_sites_held(
     model, parameters = discretised.model, discretised.parameters(point)
 
     def of_series(series: Series, sites: Sites, marginals: Moments) -> Array:
-        origin, pairs = marginals.mean, list(zip(approximated(model, series), sites, strict=True))
-        near = tuple(about(site, origin[factor.node]) for factor, site in pairs)
+        origin = marginals.mean
+        near = centred_sites(model, series, sites, origin)
         total = log_normaliser(model, series, centred(exact_part(model, parameters, series), origin), near, passes)
-        for factor, site in pairs:
+        for factor, site in zip(approximated(model, series), sites, strict=True):
             total += jnp.sum(factor.weight * factor.update(parameters, marginals, site, origin)[1])
         return total
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from engines.inference.gaussian.factors import factors
 from engines.inference.gaussian.fixed_point import Fit
 from engines.inference.gaussian.posterior import posterior_chain
 from engines.inference.gaussian.sites import expected_log
-from engines.inference.gaussian.sweep import factors
 from engines.model.discretisation.discretised import Discretised, Series
 from engines.model.discretisation.dynamics import linear_chain
 from engines.model.expressions.formula import Scope

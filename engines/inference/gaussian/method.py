@@ -18,11 +18,12 @@ from engines.devices import find_device
 from engines.inference.bands import gaussian_bands
 from engines.inference.capabilities import Climbs
 from engines.inference.gaussian import fixed_point, learning, posterior
+from engines.inference.gaussian.factors import Sites, approximated_terms
 from engines.inference.gaussian.failure import first_sweep_failure
 from engines.inference.gaussian.fixed_point import Fit
 from engines.inference.gaussian.maximisation import maximise
 from engines.inference.gaussian.sites import LARGEST_LOSS
-from engines.inference.gaussian.sweep import PARALLEL, SEQUENTIAL, Passes, Sites, approximated_terms
+from engines.inference.gaussian.smoothing import PARALLEL, SEQUENTIAL, Passes
 from engines.inference.method import Curves, Diagnostics, Method, Plan, Status, StepInfo, Takes, first_status
 from engines.inference.normal_approximation import LaplaceCovariance, estimates, laplace_warnings
 from engines.inference.summary import Summary

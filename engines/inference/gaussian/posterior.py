@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from engines.inference.gaussian.sweep import Sites, all_potentials, approximated, augmented, conditioned, exact_part
+from engines.inference.gaussian.factors import Sites, approximated
+from engines.inference.gaussian.smoothing import all_potentials, augmented, conditioned, exact_part
 from engines.model.discretisation.discretised import Series
 from engines.model.discretisation.dynamics import linear_coefficients
 from engines.model.expressions.formula import Scope

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float
 
-from engines.inference.gaussian.sweep import Sites, exact_part, information_form
+from engines.inference.gaussian.factors import Sites
+from engines.inference.gaussian.smoothing import exact_part, information_form
 from engines.inference.smc.guided import Guided
 from engines.numerics.matrices import apply
 from engines.numerics.smoother import Potential

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from engines.inference.gaussian.sweep import Sites
+from engines.inference.gaussian.factors import Sites
 from engines.inference.sampling.moves import Move, moves
 from engines.inference.sampling.weights import expansion, log_weights
 from engines.model.discretisation.discretised import Series

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from engines.inference.gaussian.factors import Sites, flat
 from engines.inference.gaussian.sites import update_point
-from engines.inference.gaussian.sweep import Sites, flat
 from engines.inference.sampling.guide import Guide, Reference, build_guide, covariances, follow
 from engines.inference.sampling.moves import initial_law, noise_width
 from engines.inference.sampling.weights import gates, log_weights

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float, Int
 
-from engines.inference.gaussian.sweep import factors
+from engines.inference.gaussian.factors import factors
 from engines.inference.sampling.state import ChainState
 from engines.inference.sampling.weights import is_gate, log_term
 from engines.model.discretisation.bins import along_path, log_poisson

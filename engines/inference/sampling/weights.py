@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from engines.inference.gaussian.factors import Factor, Sites, factors, flat
 from engines.inference.gaussian.sites import why_no_site
-from engines.inference.gaussian.sweep import Factor, Sites, factors, flat
 from engines.inference.sampling.moves import initial_excess
 from engines.model.discretisation.bins import Binned, along_path, log_poisson, shares
 from engines.model.discretisation.discretised import Series

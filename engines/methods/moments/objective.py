@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from engines.inference.gaussian.sweep import factors
+from engines.inference.gaussian.factors import factors
 from engines.methods.moments import initial
 from engines.methods.moments.family import Family, Metric, middle
 from engines.model.discretisation.discretised import Series, scope_at

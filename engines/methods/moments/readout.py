@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from engines.inference.gaussian.sweep import exact_marginals
+from engines.inference.gaussian.smoothing import exact_marginals
 from engines.inference.method import Curves, Diagnostics
 from engines.methods.moments.descent import Control
 from engines.methods.moments.family import Family

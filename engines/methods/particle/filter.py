@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from engines.inference.bands import bands_of_draws, signal_values
-from engines.inference.gaussian.sweep import exact_log_evidences
+from engines.inference.gaussian.smoothing import exact_log_evidences
 from engines.inference.method import Diagnostics, Status, StepInfo, first_status
 from engines.inference.normal_approximation import LaplaceCovariance, estimates
 from engines.inference.smc.filter import ESTIMATORS, run_filter

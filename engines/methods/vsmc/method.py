@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from engines.inference.gaussian.sweep import exact_log_evidences
+from engines.inference.gaussian.smoothing import exact_log_evidences
 from engines.inference.method import Diagnostics, Status, StepInfo, first_status
 from engines.inference.normal_approximation import LaplaceCovariance, estimates
 from engines.inference.smc.filter import run_filter
