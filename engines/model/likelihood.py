@@ -95,6 +95,7 @@ class Contribution(NamedTuple):
         events: The events of a self-exciting process.
         bins: Counts that depend on the integral of a rate over a stretch of time.
         origins: That of each of `points`. It is needed unless each has all the rows of the signal in its place.
+        undrawable: The columns whose density is known, but from which no values can be drawn.
     """
 
     points: Sequence[Points] = ()
@@ -104,9 +105,10 @@ class Contribution(NamedTuple):
     events: Arrivals | None = None
     bins: Sequence[Bins] = ()
     origins: Sequence[Origin] = ()
+    undrawable: Sequence[str] = ()
 
     def points_of(self, signal: int) -> list[Points]:
-        """The terms of the column whose signal has that index. Rows with no noise have their own, which comes last."""
+        """The terms of the column whose signal has that index. Exact rows and censored ones have their own."""
         if not self.origins:
             return list(self.points[signal : signal + 1])
         return [points for points, origin in zip(self.points, self.origins, strict=True) if origin.signal == signal]
@@ -118,7 +120,7 @@ class Likelihood(Settings):
 
     A new kind declares its `kind` and its settings, defines `contribute`, and is listed in
     `engines.model.likelihoods`. One that reads data subclasses `TableLikelihood` and also defines `simulate`.
-    Methods never see this class, only the terms that it contributes. `likelihoods/gaussian.py` is a short example.
+    Methods never see this class, only the terms that it contributes. A law for one column subclasses `Family`.
 
     Attributes:
         kind: The name by which a study file asks for it.

@@ -106,12 +106,12 @@ def check_places(effects: Sequence[Effect], written: Contribution) -> None:
     for term in (each.term for each in written.points):
         if term.gate:
             _check_absent(effects, term.gate[1:], 'the limit of a gate. Subtract it in "of"')
-        if term.measurement:
-            check_stays_positive(effects, term.measurement[1], "an sd")
         if term.counted:
-            others = [formula for formula in term.formulas if formula != term.counted]
-            _check_absent(effects, others, "an exposure. Put it in the rate")
-            check_stays_positive(effects, term.counted, "a rate")
+            _check_absent(effects, [term.divisor], "an exposure. Put it in the rate")
+        else:
+            _check_absent(effects, [term.divisor], "a number of trials")
+        for what, formula in term.positives.items():
+            check_stays_positive(effects, formula, what)
     for bins in written.bins:
         _check_absent(effects, [bins.term.exposure], "an exposure. Put it in the rate")
         check_stays_positive(effects, bins.term.rate, "a rate")

@@ -17,8 +17,10 @@ from jaxtyping import Array, Float
 
 from engines.model.expressions.algebra import ZERO
 from engines.model.expressions.formula import Directions, Formula, Scope
+from engines.model.laws import Law
 
 VALUE = "`value"
+SIDE = "`side"  # Of a censored row: -1 if the true value is below `VALUE`, and 1 if it is above.
 
 
 @dataclass(frozen=True)
@@ -70,8 +72,28 @@ class PointTerm:
 
     @property
     def counted(self) -> Formula | None:
-        """The rate, if a row is one event, or a count of `scope[VALUE]` events."""
+        """The rate, if a row is one event, or a count of `scope[VALUE]` events, which need not be Poisson."""
         return None
+
+    @property
+    def family(self) -> type[Law] | None:
+        """The law of a row's value, if values can be drawn from it. Its method `of` takes the values of `formulas`."""
+        return None
+
+    @property
+    def divisor(self) -> Formula | None:
+        """What a count is divided by to be drawn beside its signal: an exposure, or a number of trials."""
+        return None
+
+    @property
+    def positives(self) -> dict[str, Formula]:
+        """The formulas that must not be negative, each under the words for it, such as "an sd"."""
+        return {"a rate": self.counted} if self.counted else {}
+
+    @property
+    def in_data_units(self) -> tuple[Formula, ...]:
+        """The formulas that have the units of a measured value, the one for its centre first."""
+        return self.measurement or ()
 
     @property
     def is_bounded(self) -> bool:
@@ -133,9 +155,10 @@ class BinTerm:
 class Signal:
     """A function of the state whose band is worth drawing, such as an intensity.
 
-    `role` is "intensity", "baseline", "rate", "mean", "sd" or "quantity". `table`, with `column` or `mark`, names any
-    data to draw beside it. Counts are drawn divided by their `exposure`, and beside an sd values lose their sign.
-    Counts in bins are drawn at their `middle`, an elapsed time, and their `exposure` includes the width.
+    `role` is "intensity", "baseline", "rate", "probability", "mean", "sd" or "quantity". `table`, with `column` or
+    `mark`, names any data to draw beside it. Counts are drawn divided by their `exposure`, and beside an sd values lose
+    their sign. Counts in bins are drawn at their `middle`, an elapsed time, and their `exposure` includes the width.
+    `family` is the law of the column's values, and those at or past its `limits` are censored.
     """
 
     name: str
@@ -146,3 +169,5 @@ class Signal:
     mark: str = ""
     exposure: Float[np.ndarray, " rows"] | None = field(default=None, compare=False)
     middle: Float[np.ndarray, " rows"] | None = field(default=None, compare=False)
+    family: type[Law] | None = field(default=None, compare=False)
+    limits: tuple[float, float] = field(default=(-math.inf, math.inf), compare=False)

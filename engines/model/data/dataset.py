@@ -1,6 +1,6 @@
 """The tables of a study on one clock, and the lookups that likelihoods make in them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
@@ -16,6 +16,14 @@ from engines.model.data.table import Table
 from engines.model.expressions.arrays import array_of
 from engines.model.expressions.formula import Formula
 from engines.numerics.ordered import merged
+
+_BREACHES: dict[str, Callable[[Any], Any]] = {
+    "finite": lambda values: False,
+    "positive": lambda values: values <= 0,
+    "zero or more": lambda values: values < 0,
+    "from 0 to 1": lambda values: (values < 0) | (values > 1),
+    "a whole number from 0 up": lambda values: (values < 0) | (values != np.round(values)),
+}
 
 
 class Held(NamedTuple):
@@ -264,17 +272,17 @@ class Dataset:
 
 
 def require(formula: Formula, scope: Mapping[str, Any], what: str, sign: str = "finite") -> None:
-    """Refuse a formula that is free of the state and not "finite", "positive" or "zero or more" in `scope`."""
+    """Refuse a formula that is free of the state, and whose values in `scope` fail `check_sign`."""
     if not formula.uses_state:
         check_sign(formula, formula.on_host(scope), what, sign)
 
 
 def check_sign(formula: Formula, values: Float[np.ndarray, "..."], what: str, sign: str) -> None:
-    """Refuse `values` of `formula` that are not "finite", "positive" or "zero or more", whichever `sign` says.
+    """Refuse `values` of `formula` that are not as `sign` says: "finite", "positive", "zero or more" and so on.
 
     `what` is the subject of the message, such as "The noise".
     """
-    wrong = ~np.isfinite(values) | {"finite": False, "positive": values <= 0, "zero or more": values < 0}[sign]
+    wrong = ~np.isfinite(values) | _BREACHES[sign](values)
     if np.any(wrong):
         value = f"{values[wrong].flat[0]:g}"
         found = f"is {value}" if not formula.names and not formula.uses_state else f"{formula.text} comes to {value}"

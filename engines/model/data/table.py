@@ -18,6 +18,7 @@ class Table:
     """Rows in any order, with NaN for a missing value. In a table of events each row is one event.
 
     `unreadable` holds, for each column that is not numeric, the error to give should the model name it.
+    `censored` holds the `sides` of each column that has cells such as `<0.05`.
     """
 
     time: Stamps
@@ -28,6 +29,7 @@ class Table:
     marks: Shaped[np.ndarray, " rows"] | None = None
     unreadable: Mapping[str, str] = field(default_factory=dict)
     groups: Mapping[str, str] = field(default_factory=dict)  # The group of each series, such as its stimulus.
+    censored: Mapping[str, Int[np.ndarray, " rows"]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -50,6 +52,22 @@ class Table:
         return alike[0] if len(alike) == 1 else None
 
     def column(self, name: str) -> Float[np.ndarray, " rows"]:
+        """The values of a column. One with a censored cell is refused, so that no limit is taken for a value."""
+        values = self.bounds(name)
+        if self.find(name) in self.censored and (sides := self.sides(name)).any():
+            row = int(np.flatnonzero(sides)[0])
+            raise InputError(
+                f"{name!r} is censored {self.place(row)}: {'<' if sides[row] < 0 else '>'}{values[row]:g}. Only the "
+                "column of a gaussian or log_normal likelihood may have such cells. Use one, or correct the cell."
+            )
+        return values
+
+    def sides(self, name: str) -> Int[np.ndarray, " rows"]:
+        """For each row: -1 if its cell says that the value is below a limit, 1 if above one, and otherwise 0."""
+        return self.censored.get(str(self.find(name)), np.zeros(len(self), int))
+
+    def bounds(self, name: str) -> Float[np.ndarray, " rows"]:
+        """The values of a column, with the limit of each censored cell."""
         if (header := self.find(name)) is None:
             raise InputError(f"The table has no column {name!r}.{suggest(name, self.headers)}")
         if header in self.unreadable:
@@ -61,6 +79,7 @@ class Table:
             self,
             time=self.time[rows],
             columns={name: values[rows] for name, values in self.columns.items()},
+            censored={name: sides[rows] for name, sides in self.censored.items()},
             series=None if self.series is None else self.series[rows],
             marks=None if self.marks is None else self.marks[rows],
         )
@@ -72,9 +91,11 @@ class Table:
 
     def rows_to_fill(self, name: str) -> Int[np.ndarray, " n"]:
         """The rows that a simulation gives a value: all of a new column, and the recorded ones of an old."""
-        return np.flatnonzero(~np.isnan(self.column(name))) if self.find(name) else np.arange(len(self))
+        return np.flatnonzero(~np.isnan(self.bounds(name))) if self.find(name) else np.arange(len(self))
 
     def filled(self, name: str, rows: Int[np.ndarray, " n"], values: Shaped[np.ndarray, " n"]) -> "Table":
         column = np.full(len(self), np.nan)
         column[rows] = values
-        return replace(self, columns={**self.columns, self.find(name) or name: column})
+        header = self.find(name) or name
+        censored = {key: sides for key, sides in self.censored.items() if key != header}
+        return replace(self, columns={**self.columns, header: column}, censored=censored)

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from engines.errors import Where, within
@@ -30,6 +31,7 @@ _COMPOSED: dict[str, Callable[[ModuleType, Any], Any]] = {
     "sigmoid": lambda xp, value: xp.exp(-xp.logaddexp(0.0, -value)),
     "softplus": lambda xp, value: xp.logaddexp(0.0, value),
     "step": lambda xp, value: xp.heaviside(value, 1.0),
+    "lgamma": lambda xp, value: scipy.special.gammaln(value) if xp is np else jax.lax.lgamma(jnp.asarray(value, float)),
 }
 _parsed = lru_cache(256)(parse)  # A study is built anew at every edit and run.
 

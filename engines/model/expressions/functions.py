@@ -22,7 +22,7 @@ from engines.settings import function_label
 
 UNKNOWN = "unknown"  # The operator, in an outline, of which nothing is known but the names that it depends on.
 
-_SAME = "neg exp log log1p sqrt abs sin cos tan sinh cosh tanh atan min max"
+_SAME = "neg exp log log1p sqrt abs sin cos tan sinh cosh tanh atan lgamma min max"
 _PRIMITIVES = {word: word for word in _SAME.split()}
 _PRIMITIVES |= {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "^", "logistic": "sigmoid"}
 

@@ -19,7 +19,7 @@ MAX_DEPTH = 150  # Of brackets, and of the tree, in which each term of a sum is 
 HOLE = "\N{WHITE SQUARE}"  # A name for what has yet to be typed.
 _SHOWN = 36  # The characters of an expression that an error quotes.
 
-_UNARY = "exp log log1p sqrt abs sin cos tan sinh cosh tanh atan sigmoid softplus step"
+_UNARY = "exp log log1p sqrt abs sin cos tan sinh cosh tanh atan sigmoid softplus step lgamma"
 ARITY = dict.fromkeys(_UNARY.split(), 1) | {"min": 2, "max": 2, "mod": 2}
 RESERVED = {"t", "pi", *ARITY}
 

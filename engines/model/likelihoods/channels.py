@@ -34,7 +34,7 @@ class _Channels(TableLikelihood):
         terms = self.terms(dataset.states)
         with within("columns"):
             for column in terms:
-                table.column(column)
+                table.bounds(column)
         return measured(dataset, table, terms)
 
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:

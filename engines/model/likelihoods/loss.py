@@ -43,8 +43,8 @@ class Loss(TableLikelihood):
             return Contribution(accruals=accruals, annotations=[Annotation(state, *span) for state in states])
         with within("loss"):
             owner = dataset.owner(columns[0], table)
-        tracked = _tracked(loss, columns[0])
-        signals = [Signal(f"mean of {columns[0]}", tracked, "mean", owner.name, columns[0])] if tracked else []
+        centre = tracked(loss, columns[0])
+        signals = [Signal(f"mean of {columns[0]}", centre, "mean", owner.name, columns[0])] if centre else []
         return Contribution(accruals=accruals, signals=signals)
 
     def reads_data(self, dataset: Dataset) -> bool:
@@ -81,7 +81,7 @@ class Loss(TableLikelihood):
         return table.filled(column, rows, draw.generator.normal(*parabola(*parabola(np.zeros(len(rows)), size))))
 
 
-def _tracked(loss: Formula, column: str) -> Formula | None:
+def tracked(loss: Formula, column: str) -> Formula | None:
     """The function of the state that `column` is a noisy record of, if the loss has their difference in it."""
     pending = [loss.tree]
     while pending:

@@ -3,23 +3,25 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
-from engines.errors import InputError, in_full, within
+from engines.errors import InputError, within
+from engines.model import laws
 from engines.model.data.clock import Clock
-from engines.model.data.dataset import Dataset, Draw, check_sign, require
+from engines.model.data.dataset import Dataset, Draw
 from engines.model.data.table import Table
 from engines.model.expressions.formula import Formula, Scope, Source
-from engines.model.likelihood import Bins, Contribution, Points, TableLikelihood
+from engines.model.likelihood import Bins, Contribution
 from engines.model.likelihoods import binning
-from engines.model.terms import VALUE, BinTerm, PointTerm, Signal
+from engines.model.likelihoods.family import Family, FamilyTerm
+from engines.model.terms import VALUE, BinTerm
 from engines.settings import setting
 
-_LARGEST_MEAN = 1e15
 _STIRLING_FROM = 1000.0
 
 
@@ -38,23 +40,19 @@ def log_poisson(count: Float[Array, "*shape"], log_mean: Float[Array, "*shape"])
 
 
 @dataclass(frozen=True)
-class Count(PointTerm):
+class Count(FamilyTerm):
     """The Poisson probability of a count, whose mean is `rate` times `exposure`."""
+
+    family = laws.Poisson
+    signs = MappingProxyType({"rate": "zero or more", "exposure": "zero or more"})
+    per = "exposure"
 
     rate: Formula
     exposure: Formula
 
     @property
-    def formulas(self) -> tuple[Formula, ...]:
-        return self.rate, self.exposure
-
-    @property
     def counted(self) -> Formula:
         return self.rate
-
-    @property
-    def degree(self) -> float:
-        return math.inf if self.rate.degree else 0
 
     def log_density(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
         count = scope[VALUE]
@@ -63,7 +61,7 @@ class Count(PointTerm):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Poisson(TableLikelihood):
+class Poisson(Family):
     """Each count in a column is Poisson with mean rate * exposure, the rate taken at the row's time.
 
     With `bin`, a count is of the events in a stretch of time, and the rate is integrated over that.
@@ -71,6 +69,9 @@ class Poisson(TableLikelihood):
 
     kind = "poisson"
     title = "Poisson counts"
+    term = Count
+    role = "rate"
+    support = "counts"
 
     column: str = setting("column", "The column of counts.", example="y")
     rate: Source = setting("formula", "The expected count for one unit of exposure.", example="exp(x)")
@@ -86,18 +87,9 @@ class Poisson(TableLikelihood):
         expert=True,
     )
 
-    def formulas(self, states: Sequence[str]) -> dict[str, Formula]:
-        """The exposure may be no formula, but a column's header."""
-        return {"rate": Formula.parse(self.rate, states, "rate")}
-
-    def _term(self, dataset: Dataset, table: Table) -> Count:
-        rate = self.formulas(dataset.states)["rate"]
-        if isinstance(self.exposure, str) and table.find(self.exposure):  # Its header may be any text.
-            return Count(rate, Formula(("name", self.exposure), dataset.states, self.exposure, ("exposure",)))
-        term = Count(rate, Formula.parse(self.exposure, dataset.states, "exposure"))
-        if term.exposure.uses_state:
-            raise InputError("The exposure cannot depend on a state; put that in the rate.", ("exposure",))
-        return term
+    def positives(self, states: Sequence[str]) -> set[str]:
+        """A rate's parameter keeps the range that the study gives it, and so the scale of its prior."""
+        return set()
 
     def _reaches(self, table: Table, rows: Int[np.ndarray, " bins"]) -> Float[np.ndarray, " bins"]:
         """From each row's time to the other edge of its bin."""
@@ -116,28 +108,16 @@ class Poisson(TableLikelihood):
     def contribute(self, dataset: Dataset) -> Contribution:
         if self.bin is None and self.bin_time != "start":
             raise InputError('Give the width of the bins too, as "bin".', ("bin_time",))
-        table = dataset.table(self.data)
-        term = self._term(dataset, table)
-        with within("column"):
-            counts = table.column(self.column)
-            rows = np.flatnonzero(~np.isnan(counts))
-            if len(wrong := rows[(counts[rows] < 0) | (counts[rows] % 1 != 0)]):
-                found = f"{self.column!r} is {in_full(counts[wrong[0]])} {table.place(int(wrong[0]))}"
-                raise InputError(f"Counts are whole numbers from 0 up, but {found}.")
-        time, series = (each[rows] for each in dataset.rows(table))
-        data = dataset.row_data(term.formulas, table, rows)
-        scope = dataset.scope(time, data)
-        require(term.rate, scope, "The rate", "zero or more")
-        require(term.exposure, scope, "The exposure", "zero or more")
-        exposure = np.broadcast_to(term.exposure.on_host(scope), time.shape)
-        if len(wrong := rows[(exposure == 0) & (counts[rows] > 0)]):
-            raise InputError(f"There is a count but no exposure {table.place(int(wrong[0]))}.", ("exposure",))
-        exposures = np.full(len(table), np.nan)
-        exposures[rows] = exposure
-        signal = Signal(f"rate of {self.column}", term.rate, "rate", table.name, self.column, exposure=exposures)
+        at_points = super().contribute(dataset)
         if self.bin is None:
-            return Contribution([Points(term, time, series, {**data, VALUE: counts[rows]})], signals=[signal])
+            return at_points
 
+        table = dataset.table(self.data)
+        term = self.term_for(dataset, table)
+        (points,), (signal,), rows = at_points.points, at_points.signals, at_points.origins[0].rows
+        assert signal.exposure is not None
+        exposures = signal.exposure.copy()
+        data = {name: column for name, column in points.data.items() if name != VALUE}
         edges = binning.locate(dataset, table, rows, self._reaches(table, rows))
         binning.check(edges, dataset, table)
         names = dataset.columns_in([term.rate])
@@ -146,10 +126,10 @@ class Poisson(TableLikelihood):
             BinTerm(term.rate, term.exposure),
             edges.start,
             edges.end,
-            series,
-            counts[rows],
-            exposure,
-            data | {"t": scope["t"]},
+            points.series,
+            points.data[VALUE],
+            exposures[rows],
+            data | {"t": dataset.clock.origin + points.time},
             held,
             table.name,
             self.column,
@@ -163,21 +143,15 @@ class Poisson(TableLikelihood):
         return Contribution(signals=[replace(signal, exposure=exposures, middle=middle)], bins=[bins])
 
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:
-        table = dataset.table(self.data)
-        term = self._term(dataset, table)
-        rows = table.rows_to_fill(self.column)
         if self.bin is None:
-            rate, exposure = dataset.observe(term.formulas, table, rows, draw)
-        else:
-            edges = binning.locate(dataset, table, rows, self._reaches(table, rows))
-            if not table.find(self.column) and not (outside := edges.outside(dataset)).all():
-                edges = binning.Edges(*(each[~outside] for each in edges))
-            binning.check(edges, dataset, table)
-            rows = edges.rows
-            rate = binning.integrals(term.rate, edges, dataset, table, draw)
-            (exposure,) = dataset.observe([term.exposure], table, rows, draw)
-        check_sign(term.rate, rate, "Along the simulated path the rate", "zero or more")
-        check_sign(term.exposure, exposure, "The exposure", "zero or more")
-        if np.any(rate * exposure > _LARGEST_MEAN):
-            raise InputError(f"Along the simulated path the mean count passes {_LARGEST_MEAN:g}.", ("rate",))
-        return table.filled(self.column, rows, draw.generator.poisson(rate * exposure))
+            return super().simulate(dataset, draw)
+        table = dataset.table(self.data)
+        term = self.term_for(dataset, table)
+        rows = table.rows_to_fill(self.column)
+        edges = binning.locate(dataset, table, rows, self._reaches(table, rows))
+        if not table.find(self.column) and not (outside := edges.outside(dataset)).all():
+            edges = binning.Edges(*(each[~outside] for each in edges))
+        binning.check(edges, dataset, table)
+        rate = binning.integrals(term.rate, edges, dataset, table, draw)
+        (exposure,) = dataset.observe([term.exposure], table, edges.rows, draw)
+        return self.drawn(term, table, edges.rows, [rate, exposure], draw.generator)
