@@ -9,6 +9,7 @@ from engines.limits import LimitError, check_count, check_memory
 from engines.model.discretisation.discretised import numbers_at_node
 from engines.model.discretisation.mesh import MeshPlan, rough_node_count
 from engines.model.problem import Problem
+from engines.model.start_scales import finite_start
 from engines.model.terms import VALUE, has_exact_values
 
 
@@ -107,6 +108,9 @@ def check_suits(method: Method, problem: Problem) -> None:
         )
     if reason := mismatch(method, problem):
         others = alternatives(problem, method.kind) or adding_noise(problem)
+        if (states := problem.diffusion.diffuse_states) and not method.takes.diffuse_start:
+            remedy = finite_start(problem.written, states[0], problem.points, problem.dataset)
+            others = Notice(f' Under Prior, set "initial".{others}', remedy) if remedy else others
         message = f"{method.kind} cannot take this model: {reason}.{others}"
         raise InputError(message, ("method", "kind"), remedy=others.remedy)
     check_size(method, problem)

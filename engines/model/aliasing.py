@@ -35,7 +35,7 @@ Spans = Float[np.ndarray, "rows 2"]
 def with_unseen_harmonics(
     diffusion: Diffusion, seasons: Sequence[Component], contributions: Sequence[Contribution], dataset: Dataset
 ) -> tuple[Diffusion, dict[str, list[Held]]]:
-    """The prior with a finite start for each state that some series cannot see, and their sds as constant covariates."""
+    """The prior with a finite start for each state that some series cannot see, and their sds as covariates."""
     flat = {state for state, is_flat in zip(diffusion.states, diffusion.flat, strict=True) if is_flat}
     others = flat.difference(*(season.states for season in seasons))
     unseen: set[str] = set()

@@ -193,6 +193,8 @@ class Diffusion:
 
     def latex(self) -> str:
         """The equations in LaTeX. If there are many states, only the first few are shown."""
+        if len(self.components) == 1 and (period := self.components[0].period):
+            return _typeset_season(self.states[0], period, self.noise_rows[0][0], self.dimension // 2)
         lines = []
         shock = r"\varepsilon" if self.is_discrete else "dW"
         wiener = {state: f"dW_{{{symbol(state)}}}" for state in self.states}
@@ -212,6 +214,18 @@ class Diffusion:
         for (first, second), each in list(self.correlated.pairs.items())[:_MOST_LINES] if self.correlated else ():
             lines.append(f"& \\phantom{{=}}\\; {wiener[first]}\\,{wiener[second]} = {latex(each.tree, 2)}\\,dt")
         return "\\begin{aligned}" + r" \\ ".join(lines) + "\\end{aligned}"
+
+
+def _typeset_season(state: str, period: Formula, sigma: Formula, harmonics: int) -> str:
+    """As pairs, which say more than the equations of its states do."""
+    noise = "" if sigma.tree == ZERO else f" + {_typeset_product(sigma, 'dW')}"
+    frequency = latex(("/", ("*", ("*", ("number", 2.0), ("name", "pi")), ("name", "k")), period.tree))
+    lines = [
+        rf"{symbol(state)} &= \textstyle\sum_{{k=1}}^{{{harmonics}}} a_k, \quad \omega_k = {frequency}",
+        rf"da_k &= \omega_k b_k\,dt{noise}",
+        rf"db_k &= -\omega_k a_k\,dt{noise}",
+    ]
+    return "\\begin{aligned}" + r" \\ ".join(lines) + "\\end{aligned}"
 
 
 def _typeset_product(coefficient: Formula, differential: str) -> str:

@@ -45,7 +45,7 @@ def implied_values(state: str, points: Sequence[Points], dataset: Dataset) -> Fl
 
 
 def finite_start(written: Diffusion, state: str, points: Sequence[Points], dataset: Dataset) -> Remedy | None:
-    """The remedy of a wide, finite initial law for the trend or season that `state` belongs to; None for other kinds."""
+    """The remedy of a wide, finite initial law for the trend or season that has `state`; None for other kinds."""
     component = written.component_of(state)
     if component is None or not component.inner:
         return None

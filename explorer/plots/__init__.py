@@ -71,6 +71,7 @@ def bands(
     series: str | None = None,
     samples: bool = False,
     filtered: bool = False,
+    inner: bool = False,
 ) -> hv.Layout:
     """The bands of each signal and state over time, with the data and any simulated truth.
 
@@ -80,6 +81,7 @@ def bands(
         series: The name of the series to show, by default the first.
         samples: Whether to add sample paths.
         filtered: Whether to use only the data up to each time. The study needs a `[residuals]` table.
+        inner: Whether to add the inner states of components, such as a trend's slope and a season's harmonics.
 
     Returns:
         A plot for each signal and state, one above another.
@@ -90,7 +92,7 @@ def bands(
     tree = _tree(result)
     if filtered and "filtered" not in tree.children:
         raise InputError("This result has no filtered bands. Add a [residuals] table to its study.")
-    charts = band_charts(with_filtered_bands(tree) if filtered else tree, prior, series, samples=samples)
+    charts = band_charts(with_filtered_bands(tree) if filtered else tree, prior, series, samples=samples, inner=inner)
     return _layout(charts, "bands", columns=1, width=800, height=280)
 
 

@@ -40,13 +40,26 @@ def of_series(group: xr.Dataset, series: str | None) -> xr.Dataset:
     return group.isel(series=0 if series is None else names.index(str(series)))
 
 
-def band_places(result: xr.DataTree) -> list[tuple[str, str, str]]:
-    """The group, the name and the label of each band. The signals come first: that is where the data are seen."""
+def inner_states(result: xr.DataTree) -> list[str]:
+    """The states that only serve another, such as a trend's slope or a season's harmonics."""
+    path = result["path"].dataset
+    return list(map(str, path["state"].values[path["part_of"].values != ""])) if "part_of" in path.coords else []
+
+
+def band_places(result: xr.DataTree, inner: bool = False) -> list[tuple[str, str, str]]:
+    """The group, the name and the label of each band. The signals come first: that is where the data are seen.
+
+    The inner states of components are left out, unless `inner` asks for them or data measure them.
+    """
+    folded = set() if inner or "path" not in result.children else set(inner_states(result))
+    for table in result["observed_data"].subtree if folded and "observed_data" in result.children else ():
+        folded -= {column.attrs.get("state") for column in table.variables.values()}
     groups = {key: result[key].dataset for key in _GROUPS if key in result.children}
     return [
         (key, str(name), str(label))
         for key, group in groups.items()
         for name, label in zip(group[_GROUPS[key]].values, group["label"].values, strict=True)
+        if key != "path" or name not in folded
     ]
 
 
@@ -58,6 +71,7 @@ def band_charts(
     samples: bool = False,
     only: slice = slice(None),
     focus: Limits | None = None,
+    inner: bool = False,
 ) -> list[Chart]:
     """A prior that `awaits_posterior` has empty layers for it, so that it can be streamed into the same figures.
 
@@ -70,12 +84,14 @@ def band_charts(
     posterior, prior = (None, result) if result.attrs["method"] == "prior" else (result, prior)
     charts = []
     listed = set()
-    for key, name, _ in band_places(result)[only]:
+    for key, name, _ in band_places(result, inner)[only]:
         bands = (_band(tree, key, name, series) for tree in (posterior, prior, result.children.get("forecast")))
         chart = _chart(result, key, name, series, focus, *bands)
         if prior is not None and key == "path" and "prior" in chart.layers and "samples" in prior[key].dataset:
             is_shown = posterior is None or _prior_table(prior) != _prior_table(posterior)
             chart = _with_prior_paths(chart, prior, name, series, is_shown)
+        if posterior is not None and key == "path" and not chart.note and _is_partly_unseen(result, name):
+            chart = replace(chart, note="The data's times cannot see all of this season, so it is unsure between them.")
         chart = replace(chart, layers={**chart.layers, **_extra_layers(result, chart, name, series, samples, focus)})
         layers = {style: data for style, data in chart.layers.items() if awaits_posterior or len(data[0])}
         legend = tuple(style for style in layers if STYLES[style].legend and style not in listed)
@@ -113,8 +129,16 @@ def _sample_paths(
     return [np.concatenate(column) for column in zip(*gapped, strict=True)]
 
 
-def _prior_table(result: xr.DataTree) -> str:
-    return str(result.attrs["study"]).partition("\n[prior]\n")[2].partition("\n\n")[0]
+def _is_partly_unseen(result: xr.DataTree, name: str) -> bool:
+    path = result["path"].dataset
+    if "start" not in path.coords:
+        return False
+    is_own = (path["state"].values == name) | (path["part_of"].values == name)
+    return bool((path["start"].values[is_own] == "unseen").any())
+
+
+def _prior_table(result: xr.DataTree) -> list[str]:
+    return [table for table in str(result.attrs["study"]).split("\n\n") if table.startswith(("[prior]", "[[prior]]"))]
 
 
 def _with_prior_paths(chart: Chart, prior: xr.DataTree, name: str, series: str | None, is_shown: bool) -> Chart:
@@ -172,6 +196,7 @@ def _chart(
         marks["truth"] = focused(thin, focus, truth["time"].values[is_shown], true[is_shown])
     if (points := observed.measurements(result, dimension, name, series)) is not None:
         marks["dense data" if len(points[0]) > _DENSE else "data"] = points
+        marks |= observed.censored(result, dimension, name, series)
     has_events = about.get("role") == "intensity" and window[0] < window[1]
     events = observed.events(result, about["table"], about["mark"], series) if has_events else fitted[:0]
     if has_events and "baseline" not in group:

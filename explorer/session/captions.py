@@ -22,7 +22,7 @@ class Subject(NamedTuple):
     tables: list[Values]
     is_simulated: bool
     states: list[str]
-    prior: Values
+    priors: list[Values]
     likelihoods: list[Values]
 
     @classmethod
@@ -31,8 +31,8 @@ class Subject(NamedTuple):
         return cls(
             tables=[_values(each) | {"content": uploads.get(each.file)} for each in study.data],
             is_simulated=study.simulate is not None,
-            states=formulas.states(study.prior),
-            prior=_values(study.prior),
+            states=formulas.all_states(study.priors),
+            priors=[_values(each) for each in study.priors],
             likelihoods=[_values(each) for each in study.likelihoods],
         )
 
@@ -68,7 +68,7 @@ def _ties(subject: Subject, state: str, names: dict[str, str]) -> list[tuple[Any
 
 def _dynamics(subject: Subject, names: dict[str, str]) -> list[Any]:
     """The prior but for its initial law, with the states renamed by `names`."""
-    settings = (value for key, value in subject.prior.items() if key != "initial")
+    settings = (value for prior in subject.priors for key, value in prior.items() if key != "initial")
     return [formulas.with_names(list(each.values()) if isinstance(each, dict) else each, names) for each in settings]
 
 

@@ -23,12 +23,12 @@ from explorer.samples import data_files
 from explorer.session.captions import Captions, Subject, shipped
 from explorer.session.side_effects import SideEffects
 
-_MODEL, _FITTING = ("prior", "parameters", "likelihoods"), ("method", "simulate")
+_MODEL, _FITTING = ("prior", "other_priors", "parameters", "likelihoods"), ("method", "simulate")
 
 
 def _model(study: Study) -> str:
     """What makes a model the user's own. Moving a slider does not."""
-    equations = [each and (each.settings, each.values()) for each in (study.prior, *study.likelihoods)]
+    equations = [each and (each.settings, each.values()) for each in (*study.priors, *study.likelihoods)]
     return repr([equations, {name: (each.range, each.prior) for name, each in study.parameters.items()}])
 
 
@@ -69,7 +69,7 @@ class DataEdits:
 
     def _equations(self) -> tuple[Any, ...]:
         subject = Subject.of(self.study)
-        return subject.prior, [each | {"column": None} for each in subject.likelihoods]
+        return subject.priors, [each | {"column": None} for each in subject.likelihoods]
 
     def _raw(self, source: Any) -> RawTable | None:
         with suppress(InputError):

@@ -12,16 +12,18 @@ from engines.inference.simulation import Simulation
 from engines.model.data.clock import describe
 from engines.model.expressions.arrays import array_of
 from engines.model.expressions.syntax import check_name
+from engines.model.priors.components import unused_name
 from explorer.builders.builder import KINDS, Builder, attribute, builder_class
 from explorer.builders.study import Study
 from explorer.builders.study_file import parameter_builder
 from explorer.data.observations import common_clock
 from explorer.session import formulas
+from explorer.session.components import without_term
 from explorer.session.data_edits import DataEdits
 from explorer.session.side_effects import SideEffects
 
 # A parameter that is made for one of these settings is positive.
-_SCALES = ("sd", "sigma", "noise", "rate", "decay", "softplus", "jump_sd", "spread")
+_SCALES = ("sd", "sigma", "slope_sigma", "length", "period", "noise", "rate", "decay", "softplus", "jump_sd", "spread", "scale", "df", "size", "shape")
 
 
 def _can_name_parameter(name: str) -> bool:
@@ -53,6 +55,7 @@ class Edits(DataEdits):
         self._order: list[str] = []  # Of every parameter so far, so that one returns to its place.
         self._truths: dict[str, Any] = {}  # The simulation's true values, with those of the spare parameters.
         self._state_effects = SideEffects()
+        self._known_as: dict[Builder, list[str]] = {}  # What formulas call a component whose own names clash.
 
     def set(self, builder: Builder, key: str, value: Any) -> None:
         study = self.study
@@ -61,12 +64,12 @@ class Edits(DataEdits):
         if not self._is_modelled(builder, key):
             return setattr(builder, attribute(key), value)
         if builder.settings.specs()[key].form in formulas.FORMULA_FORMS:
-            declared = {*map(array_of, study.parameters), *formulas.states(study.prior)}
+            declared = {*map(array_of, study.parameters), *formulas.all_states(study.priors)}
             names = formulas.names_read(getattr(builder, attribute(key)))
             self._implied |= {name for name in names if name not in declared and not self._is_column(name)}
         new = self.new_parameters(builder, key, value)
-        if builder is study.prior and key == formulas.states_key(builder):
-            self._set_states(key, value)
+        if builder in study.priors and key == formulas.states_key(builder):
+            self._set_states(builder, key, value)
         else:
             setattr(builder, attribute(key), value)
         returning = set(map(array_of, self._spare))
@@ -78,11 +81,11 @@ class Edits(DataEdits):
         """Whether the setting is one whose formulas may name parameters."""
         study = self.study
         is_spread = key == "spread" and builder in study.parameters.values()
-        return is_spread or builder is study.prior or builder in study.likelihoods
+        return is_spread or builder in study.priors or builder in study.likelihoods
 
-    def _set_states(self, key: str, value: Any) -> None:
+    def _set_states(self, prior: Builder, key: str, value: Any) -> None:
         """Set the prior's `key`, which declares its states, and keep the rest of the study in step with them."""
-        study, prior = self.study, self.study.prior
+        study = self.study
         before = formulas.states(prior)
         old = getattr(prior, key)
         after = [value] if isinstance(value, str) else list(value or [])
@@ -91,17 +94,26 @@ class Edits(DataEdits):
         model = (prior, *study.likelihoods)
         places = [(study, "labels"), (study, "quantities")]
         places += [(each, attribute(name)) for each in model for name in each.settings.specs()]
-        self._state_effects.leave(tuple(before), places)
+        known_as = self._known_as.pop(prior, None) or self._own_names(prior)
+        self._state_effects.leave(tuple(formulas.all_states(study.priors)), places)
         if isinstance(value, dict) and list(value.values()) != list(old.values()):
             self._state_effects.forget((prior, key))  # Its formulas were typed anew, as well as its names.
         setattr(prior, key, value)
         formulas.align(prior, before)
-        names = formulas.renamed(before, after)
-        for each in model:
+        formulas.rename(prior, formulas.renamed(before, after))
+        names = formulas.renamed(known_as, self._own_names(prior))
+        if known_as and not self._own_names(prior):
+            self._known_as[prior] = known_as
+        for each in study.likelihoods:
             formulas.rename(each, names)
         study.labels = {names.get(name, name): label for name, label in study.labels.items()}
         study.quantities = formulas.with_names(study.quantities, names)
-        self._state_effects.arrive(tuple(after), places)
+        self._state_effects.arrive(tuple(formulas.all_states(study.priors)), places)
+
+    def _own_names(self, prior: Builder) -> list[str]:
+        """A component's states; or none while it shares a name with another, since a formula may mean either."""
+        own, others = formulas.all_states([prior]), [each for each in self.study.priors if each is not prior]
+        return [] if set(own).intersection(formulas.all_states(others)) else own
 
     def new_parameters(self, builder: Builder, key: str, value: Any) -> list[str]:
         """The names that a setting's new value brings in, and that are neither states, parameters nor columns."""
@@ -114,7 +126,7 @@ class Edits(DataEdits):
             *self._implied,
             *study.parameters,
             *map(array_of, study.parameters),
-            *formulas.states(study.prior),
+            *formulas.all_states(study.priors),
         }
         taken |= {*formulas.names_read(getattr(builder, attribute(key))), *(value if form == "formulas" else ())}
         names = (name for name in formulas.names_read(value) if name not in taken and not self._is_column(name))
@@ -124,36 +136,62 @@ class Edits(DataEdits):
         headers = (header for source in self.study.data for header in self.headers(source))
         return any(header.strip().casefold() == name.casefold() for header in headers)
 
-    def choose_prior(self, kind: str) -> None:
-        old = self.study.prior
+    def choose_prior(self, kind: str, replaces: Builder | None = None) -> None:
+        """Change the kind of a component, by default the first."""
+        old = replaces or self.study.prior
         new = builder_class(KINDS["prior"][kind])()
         ours, example = formulas.states(old), formulas.states(new)
-        if (key := formulas.states_key(new)) and ours and example and ours[0] not in example:
+        if formulas.states_key(new) and ours and example and ours[0] not in example:
             names = {example[0]: ours[0]}
-            declared = getattr(new, key)
-            if isinstance(declared, dict):
-                setattr(new, key, {names.get(state, state): entry for state, entry in declared.items()})
-            else:
-                setattr(new, key, ours[0] if isinstance(declared, str) else [ours[0], *example[1:]])
+            formulas.declare(new, [ours[0], *example[1:]])
             formulas.align(new, example)
             formulas.rename(new, names)
         specs = old.settings.specs()
         for key, spec in new.settings.specs().items():
             if key in specs and specs[key].form == spec.form and (kept := getattr(old, key)) is not None:
+                if spec.form == "laws":
+                    kept = {state: law for state, law in kept.items() if state not in formulas.inner_states(old)}
                 if formulas.states(new) == ours:
                     setattr(new, key, kept)
                 elif spec.form == "laws" and (laws := getattr(new, key)):
                     setattr(new, key, {state: kept.get(state, law) for state, law in laws.items()})
-        self.study.prior, self._state_effects = new, SideEffects()
+        self._set_priors([new if each is old else each for each in self.study.priors])
         if not ours or not example:  # With no prior, what was a state is a parameter.
             kept = {name: each for name, each in self.study.parameters.items() if name not in formulas.states(new)}
             self._set_parameters(kept | {name: parameter_builder({"start": 0}) for name in ours})
         self._settle(new)
 
+    def add_component(self, kind: str) -> None:
+        """Its states and its parameters get names that nothing else has."""
+        study = self.study
+        new = builder_class(KINDS["prior"][kind])()
+        headers = [header for source in study.data for header in self.headers(source)]
+        taken = [*formulas.all_states(study.priors), *study.parameters, *self._spare, *study.quantities, *headers]
+        example = formulas.states(new)
+        names = {name: unused_name(name, taken) for name in (*example, *formulas.names_used(new)) if name != "t"}
+        formulas.declare(new, [names[state] for state in example])
+        formulas.align(new, example)
+        formulas.rename(new, names)
+        self._set_priors([*study.priors, new])
+        self._settle(new)
+
+    def remove_component(self, component: Builder) -> None:
+        """It leaves the likelihoods too, where it is a term of a sum."""
+        study, own = self.study, self._own_names(component)
+        for likelihood in study.likelihoods:
+            for key, spec in likelihood.settings.specs().items():
+                for state in own if spec.form in formulas.FORMULA_FORMS else ():
+                    setattr(likelihood, attribute(key), without_term(getattr(likelihood, attribute(key)), state))
+        self._set_priors([each for each in study.priors if each is not component])
+        self._settle()
+
+    def _set_priors(self, priors: list[Builder]) -> None:
+        self.study.priors, self._state_effects = priors, SideEffects()
+
     def put_likelihood(self, kind: str, replaces: Builder | None = None) -> None:
         study = self.study
         new = builder_class(KINDS["likelihood"][kind])()
-        if (states := formulas.states(study.prior)) and "x" not in states:
+        if (states := [state for each in study.priors for state in formulas.states(each)]) and "x" not in states:
             formulas.rename(new, {"x": states[0]})
         elif not states and "baseline" in new.param:
             setattr(new, "baseline", "mu[]")  # noqa: B010 (builders get their attributes at run time)
@@ -165,6 +203,8 @@ class Edits(DataEdits):
             elif spec.form == "column":
                 setattr(new, key, getattr(replaces, key, getattr(new, key)))
         self._pick_columns(new)
+        if kind == "density":
+            new.log_density = formulas.with_names(new.log_density, {"y": f"`{new.column}`"})
         others = [new if each is replaces else each for each in study.likelihoods]
         study.likelihoods = others if replaces else [*others, new]
         self._settle(new)
@@ -200,7 +240,7 @@ class Edits(DataEdits):
     def unknown_name(self, error: InputError) -> str | None:
         """The name that `error` complains of, if a formula has it and it could be a parameter's."""
         name = error.unknown_name
-        for builder in (self.study.prior, *self.study.likelihoods, *self.study.parameters.values()):
+        for builder in (*self.study.priors, *self.study.likelihoods, *self.study.parameters.values()):
             with suppress(InputError):
                 if name is not None and name in formulas.names_used(builder) and _can_name_parameter(name):
                     return name
@@ -221,7 +261,7 @@ class Edits(DataEdits):
 
     def _names_used(self) -> list[str]:
         """Raises `InputError` if a formula cannot be read."""
-        model = (self.study.prior, *self.study.likelihoods)
+        model = (*self.study.priors, *self.study.likelihoods)
         used = [name for each in model for name in (*formulas.names_used(each), *formulas.names_in_times(each))]
         parameters = self._spare | self.study.parameters
         staying = [each for name, each in parameters.items() if array_of(name) in used or not each.learn]
@@ -273,7 +313,7 @@ class Edits(DataEdits):
             used = self._names_used()
         except InputError:
             return
-        states = formulas.states(study.prior)
+        states = formulas.all_states(study.priors)
 
         def is_wanted(name: str, parameter: Any) -> bool:
             # A state may be named in a formula before it has a row of its own, and then passes for a parameter.

@@ -138,6 +138,27 @@ def states(prior: Builder) -> list[str]:
     return [declared] if isinstance(declared, str) else list(declared)
 
 
+def declare(prior: Builder, names: Sequence[str]) -> None:
+    """Put `names` in place of the states that `prior` declares, and change nothing else."""
+    if (key := states_key(prior)) is None:
+        return
+    if isinstance(declared := getattr(prior, key), dict):
+        setattr(prior, key, dict(zip(names, declared.values(), strict=True)))
+    else:
+        setattr(prior, key, names[0] if isinstance(declared, str) else list(names))
+
+
+def inner_states(prior: Builder) -> list[str]:
+    """The states that `prior` adds to those that it declares, such as a trend's slope."""
+    settings: Any = prior.settings
+    return list(settings.inner_states(prior.values()))
+
+
+def all_states(priors: Sequence[Builder]) -> list[str]:
+    """The states of all the components of a prior, with the inner ones."""
+    return [state for prior in priors for state in (*states(prior), *inner_states(prior))]
+
+
 def renamed(before: Sequence[str], after: Sequence[str]) -> dict[str, str]:
     """The states that changed their name but not their place."""
     pairs = zip(before, after, strict=True) if len(before) == len(after) else ()
@@ -157,7 +178,10 @@ def align(prior: Builder, before: Sequence[str]) -> None:
         value = getattr(prior, key)
         if key == own or not spec.by_state or not value or not after:
             continue
-        if spec.form in _NEW_ENTRIES:
+        if spec.form == "laws" and (inner := inner_states(prior)) and before:  # Their names start with the first's.
+            olds = {state: before[0] + state.removeprefix(after[0]) for state in (*after, *inner)}
+            value = {state: value[old] for state, old in olds.items() if old in value}
+        elif spec.form in _NEW_ENTRIES:
             value = {state: value.get(origin.get(state, state), _NEW_ENTRIES[spec.form]) for state in after}
         elif spec.form == "pairs":
             gone = set(before) - set(after) - set(origin.values())

@@ -19,7 +19,7 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def of(cls, study: Study) -> "Fingerprint":
-        model = [*study.data, study.simulate, study.prior, *study.likelihoods]
+        model = [*study.data, study.simulate, *study.priors, *study.likelihoods]
         tables = _contents(model)
         method = _contents([study.method, *study.analyses.values()])
         domains = {name: (each.range, each.prior, _as_retyped(each.spread)) for name, each in study.parameters.items()}

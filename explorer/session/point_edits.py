@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from engines.errors import InputError
 from engines.model.data.clock import describe, is_dated, stamps
+from engines.model.terms import Signal
 from engines.results.tree import observed_groups
 from explorer.builders.study import Study
 from explorer.data.changes import Observation
@@ -91,8 +92,10 @@ class PointEdits:
             raise InputError("Give the value too.")
         header = column.attrs["long_name"]
         value = height
-        if self._is_counted(data, header):
-            value = max(round(height * _exposure(seen, row)), 0)
+        if (signal := self._signal(data, header)).family and signal.family.is_count:
+            share = min(height, 1) if signal.role == "probability" else height
+            value = max(round(share * _exposure(seen, row)), 0)
+        values.pop(header, None)  # A typed density names its own column.
         standing = _cell(data, column, row) if is_bin and np.isfinite(column.values[row]) else None
         self._change(data, added=observation | {"values": {header: value, **values}}, removed=standing)
         return f"{'Set' if is_bin else 'Added'} {header} = {value:g} at {_said(observation)}."
@@ -153,20 +156,19 @@ class PointEdits:
                 return _Seen(data, columns[0] if columns else None, np.flatnonzero(is_shown))
         raise InputError("No data belong in this plot. Use one in which they are drawn.")
 
-    def _is_counted(self, data: xr.Dataset, header: str) -> bool:
-        counted = (each for each in self._study.likelihoods if each.settings.kind == "poisson")
-        return any(
-            each.column.casefold() == header.casefold() and each.data in (None, data.attrs["name"]) for each in counted
-        )
+    def _signal(self, data: xr.Dataset, header: str) -> Signal:
+        """The signal that a column is drawn beside."""
+        signals = (each for each in self._study.prepare()[0].observed_signals if each.table == data.attrs["name"])
+        return next(each for each in signals if each.column.strip().casefold() == header.strip().casefold())
 
     def _covariates(self, data: xr.Dataset, row: int) -> dict[str, float]:
         """Those in force at a row, which a new one after it must repeat."""
         names = set()
-        for builder in (self._study.prior, *self._study.likelihoods):
-            names.add(str(builder.values().get("exposure", "")).casefold())
+        for builder in (*self._study.priors, *self._study.likelihoods):
+            names |= {str(builder.values().get(key, "")).casefold() for key in ("exposure", "trials")}
             with suppress(InputError):
                 names |= {name.casefold() for name in formulas.names_used(builder)}
-        names -= {name.casefold() for name in ("t", *formulas.states(self._study.prior), *self._study.parameters)}
+        names -= {name.casefold() for name in ("t", *formulas.all_states(self._study.priors), *self._study.parameters)}
         cells = {each.attrs.get("long_name"): each.values[row] for each in data.data_vars.values()}
         return {
             key: float(cell) for key, cell in cells.items() if key and key.casefold() in names and np.isfinite(cell)

@@ -33,8 +33,8 @@ def mend(edits: Edits, remedy: Remedy) -> None:
     match remedy.where:
         case ("method", "kind"):
             study.method = builder_class(KINDS["method"][value])()
-        case ("prior", "kind"):
-            edits.choose_prior(value)
+        case ("prior", *_, "kind"):
+            edits.choose_prior(value, replaces=_builder(study, remedy.where[:-1]))
         case ("likelihood", *_, "kind"):
             edits.put_likelihood(value, replaces=_builder(study, remedy.where[:-1]))
         case ("parameters",):
@@ -83,8 +83,8 @@ def _builder(study: Study, table: Where) -> Builder:
     match table:
         case ("data", str(name)):
             builder = next((each for each in study.data if each.values()["name"] == name), None)
-        case ("data" | "likelihood" as section, *index):
-            entries = study.data if section == "data" else study.likelihoods
+        case ("data" | "prior" | "likelihood" as section, *index):
+            entries = {"data": study.data, "prior": study.priors, "likelihood": study.likelihoods}[section]
             builder = dict(enumerate(entries)).get(int(index[0]) if index else 0)
         case ("parameters", name):
             builder = study.parameters.get(name)
@@ -104,6 +104,8 @@ def _place(where: Where) -> str:
     match where:
         case ("likelihood", int(index), *keys):
             heading = f"Likelihood {index + 1}"
+        case ("prior", int(index), *keys):
+            heading = f"Prior, component {index + 1}"
         case ("data", int(index), *keys):
             heading = f"Data, table {index + 1}"
         case ("parameters", name, *keys):

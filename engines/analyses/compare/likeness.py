@@ -50,6 +50,10 @@ def data_key(result: xr.DataTree) -> str:
     groups = [node.dataset for node in result.children.values() if node.name in ("path", "signals", "intensity")]
     marks = sorted({str(mark) for each in groups if "mark" in each.coords for mark in each["mark"].values} - {""})
     places = sorted(place for place, value in _flattened(study.get("prior", {})) if value == math.inf)
+    if "start" in path.coords:  # Some components start flat without saying so.
+        places = sorted(
+            ("initial", state, "sd") for state in path["state"].values[path["start"].values == "flat"].tolist()
+        )
     flat = len(places) if len(places) <= len(observed) else places
     digest = hashlib.sha256(repr((observed, marks, flat, path["time"].values[[0, -1]].tolist())).encode())
     for node in result.children["observed_data"].subtree:
@@ -67,6 +71,8 @@ def model_of(result: xr.DataTree) -> dict[tuple[str, ...], Any]:
     """The keys of its study that decide the posterior. Where learning starts does not."""
     study = tomllib.loads(result.attrs["study"])
     study["likelihood"] = {str(number + 1): table for number, table in enumerate(_likelihoods(study))}
+    if isinstance(study.get("prior"), list):
+        study["prior"] = {f"component {number + 1}": table for number, table in enumerate(study["prior"])}
     for name, entry in study.get("parameters", {}).items():
         if isinstance(entry, dict):
             law = " ".join(str(entry[key]) for key in ("prior", "range") if key in entry)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from engines.analyses.analysis import Findings
 from engines.analyses.forecast.exact import exact_bands
 from engines.analyses.forecast.filters import Draws, feynman_kac_of, is_exact, laid_out, last_states
+from engines.analyses.forecast.from_fit import Ends
 from engines.analyses.forecast.measurements import bands_along_paths, future_data, measurements_group, observed_columns
 from engines.analyses.forecast.settings import ForecastSettings
 from engines.errors import InputError, Notice, apart
@@ -23,7 +24,9 @@ from engines.model.discretisation.discretised import Discretised, lay_out_prior,
 from engines.model.discretisation.dynamics import advance
 from engines.model.discretisation.mesh import steps_for_drift
 from engines.model.discretisation.steps import natural, working
+from engines.model.hawkes.events import Donors
 from engines.model.hawkes.thinning import thin
+from engines.model.likelihood import why_undrawable
 from engines.model.problem import Problem
 from engines.model.terms import has_exact_values
 from engines.numerics.resampling import multinomial
@@ -56,6 +59,7 @@ def _ahead(
     draws: Float[Array, "draws p"],
     seed: Array,
     last: Float[Array, "particles d"] | None,
+    donors: Donors | None,
 ) -> tuple[_Ahead, Float[Array, "paths nodes d"]]:
     """By particles, which start from the `last` states if given. The paths come too, in an equal run for each draw."""
     (particles, count, cap), model = sizes, discretised.model
@@ -94,7 +98,7 @@ def _ahead(
         if model.process is None or past.events is None:
             return *found, None
         process, kernel = model.process, model.process.kernel(parameters)
-        latest = kernel.around(past.time, past.events.counts)[1][-1]
+        latest = process.around(parameters, past.time, past.events)[1][-1]
         excitations = jnp.tile(latest, (count, 1, 1)) if diffusion.states else fk.unpacked(points)[:, 0]
 
         def baseline(node: Array, state: Array) -> Array:
@@ -102,7 +106,7 @@ def _ahead(
 
         def carried_on(own: tuple[Array, Array, PRNGKeyArray]) -> tuple[Array, ...]:
             inner = jax.vmap(baseline)(nodes, own[0])
-            thinned = thin(kernel, series.time, inner, own[1], own[2], 1, cap)
+            thinned = thin(process, parameters, donors, series.time, inner, own[1], own[2], 1, cap)
             return thinned.rates, kernel.link(inner), thinned.time[0], thinned.mark[0]
 
         return *found, jax.lax.map(carried_on, (paths, excitations, jax.random.split(keys[3], count)))
@@ -152,8 +156,10 @@ def _with_rows(problem: Problem, even: Float[np.ndarray, " steps"]) -> Float[np.
     return np.union1d(fixed, even[is_apart])
 
 
-def forecast_bands(problem: Problem, heading: Heading, draws: Draws, settings: ForecastSettings, seed: int) -> Findings:
-    """The groups of bands under `forecast`, and any warnings."""
+def forecast_bands(
+    problem: Problem, heading: Heading, draws: Draws, settings: ForecastSettings, seed: int, ends: Ends | None = None
+) -> Findings:
+    """The groups of bands under `forecast`, and any warnings. With `ends`, no filter is run to find the particles."""
     time, whole, count = future_times(problem, settings), problem.whole or problem, problem.dataset.series_count
     end = max(whole.clock.stamps(time[-1:])[0], whole.clock.end)
     extended = replace(whole, clock=replace(whole.clock, end=end), truth=None)
@@ -163,6 +169,7 @@ def forecast_bands(problem: Problem, heading: Heading, draws: Draws, settings: F
     expected = len(problem.events.time) / count * np.ptp(time) / problem.clock.length if problem.events else 0
     cap = min(2 ** int(np.log2(2000 + 30 * expected)), _MOST_EVENTS)
     sizes = settings.count(problem), int(np.clip(paths, 4, 32 if problem.events else 128)), cap
+    donors = problem.events.donors() if problem.events else None
 
     def of_series(index: int) -> _Ahead:
         own = discretised.alone(index), future.alone(index)
@@ -170,10 +177,10 @@ def forecast_bands(problem: Problem, heading: Heading, draws: Draws, settings: F
             data = [future_data(whole, column, index, nodes[index]) for column in columns]
             path, signals, measured = exact_bands(*own, tuple(each.formulas for each in columns), data, draws[index])
             return _Ahead(path=path, signals=signals, ess=np.inf, excited=None, measured=measured)
-        last = None
-        if has_exact_values(problem.model.points):
+        last = None if ends is None else ends[index]
+        if last is None and has_exact_values(problem.model.points):
             last = last_states(problem, own[0].with_values(np.median(draws[index], axis=0)), seed)
-        found, drawn = _ahead(sizes, *own, draws[index], np.int64(seed // 2 + index), last)
+        found, drawn = _ahead(sizes, *own, draws[index], np.int64(seed // 2 + index), last, donors)
         if not columns:
             return found
         generator = np.random.default_rng([seed, index])
@@ -184,10 +191,11 @@ def forecast_bands(problem: Problem, heading: Heading, draws: Draws, settings: F
     intensity = found.excited and Intensity(future.series.time, found.excited[0], found.excited[1], integrals=None)
     groups = band_groups(extended, heading, nodes, Summary(found.path, found.signals, intensity=intensity))
     means = [group["mean"].values for group in groups.values()]
-    warnings: list[str] = []
+    warnings = list(filter(None, [why_undrawable(problem.contributions, "forecasts of new values")]))
     if columns:
         groups["measurements"] = measurements_group(extended, heading.labels, columns, nodes, found.measured)
-        means += [found.measured.sd[..., index] for index, column in enumerate(columns) if column.bins is None]
+        # A Student-t law may have an infinite sd, so it is the quantiles that must be finite.
+        means += [found.measured.quantiles[..., index, :] for index, each in enumerate(columns) if each.bins is None]
         for index, column in enumerate(columns):
             if column.bins is not None and np.isnan(found.measured.mean[..., index]).all():
                 warnings.append(f'No whole bin of {column.name!r} could be forecast. Under Forecast, raise "horizon".')

@@ -10,8 +10,10 @@ from engines.analyses.analysis import Analysis, Findings
 from engines.analyses.forecast.bands import forecast_bands, future_times
 from engines.analyses.forecast.events import event_predictions
 from engines.analyses.forecast.filters import has_exact_scores, is_exact, mesh_plan, parameter_draws
+from engines.analyses.forecast.from_fit import fitted_ends
 from engines.analyses.forecast.scores import predictive_scores
 from engines.analyses.forecast.settings import ForecastSettings
+from engines.analyses.residuals.one_step import PARTICLES
 from engines.errors import InputError
 from engines.fitting.driver import Fit
 from engines.limits import check_count, check_memory
@@ -33,16 +35,14 @@ class Forecast(ForecastSettings, Analysis):
         problem = fit.problem
         is_scored = self._is_scored(problem)
         needs_particles = not is_exact(problem) or (is_scored and not has_exact_scores(problem))
-        if needs_particles and (states := problem.diffusion.diffuse_states):
-            message = (
-                "This model is not one of linear Gaussian measurements, so its forecast starts particles from the "
-                f"initial law, and {states[0]} needs a finite sd."
-            )
-            raise InputError(message, ("prior", "initial", states[0], "sd"))
         if problem.events and has_exact_values(problem.model.points):
             raise InputError("A Hawkes process cannot be forecast beside exact values. Give them a small positive sd.")
         whole = problem.whole or problem
-        future = len(future_times(problem, self))
+        times = future_times(problem, self)
+        if problem.events and (power := problem.events.process.power) and times[-1] > 10 * power.reach:
+            message = f"A power law is followed only up to a lag of {10 * power.reach:g}. Forecast less far."
+            raise InputError(message, ("forecast", "horizon"))
+        future = len(times)
         nodes = rough_node_count(whole, mesh_plan(whole))
         check_count("time steps in all series", whole.dataset.series_count * max(nodes, future), "forecast")
 
@@ -59,7 +59,10 @@ class Forecast(ForecastSettings, Analysis):
         problem, summary = fit.problem, fit.latest.summary
         assert summary is not None
         draws = parameter_draws(problem, summary, self._draw_count(fit), _is_integrated(fit))
-        bands = forecast_bands(problem, fit.latest.heading, draws, self, fit.seed)
+        ends = None
+        if _starts_from_fit(problem):
+            ends = fitted_ends(fit, np.median(draws, axis=1), self.particles or PARTICLES)
+        bands = forecast_bands(problem, fit.latest.heading, draws, self, fit.seed, ends)
         groups = dict(bands.groups)
         if problem.whole:
             for name, table in observed_groups(problem.whole).items():
@@ -70,9 +73,14 @@ class Forecast(ForecastSettings, Analysis):
                 "The held-out rows are not scored, since particles give an exact value no density. "
                 "Compare them with the bands, or see the one-step residuals of a fit to all the data."
             )
+        elif problem.whole and self.ahead and ends is not None and problem.bins:
+            warnings.append(
+                "The held-out bins are not scored, since the prior starts flat. Compare them with the bands, or under "
+                'Prior set "initial".'
+            )
         yield Findings(groups, warnings)
         if self._is_scored(problem) and problem.diffusion.states:
-            yield predictive_scores(problem, draws, self, fit.seed)
+            yield predictive_scores(problem, draws, self, fit.seed, ends)
         elif self._is_scored(problem):
             yield Findings(event_predictions(problem, draws, self, fit.seed))
 
@@ -86,7 +94,14 @@ class Forecast(ForecastSettings, Analysis):
         """Rows are not scored if a running loss accrues between them, nor by particles if some are exact."""
         if _lacks_densities(problem):
             return False
+        if _starts_from_fit(problem) and (not problem.whole or problem.bins):  # The particles begin at the fit's end.
+            return False
         return bool(self.ahead) and not (problem.diffusion.states and problem.model.losses)
+
+
+def _starts_from_fit(problem: Problem) -> bool:
+    """Whether particles may be needed, and cannot be drawn from the initial law."""
+    return bool(problem.diffusion.diffuse) and not has_exact_scores(problem)
 
 
 def _lacks_densities(problem: Problem) -> bool:

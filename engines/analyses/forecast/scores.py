@@ -1,6 +1,7 @@
 """The log score of predictions p rows ahead (Hirt and Dellaportas, section 6.2), and whether it can be trusted."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from engines.analyses.analysis import Findings
 from engines.analyses.forecast.exact_scores import exact_logs
 from engines.analyses.forecast.filters import Draws, feynman_kac_of, has_exact_scores, laid_out
+from engines.analyses.forecast.from_fit import Ends, logs_from
 from engines.analyses.forecast.guide import can_guide
 from engines.analyses.forecast.settings import ForecastSettings
 from engines.errors import Notice
@@ -88,10 +90,17 @@ def _log_sums(log_terms: Float[Array, " particles"]) -> Float[Array, " 2"]:
     return jnp.stack([jax.nn.logsumexp(log_terms), jax.nn.logsumexp(2 * log_terms)])
 
 
-def predictive_scores(problem: Problem, draws: Draws, settings: ForecastSettings, seed: int) -> Findings:
-    """Of the held-out rows, or else of them all. A row with fewer than p before it has NaN for p."""
+def predictive_scores(
+    problem: Problem, draws: Draws, settings: ForecastSettings, seed: int, ends: Ends | None = None
+) -> Findings:
+    """Of the held-out rows, or else of them all. A row with fewer than p before it has NaN for p.
+
+    With `ends`, the particles start as those at the end of the fit, and no prediction is made from before it.
+    """
     whole, rows = problem.whole or problem, []
-    discretised, sizes = laid_out(whole), (settings.count(problem), settings.ahead)
+    if ends is not None:
+        whole = replace(whole, query_times=[problem.clock.end])
+    discretised, sizes = laid_out(whole), (settings.count(problem) if ends is None else ends.shape[1], settings.ahead)
     lags = 1 + np.arange(settings.ahead)
     for index, time in enumerate(np.asarray(discretised.series.time)):
         seen = np.flatnonzero(observed(discretised.series)[index])
@@ -102,6 +111,10 @@ def predictive_scores(problem: Problem, draws: Draws, settings: ForecastSettings
         own, is_row = discretised.alone(index), np.isin(np.arange(len(time)), nodes)
         if has_exact_scores(problem):
             logs = np.asarray(exact_logs(settings.ahead, own, is_row, draws[index]))[:, None]
+        elif ends is not None:
+            first, own_seed = np.flatnonzero(time <= problem.clock.length)[-1], np.int64(seed // 2 + index)
+            logs = np.array(logs_from(settings.ahead, own, is_row, first, ends[index], draws[index], own_seed))
+            nodes = nodes[-len(scored) - 1 :]
         else:
             first = nodes[max(len(nodes) - len(scored) - settings.ahead, 0)]
             logs = np.asarray(_logs(sizes, own, is_row, first, draws[index], np.int64(seed // 2 + index)))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from engines.model.diffusion import Diffusion
@@ -38,7 +39,7 @@ def linear_coefficients(diffusion: Diffusion, scope: Scope) -> Coefficients:
 def linear_transition(diffusion: Diffusion, scope: Scope, step: Float[Array, ""]) -> Transition:
     """The Gaussian transition of a linear diffusion over a time `step`, from the time in `scope`."""
     if diffusion.is_discrete:
-        moving = Transition(*linear_coefficients(diffusion, scope))
+        moving = _discrete_transition(diffusion, linear_coefficients(diffusion, scope), step)
     elif diffusion.uses_time:
         moving = varying_transition(lambda lag: linear_coefficients(diffusion, {**scope, "t": scope["t"] + lag}), step)
     else:
@@ -46,6 +47,17 @@ def linear_transition(diffusion: Diffusion, scope: Scope, step: Float[Array, ""]
     size = diffusion.dimension
     still = Transition(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)))
     return Transition(*(jnp.where(step > 0, *pair) for pair in zip(moving, still, strict=True)))
+
+
+def _discrete_transition(diffusion: Diffusion, coefficients: Coefficients, step: Float[Array, ""]) -> Transition:
+    """The coefficients are themselves the step, except for any components that are in continuous time."""
+    stepped = Transition(*coefficients)
+    if not diffusion.continuous:
+        return stepped
+    flows = np.array(diffusion.continuous)
+    masks = np.outer(flows, flows), flows, np.outer(flows, flows)
+    own = Coefficients(*(jnp.where(mask, each, 0.0) for mask, each in zip(masks, coefficients, strict=True)))
+    return Transition(*map(jnp.where, masks, constant_transition(own, step), stepped))
 
 
 def initial_moments(diffusion: Diffusion, series: Series, parameters: Scope) -> Moments:
@@ -136,7 +148,7 @@ def _is_steady(diffusion: Diffusion, series: Series) -> bool:
 
 def factors_of(diffusion: Diffusion, series: Series, covariance: Float[Array, "nodes d d"]) -> Array:
     """The Cholesky factors of a chain's noise. In discrete time one usually serves every step."""
-    if not diffusion.is_discrete or not _is_steady(diffusion, series):
+    if not diffusion.is_discrete or diffusion.continuous or not _is_steady(diffusion, series):
         return jax.vmap(factorise)(covariance)[0]
     moves = step_lengths(series) > 0
     return moves[:, None, None] * factorise(covariance[moves.argmax()])[0]

@@ -47,7 +47,9 @@ class Components(Prior):
                     if key == "drift":
                         new = {names[culprit] if state == culprit else state: each for state, each in old.items()}
                     else:
-                        new = names[old] if key == "state" else [names[each] if each == culprit else each for each in old]
+                        new = (
+                            names[old] if key == "state" else [names[each] if each == culprit else each for each in old]
+                        )
                     remedy = Remedy(f"Call it {names[culprit]}", ("prior", index, key), new)
                 message = f"Component {first + 1} already has a state named {shared[0]!r}. Give this one another name."
                 raise InputError(message, (index, key), remedy=remedy)

@@ -15,7 +15,7 @@ from explorer.panels.board.tabs import Tabs
 from explorer.panels.nodes import Child, Node, choice, element, group, text, tick
 from explorer.plots.chart import Chart, Limits
 from explorer.plots.learning import density_charts, objective_charts
-from explorer.plots.paths import band_charts, band_places, series_names
+from explorer.plots.paths import band_charts, band_places, inner_states, series_names
 from explorer.plots.residuals import with_filtered_bands
 from explorer.session.point_edits import Band
 from explorer.session.visit import Visit
@@ -35,6 +35,7 @@ class Board:
         self.learning: list[Chart] = []
         self.failure = ""  # Why they could not be drawn.
         self._first_band, self._shows_samples, self._shows_filtered = 0, False, False
+        self._shows_inner = False
         self._focus: Limits | None = None  # The span of time that has been zoomed in on.
         self._charted: list[Any] = []  # What the charts were made from.
 
@@ -74,13 +75,15 @@ class Board:
         if names:
             titles = {name: name for name in names}
             controls.append(_labelled("series", titles, str(session.series), partial(setattr, session, "series")))
-        labels = [label for *_, label in band_places(main)]
+        labels = [label for *_, label in band_places(main, self._shows_inner)]
         starts = range(0, len(labels), _SOME_BANDS) if len(labels) > _MOST_BANDS else range(0)
         if self._first_band not in starts:
             self._first_band = 0
         if starts:
             titles = {str(at): f"{labels[at]} to {labels[at : at + _SOME_BANDS][-1]}" for at in starts}
             controls.append(_labelled("plots", titles, str(self._first_band), self._choose_bands))
+        if inner_states(main):
+            controls.append(tick("Inner states", self._shows_inner, partial(setattr, self, "_shows_inner")))
         if result is not None and "samples" in result["path"].variables:
             controls.append(tick("Sample paths", self._shows_samples, partial(setattr, self, "_shows_samples")))
         if result is not None and ("filtered" in result.children or self._shows_filtered):
@@ -99,7 +102,7 @@ class Board:
         sources = [
             prior,
             result,
-            repr((series, self._first_band, self._shows_samples, self._shows_filtered, self._focus)),
+            repr((series, self._first_band, self._shows_samples, self._shows_filtered, self._shows_inner, self._focus)),
         ]
         if (
             self._charted
@@ -108,11 +111,11 @@ class Board:
             and sources[2] == self._charted[2]
         ):
             return
-        places = band_places(main)
+        places = band_places(main, self._shows_inner)
         only = slice(self._first_band, self._first_band + _SOME_BANDS) if len(places) > _MOST_BANDS else slice(None)
         options: dict[str, Any] = {"samples": self._shows_samples, "only": only, "focus": self._focus}
         drawn = with_filtered_bands(main) if self._shows_filtered else main
-        self.bands = band_charts(drawn, prior, series, awaits_posterior=True, **options)
+        self.bands = band_charts(drawn, prior, series, awaits_posterior=True, inner=self._shows_inner, **options)
         self.learning = [] if result is None else objective_charts(result) + density_charts(result, series)
         bands = {
             f"{number}. {chart.y_label}": _band(main, key, name, chart)

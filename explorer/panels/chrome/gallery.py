@@ -21,8 +21,8 @@ def study_name(study: Study) -> str:
         return str(study.title)
     if file and not study.simulate:
         return "Pasted data" if is_pasted(str(file)) else PureWindowsPath(str(file)).stem
-    prior: Any = study.prior
-    return f"{'Simulated' if study.simulate else 'Untitled'} {prior.settings.kind}".replace("_", " ")
+    kinds = " + ".join(each.settings.kind for each in study.priors)
+    return f"{'Simulated' if study.simulate else 'Untitled'} {kinds}".replace("_", " ")
 
 
 class Gallery:

@@ -86,11 +86,11 @@ def _arrivals(state: ControlState, source: Any) -> Node:
 def _modelled(state: ControlState) -> list[str]:
     """The names in the model that could be columns."""
     study, names = state.study, []
-    for builder in (study.prior, *study.likelihoods):
+    for builder in (*study.priors, *study.likelihoods):
         values = builder.values()
         names += [values.get("column"), *(values.get("columns") or ())]
         with suppress(InputError):
             names += formulas.names_used(builder)
     observed = {each.values().get("column") for each in study.likelihoods}
-    own = {"t", *formulas.states(study.prior), *study.parameters} - observed
+    own = {"t", *formulas.all_states(study.priors), *study.parameters} - observed
     return [name for name in names if isinstance(name, str) and name not in own]

@@ -50,7 +50,10 @@ def _grid(source: Source, raw: RawTable, table: Table | None, modelled: Sequence
     rows = [element("tr", *(element("th", head) for head in ("column", "role", "missing", "first values")))]
     for header in headers[:_MOST_COLUMNS]:
         if header in numbers:
-            first, missing = [f"{each:.6g}" for each in numbers[header][:_ROWS]], np.isnan(numbers[header]).sum()
+            assert table is not None
+            opening = zip(table.sides(header)[:_ROWS], numbers[header][:_ROWS], strict=True)
+            first = [f"{('<', '', '>')[side + 1]}{value:.6g}" for side, value in opening]
+            missing = np.isnan(numbers[header]).sum()
         elif table and roles.get(header) == "time":
             first, missing = list(map(describe, table.time[:_ROWS])), None
         else:

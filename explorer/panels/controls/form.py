@@ -69,7 +69,7 @@ def error_message(state: ControlState) -> Node:
     assert error is not None
     pointer = error.pointer
     if name := state.edits.unknown_name(error):
-        pointer = formulas.pointer([study.prior, *study.likelihoods], name)
+        pointer = formulas.pointer([*study.priors, *study.likelihoods], name)
     parts = [element("pre", pointer) if pointer else None, text(error.message), remedy_button(state, error)]
     return group("error", *parts, key="error")
 
@@ -104,6 +104,6 @@ def _options(state: ControlState, builder: Builder, key: str, spec: Spec) -> Seq
         return list(map(", ".join, itertools.islice(pairs, _MOST_PAIRS)))
     if spec.form == "numbers":
         return list(study.parameters)
-    if builder is study.prior and spec.form in cells.GRIDS and spec.by_state and key != formulas.states_key(builder):
-        return formulas.states(builder)
+    if builder in study.priors and spec.form in cells.GRIDS and spec.by_state and key != formulas.states_key(builder):
+        return formulas.all_states([builder])
     return ()

@@ -41,7 +41,7 @@ class ControlState:
         self.draft: Draft | None = None
         self.sliders: dict[Any, Any] = {}  # By the parameter's builder.
         self.spare: dict[Any, Any] = {}  # Builders that are not in the study at present, by their class of settings.
-        self.equation: tuple[Any, str] = None, ""  # A prior, and the last equation that could be made of it.
+        self.equations: dict[Any, str] = {}  # For each component, the last equation that could be made of it.
         self.new_name, self.new_name_refusal = "", ""  # The box that adds a parameter.
         self.result: xr.DataTree | None = None  # Whose estimates are shown.
         self.error: InputError | None = None
@@ -52,6 +52,7 @@ class ControlState:
         """Start a frame, in which `result` is drawn."""
         self.result = None if self.session.is_stale else result
         places = self._places()
+        self.equations = {prior: tex for prior, tex in self.equations.items() if prior in places}
         self._typed = {
             (owner, key): typed
             for (owner, key), typed in self._typed.items()
