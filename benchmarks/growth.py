@@ -24,6 +24,7 @@ LIKELIHOODS = {
     "events": {"kind": "cox", "intensity": "10*exp(x)"},
 }
 SHORT = {"training_steps": 20, "simulated": 0, "batch": 2}
+POWER_LAW = {"kernel": "power"}
 ROWS = [
     *(("kalman", what, {}) for what in ("observations", "series")),
     *(("ep", what, {}) for what in ("events", "series")),
@@ -35,11 +36,31 @@ ROWS = [
     ("neural", "series", {"simulated": 0}),
     *((kind, what, {"iterations": 10}) for kind in ("slice", "nuts") for what in ("events", "series")),
     *(("mle", what, {}) for what in ("events", "series")),
+    ("mle", "events", POWER_LAW),
     *((kind, "events", {"accuracy": 0.005}) for kind in ("ep", "grid", "moments")),
 ]
 
 
+def etas(factor):
+    """Events drawn from the ETAS model, about 2,000 times `factor`, to be fitted from other values."""
+    truth = {"mu": 1, "K": 0.02, "alpha": 1, "c": 0.01, "p": 1.3}
+    starts = {"mu": 2, "K": 0.01, "alpha": 0.5, "c": 0.03, "p": 1.1}
+    likelihood = {"kind": "hawkes", "kernel": "power", "baseline": "mu", "offset": "c", "exponent": "p"}
+    made = Study.from_dict(
+        {
+            "likelihood": likelihood | {"productivity": "K*exp(alpha*magnitude)"},
+            "parameters": {name: {"start": start, "range": [0, np.inf]} for name, start in starts.items()},
+            "simulate": {"parameters": truth},
+        }
+    )
+    donors = {"time": np.arange(1000.0), "magnitude": np.random.default_rng(0).exponential(1 / 2.3, 1000)}
+    made.set_data(donors, kind="events", window=[0, 1000 * factor])
+    return made
+
+
 def study(kind, what, factor, settings):
+    if settings is POWER_LAW:
+        return etas(factor)
     length, series = 10 * factor ** (what in LIKELIHOODS), factor ** (what == "series")
     generator, rows = np.random.default_rng(0), 10 * length * (100 if kind == "mle" else 1)
     data = {"time": generator.uniform(0, length, rows * series), "trial": np.repeat(np.arange(series), rows)}
@@ -83,6 +104,8 @@ def main(kinds):
             name = f"`{kind}`"
             if "accuracy" in settings:
                 name += ", refined"
+            if settings is POWER_LAW:
+                name += ", power law"
             if settings is SHORT:
                 name += ", 20 steps"
             print(f"| {name} | {what} | {' | '.join(f'{each:.1f}' for each in large / small)} |", flush=True)

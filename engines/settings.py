@@ -115,6 +115,16 @@ class Settings:
         return cls(**known_keys(table, list(cls.specs())))
 
     @classmethod
+    def idle_keys(cls, values: Mapping[str, Any]) -> set[str]:
+        """The keys that do not apply, given the unchecked `values` of them all. The page hides those that are empty."""
+        return set()
+
+    @classmethod
+    def following(cls, key: str, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The new values that other keys take when `key` is edited on the page, given the `values` after that edit."""
+        return {}
+
+    @classmethod
     def raising(cls, where: Where, present: float, wanted: float) -> Remedy | None:
         """The remedy of raising the setting at `where` to `wanted`, or to its limit. None if it is there already."""
         key = str(where[-1])

@@ -10,9 +10,11 @@ import numpy as np
 from engines.inference.capabilities import training_set
 from engines.inference.method import Method
 from engines.inference.training_set import with_series
-from engines.model.discretisation.discretised import TIGHT_NODES, Discretised, Rows, lay_out, node_count, padded_size
+from engines.model.discretisation.discretised import TIGHT_NODES, Discretised, lay_out, node_count
 from engines.model.discretisation.mesh import Mesh, MeshPlan, initial_meshes
+from engines.model.discretisation.rows import Rows
 from engines.model.problem import Problem
+from engines.numerics.sizes import padded_size
 
 _SPARE_NUMBERS = 4096  # A small problem is padded to about so many nodes times series times states.
 _WORTH_COMPILING = 2**14  # Nodes times series times states squared times parameters, in one step of learning.

@@ -52,9 +52,11 @@ class Axis:
         first = jax.tree.map(lambda each: each[0], baseline(self._nodes[0], jnp.zeros(1)))
         return jax.tree.map(self._joined, first, jax.vmap(baseline)(self._nodes, self.lags))
 
-    def excitation(self, kernel: Kernel, after: Float[Array, "nodes types decays"]) -> Float[Array, "points types"]:
-        """The excitation at every point of the axis, from its value just `after` each node."""
-        return self._joined(jnp.zeros(after.shape[1]), jax.vmap(kernel.faded)(after, self.lags))
+    def excitation(
+        self, kernel: Kernel, first: Float[Array, "types decays"], after: Float[Array, "nodes types decays"]
+    ) -> Float[Array, "points types"]:
+        """The excitation at every point of the axis, from its `first` value and that just `after` each node."""
+        return self._joined(first.sum(axis=-1), jax.vmap(kernel.faded)(after, self.lags))
 
 
 def own_baseline(process: Process, series: Series, parameters: Scope) -> Baseline:
@@ -100,14 +102,14 @@ def at_parameters(discretised: Discretised, point: Float[Array, " p"], factor: F
 
     def of_series(series: Series) -> Intensity:
         assert series.events
-        counts, axis = series.events.counts, Axis(discretised, series, process.kernel(discretised.parameters(point)))
+        events, axis = series.events, Axis(discretised, series, process.kernel(discretised.parameters(point)))
 
         def rates(at: Array) -> tuple[Array, tuple[Array, Array]]:
             parameters = discretised.parameters(at)
             kernel, baseline = process.kernel(parameters), own_baseline(process, series, parameters)
-            own, after = axis.along(baseline), kernel.around(series.time, counts)[1]
+            own, (before, after) = axis.along(baseline), process.around(parameters, series.time, events)
             integrals = step_integrals(process, kernel, series, baseline, after)
-            return kernel.link(own + axis.excitation(kernel, after)), (kernel.link(own), integrals)
+            return kernel.link(own + axis.excitation(kernel, before[0], after)), (kernel.link(own), integrals)
 
         mean, derivative, (baseline, integrals) = jax.linearize(rates, point, has_aux=True)
         variance = jax.lax.scan(lambda total, move: (total + derivative(move) ** 2, None), 0 * mean, factor.T)[0]
@@ -148,7 +150,8 @@ def over_baseline(
     """The intensity over a hidden baseline, whose bands are among `signals` at `time`, at the parameters `values`."""
     process = discretised.model.process
     assert process
-    kernel = process.kernel(discretised.model.space.named(values))
+    parameters = discretised.model.space.named(values)
+    kernel = process.kernel(parameters)
     places = np.array([discretised.model.signals.index(formula) for formula in process.baselines])
     nodes, weights = np.polynomial.hermite_e.hermegauss(7)
 
@@ -163,9 +166,12 @@ def over_baseline(
             )
             return flat.reshape(len(lags), *columns.shape[1:])
 
-        axis, after = Axis(discretised, series, kernel), kernel.around(series.time, series.events.counts)[1]
+        axis, (before, after) = (
+            Axis(discretised, series, kernel),
+            process.around(parameters, series.time, series.events),
+        )
         mean, sd, quantiles = axis.along(lambda node, lags: tuple(between(each, node, lags) for each in bands))
-        excitation = axis.excitation(kernel, after)
+        excitation = axis.excitation(kernel, before[0], after)
         rates = kernel.link((mean + excitation)[..., None] + sd[..., None] * nodes)
         centre = rates @ weights / weights.sum()
         rate_sd = jnp.sqrt((rates - centre[..., None]) ** 2 @ weights / weights.sum())

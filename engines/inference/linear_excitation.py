@@ -18,14 +18,16 @@ Weights = Float[Array, "types features"]
 
 
 def has_fixed_decays(discretised: Discretised) -> bool:
-    """Whether no decay of the self-exciting process depends on a learned parameter."""
-    assert discretised.model.process
+    """Whether the faded counts give the excitation, and no decay depends on a learned parameter."""
+    assert discretised.model.process and discretised.series.events
+    if not discretised.series.events.are_counts_enough:
+        return False
     learned = {discretised.model.space.names[index] for index in discretised.free}
     return not any(name in learned for each in discretised.model.process.decays for name in each.names)
 
 
 def is_linear(discretised: Discretised) -> bool:
-    """With no state, no link, steady baselines and decays that are not learned."""
+    """With no state, no link, steady baselines, and `has_fixed_decays`."""
     process = discretised.model.process
     assert process
     is_steady = all(name in discretised.model.space.names for each in process.baselines for name in each.names)

@@ -8,6 +8,7 @@ import numpy as np
 
 from engines.errors import InputError
 from engines.inference.simulation import Simulation, simulate
+from engines.model.data.table import Table
 from engines.model.problem import Problem
 
 
@@ -15,10 +16,14 @@ def with_series(problem: Problem, chosen: Sequence[int]) -> Problem:
     """The problem on those of its series, which may repeat. They are named by their new places."""
     dataset, tables = problem.dataset, []
     labels = [str(place) for place in range(len(chosen))]
+
+    def renamed(table: Table, places: np.ndarray) -> Table:
+        rows = [np.flatnonzero(places == series) for series in chosen]
+        return replace(table.take(np.concatenate(rows)), series=np.repeat(labels, list(map(len, rows))), groups={})
+
     for table in problem.tables:
-        rows = [np.flatnonzero(dataset.rows(table)[1] == series) for series in chosen]
-        names = np.repeat(labels, list(map(len, rows)))
-        tables.append(replace(table.take(np.concatenate(rows)), series=names, groups={}))
+        history = table.history and renamed(table.history, dataset.history_rows(table)[1])
+        tables.append(replace(renamed(table, dataset.rows(table)[1]), history=history or None))
     spans = [problem.recorded.get(dataset.labels[series]) if dataset.labels else None for series in chosen]
     recorded = {label: span for label, span in zip(labels, spans, strict=True) if span}
     return replace(problem, tables=tables, recorded=recorded, series=labels, truth=None, whole=None)

@@ -1,8 +1,8 @@
 """Maximum likelihood for a Hawkes process with no hidden state.
 
 The log likelihood is the sum of the log intensities at the events, less the integral of the intensity over the window.
-Exponential kernels let one recursion over the events give both. Newton's method maximises it, with any priors of the
-parameters added, and the curvature at the maximum gives their Laplace covariance.
+Every kernel is a sum of exponentials, so one recursion over the events gives both. Newton's method maximises it, with
+any priors of the parameters added, and the curvature at the maximum gives their Laplace covariance.
 """
 
 import math
@@ -50,10 +50,13 @@ def shares(
     kernel = process.kernel(parameters)
     baseline = own_baseline(process, series, parameters)
     counts = series.events.counts
-    traces = kernel.traces(series.time, counts) if traces is None else traces
+    if traces is None:
+        before, after = process.around(parameters, series.time, series.events)
+    else:
+        before, after = kernel.excited(traces), kernel.excited(traces + counts[..., None])
     own = jax.vmap(baseline, (0, None))(jnp.arange(len(counts)), jnp.zeros(1))[:, 0]
-    logs = kernel.log_link(jnp.where(counts > 0, own + kernel.excited(traces).sum(axis=-1), 1.0))
-    integrals = step_integrals(process, kernel, series, baseline, kernel.excited(traces + counts[..., None]))
+    logs = kernel.log_link(jnp.where(counts > 0, own + before.sum(axis=-1), 1.0))
+    integrals = step_integrals(process, kernel, series, baseline, after)
     is_valid = (own >= 0) | (kernel.softplus is not None)
     return jnp.sum(jnp.where(is_valid, counts * logs - integrals, jnp.nan), axis=1)
 
@@ -85,7 +88,9 @@ class MaximumLikelihood(Climbs):
     def plan(self, problem: Problem) -> Plan:
         def memory(nodes: int) -> dict[str, float]:
             assert problem.events
-            return {"": 4 * problem.dataset.series_count * nodes * math.prod(problem.events.process.shape[1:])}
+            process = problem.events.process
+            copies = 16 if process.productivity else 4
+            return {"": copies * problem.dataset.series_count * nodes * math.prod(process.shape[1:])}
 
         return Plan(MeshPlan(), memory)
 

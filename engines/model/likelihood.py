@@ -7,11 +7,12 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
+from engines.errors import listing
 from engines.model.data.clock import Clock
 from engines.model.data.dataset import Dataset, Draw, Held
 from engines.model.data.table import Table
 from engines.model.expressions.formula import Formula
-from engines.model.hawkes.excitation import Process
+from engines.model.hawkes.arrivals import Arrivals
 from engines.model.terms import BinTerm, PointTerm, RunningLoss, Signal
 from engines.settings import Settings, setting
 
@@ -74,16 +75,6 @@ class Annotation(NamedTuple):
     high: float = np.nan
 
 
-class Arrivals(NamedTuple):
-    """The events of a self-exciting process. Its terms, if it has any, read their excitation from the scope."""
-
-    process: Process
-    table: str
-    time: Float[np.ndarray, " events"]
-    series: Int[np.ndarray, " events"]
-    mark: Int[np.ndarray, " events"]
-
-
 class Contribution(NamedTuple):
     """What one likelihood adds to a problem.
 
@@ -112,6 +103,14 @@ class Contribution(NamedTuple):
         if not self.origins:
             return list(self.points[signal : signal + 1])
         return [points for points, origin in zip(self.points, self.origins, strict=True) if origin.signal == signal]
+
+
+def why_undrawable(contributions: Sequence[Contribution], what: str) -> str:
+    """A sentence on the columns that have no `what`, such as "residuals", for want of a named law. It may be empty."""
+    columns = [column for each in contributions for column in each.undrawable]
+    if not columns:
+        return ""
+    return f"A typed density gives no {what}, so there are none for {listing(columns)}. A named family would have them."
 
 
 @dataclass(frozen=True, kw_only=True)

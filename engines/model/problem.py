@@ -18,8 +18,9 @@ from engines.model.diffusion import Diffusion, Prior
 from engines.model.expressions.arrays import array_of
 from engines.model.expressions.formula import Formula, Source
 from engines.model.flat_start import condition_on_first
+from engines.model.hawkes.arrivals import Arrivals
 from engines.model.hawkes.excitation import Process
-from engines.model.likelihood import Accrual, Annotation, Arrivals, Bins, Contribution, Likelihood, Points
+from engines.model.likelihood import Accrual, Annotation, Bins, Contribution, Likelihood, Points
 from engines.model.parameters import Parameter, Space
 from engines.model.quantities import Quantities
 from engines.model.random_effects import RandomEffects

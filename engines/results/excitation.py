@@ -30,24 +30,34 @@ def _values(problem: Problem, summary: Summary) -> dict[str, float]:
 
 def excitation_group(problem: Problem, summary: Summary) -> dict[str, xr.Dataset]:
     """The group `excitation`: the kernel at the estimates, and at the truth if that is known. Or nothing."""
-    if (process := problem.model.process) is None:
+    if problem.events is None:
         return {}
-    variables = _at(process, _values(problem, summary), "")
+    process = problem.events.process
+    variables = _at(problem, _values(problem, summary), "")
     if problem.truth is not None:
-        variables |= _at(process, problem.truth.values, "true_")
+        variables |= _at(problem, problem.truth.values, "true_")
     return {"excitation": xr.Dataset(variables, {"type": process.labels, "source": process.labels})}
 
 
-def _at(process: Process, values: Mapping[str, float], prefix: str) -> dict[str, Any]:
-    def array(formulas: Any) -> Any:
-        return ("type", "source", "rate"), np.reshape([each.on_host(values) for each in formulas], process.shape)
-
-    found = {
-        "branching": array(process.branching),
-        "decay": ("rate", [float(each.on_host(values)) for each in process.decays]),
-        "ratio": ((), process.branching_ratio(values)),
-        **({"jump_sd": array(process.jump_sds)} if process.jump_sds else {}),
+def _at(problem: Problem, values: Mapping[str, float], prefix: str) -> dict[str, Any]:
+    events, axes = problem.events, ("type", "source", "rate")
+    assert events
+    process = events.process
+    found: dict[str, Any] = {
+        "branching": (axes, events.branching(values)),
+        "ratio": ((), events.branching_ratio(values)),
     }
+    if process.power:
+        found["offset"], found["exponent"] = (((), float(each.on_host(values))) for each in process.timing)
+        found["window"] = (), problem.clock.length
+        found["branching_in_window"] = axes, events.branching(values, problem.clock.length)
+        found["ratio_in_window"] = (), events.branching_ratio(values, problem.clock.length)
+    else:
+        found["decay"] = "rate", [float(each.on_host(values)) for each in process.decays]
+    if process.productivity:
+        found["productivity"] = axes[:2], events.mean_productivity(values)
+    if process.jump_sds:
+        found["jump_sd"] = axes, np.reshape([each.on_host(values) for each in process.jump_sds], process.shape)
     return {prefix + name: entry for name, entry in found.items()}
 
 
@@ -58,7 +68,7 @@ def _integral(process: Process, discretised: Discretised, values: Float[Array, "
     def of_series(series: Series) -> Array:
         assert series.events
         kernel = process.kernel(parameters)
-        after = kernel.around(series.time, series.events.counts)[1]
+        after = process.around(parameters, series.time, series.events)[1]
         return step_integrals(process, kernel, series, own_baseline(process, series, parameters), after).sum()
 
     return jax.lax.map(of_series, discretised.series).sum()
@@ -68,10 +78,18 @@ def excitation_warnings(
     problem: Problem, discretised: Discretised, summary: Summary, is_refined: bool
 ) -> Iterator[str]:
     """Whether the process is explosive, or its integral is rough. `is_refined` says if the time grid was refined."""
-    if (process := problem.model.process) is None:
+    if (events := problem.events) is None:
         return
-    values = _values(problem, summary)
-    if (ratio := process.branching_ratio(values)) >= 1:
+    process, values = events.process, _values(problem, summary)
+    ratio, within_window = events.branching_ratio(values), events.branching_ratio(values, problem.clock.length)
+    if process.power and ratio >= 1:
+        size = f"{ratio:.3g}" if np.isfinite(ratio) else "infinite, since the exponent is at most 1"
+        outcome = "forecasts may run away" if within_window >= 1 else "only in the long run could the process explode"
+        yield (
+            f"The branching ratio is {size}. "
+            f"Over lags up to the window's length it is {within_window:.3g}, so {outcome}."
+        )
+    elif ratio >= 1:
         can = "may be" if process.softplus else "is"
         yield f"The branching ratio is {ratio:.3g}. At 1 or more the process {can} explosive, so forecasts run away."
     if problem.diffusion.states:

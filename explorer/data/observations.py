@@ -33,6 +33,9 @@ class Source(Settings):
     kind: str = setting("text", "What a row is.", "measurements", choices=KINDS)
     time: str | None = setting("column", "The column of times: numbers or dates. With a month or day: years.", None)
     window: list[Any] | None = setting("span", "By default, from the first observation to the last.", None)
+    history: bool = setting(
+        "boolean", "Events before the window excite a Hawkes process, and are not scored.", False, expert=True
+    )
     unit: str | None = setting("text", "With dates: one unit of model time.", None, choices=tuple(NANOSECONDS))
     keep: str | None = setting("text", 'The rows to use, as in: flag == 0 and site == "A".', None, expert=True)
     derived: dict[str, str] = setting(
@@ -73,7 +76,24 @@ class Source(Settings):
         return replace(self, added=[], removed=[]) if self.added or self.removed else self
 
     def changed(self, table: Table, series: Sequence[str] = ()) -> Table:
-        return changes.changed(table, self.added, self.removed, [*series, *self.recorded])
+        if not self.added and not self.removed:
+            return table
+        return self._windowed(
+            changes.changed(table.with_history(), self.added, self.removed, [*series, *self.recorded])
+        )
+
+    def _windowed(self, table: Table) -> Table:
+        """With `history`, the events before the window are set apart."""
+        if not self.history:
+            return table
+        if self.kind != "events":
+            remedy = Remedy("Use no history", ("data", self.name, "history"), False)
+            raise InputError("Only events can have a history.", ("history",), remedy=remedy)
+        if not self.window:
+            raise InputError('The history is the events before the window, so give the "window".', ("window",))
+        with within("window"):
+            start = stamps(self.window)[0]
+        return table.split_at(start) if is_dated(start) == is_dated(table.time) else table
 
     def read(self, content: bytes) -> RawTable:
         try:
@@ -118,18 +138,22 @@ class Source(Settings):
             _column(raw.labels, name, key) if (name := getattr(self, key)) else None
             for key in ("series", "mark", "group")
         )
-        columns, unreadable = {}, {}
+        columns, censored, unreadable = {}, {}, {}
         for header in raw.columns:
             try:
                 if header != raw.find(self.time):
-                    columns[header] = raw.numbers(header)
+                    columns[header], sides = raw.bounds(header)
+                    if sides.any():
+                        censored[header] = sides
             except InputError as error:
                 unreadable[header] = self._for_this_table(reworded(error, error.message))
         for name in (self.series, self.mark, self.group):
             columns.pop(str(name and raw.find(name)), None)
-        table = Table(time, columns, self.kind, self.name, series, marks, unreadable, _groups(series, groups))
+        table = Table(time, columns, self.kind, self.name, series, marks, unreadable, _groups(series, groups), censored)
         with within("derived"):
             table = with_derived(table, raw, self.derived)
+        if (table := self._windowed(table)).history:
+            notes.append(f"The history, which excites but is not scored, has {len(table.history):,} of the events.")
         notes[:] = map(self._for_this_table, notes)
         return table
 

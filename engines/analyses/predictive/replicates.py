@@ -1,27 +1,25 @@
 """Data drawn again from a fit. They need only its marginal bands, so every method has them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from engines.errors import InputError
 from engines.inference.counts import binned, observed_counts, poisson
 from engines.inference.summary import LEVELS
-from engines.model.discretisation.discretised import padded_size
-from engines.model.expressions.formula import Scope
 from engines.model.hawkes.excitation import Process
-from engines.model.hawkes.thinning import thin
+from engines.model.hawkes.thinning import thin_series
+from engines.model.laws import Normal
 from engines.model.likelihood import Points
-from engines.model.terms import VALUE, Signal
+from engines.model.terms import SIDE, VALUE, Signal
 from engines.numerics.quantiles import at_scores
+from engines.numerics.sizes import padded_size
 from engines.results.snapshot import Snapshot
-from engines.runtime import Program
 
 _MOST_ROWS = 5000  # Of one signal in one series.
 _HAWKES_NODES = 256
@@ -59,9 +57,10 @@ class Replicator:
                 if signal.role == "intensity" or contribution.bins:
                     yield self._integrated(signal)
                     continue
-                for points in contribution.points_of(index):
-                    if VALUE in points.data and not points.term.is_exact:  # An exact value would only be repeated.
-                        yield self._at_points(signal, points)
+                # An exact value would only be repeated.
+                parts = [each for each in contribution.points_of(index) if each.term.family and not each.term.is_exact]
+                if parts:
+                    yield _joined([self._at_points(signal, points) for points in parts])
         if problem.events:
             yield from self._hawkes()
 
@@ -104,31 +103,26 @@ class Replicator:
         is_tied = len(points.data) > 1 and len(np.unique(points.time[own])) < len(
             own
         )  # A band has one row's covariates.
-        if is_tied or sum(formula.uses_state for formula in term.formulas) > 1:
+        if is_tied or any(formula.uses_state and formula != signal.formula for formula in term.formulas):
             band = None
         for index, state in enumerate(diffusion.states):
             if band is None and any(formula.uses_state for formula in term.formulas):
                 quantiles = np.asarray(self.fit.summary.path.quantiles[self.series, nodes, index])
                 scope[state] = self._drawn(quantiles, diffusion.positive[index])
-        first, second = (
-            self._drawn(band[nodes], signal.role != "mean")
+        values = [
+            self._drawn(band[nodes], signal.role != "mean" or formula in term.positives.values())
             if band is not None and formula.uses_state
             else np.broadcast_to(formula.on_host(scope), (self.count, len(rows)))
             for formula in term.formulas
-        )
-        name = signal.name.partition(" of ")[2]
-        if term.measurement is None:
-            return Replicated(name, "counts", time, observed, poisson(self.generator, first * second))
+        ]
+        assert term.family
         with np.errstate(all="ignore"):
-            squares = np.mean(((observed - first) / second) ** 2, axis=0)
-            return Replicated(
-                name,
-                "measurements",
-                time,
-                observed,
-                first + second * self.generator.standard_normal(first.shape),
-                squares,
-            )
+            law = term.family.of(*values)
+            draws = np.clip(law.draw(self.generator, (self.count, len(rows))), *signal.limits)
+            squares = np.mean(((observed - values[0]) / values[1]) ** 2, axis=0) if type(law) is Normal else None
+        if SIDE in scope:  # A replicate that is past the row's own limit would be recorded as that limit too.
+            draws, squares = np.where(scope[SIDE] * (draws - observed) > 0, observed, draws), None
+        return Replicated(signal.name.partition(" of ")[2], law.sort(), time, observed, draws, squares)
 
     def _integrated(self, signal: Signal) -> Replicated | None:
         """Within one bin the rate is taken to move as a whole, so that its quantiles can be integrated."""
@@ -163,12 +157,14 @@ class Replicator:
         time = np.interp(np.linspace(0, 1, _HAWKES_NODES), [0, 1], problem.dataset.spans[self.series])
         capacity = padded_size(_MOST_GROWTH * int(np.bincount(events.series, minlength=1).max()) + 1000)
         values = {name: np.float64(value) for name, value in self._values.items()}
+        donors, history = events.donors(), events.earlier(self.series)
         draws, exploded = np.zeros((len(types), self.count, self.bins)), 0
         for number in range(self.count):
             if not np.isfinite(baseline := self._baselines(process, time)).all():
                 raise InputError("The baseline is undefined or overflows within its band.")
             seed = self.generator.integers(2**62)
-            when, marks, total = jax.device_get(_history((process, capacity), values, time, baseline, seed))
+            found = thin_series((process, capacity), values, donors, history, time, baseline, seed)
+            when, marks, total = jax.device_get(found[:3])
             for mark in types:
                 draws[mark, number] = binned(problem, when[marks == mark], self.series, self.bins).observed
             if total >= capacity:  # The later bins would hold still more.
@@ -179,19 +175,18 @@ class Replicator:
             yield Replicated(_events_name(name), "hawkes", each.middle, each.observed, drawn, exploded=exploded)
 
 
+def _joined(parts: Sequence[Replicated]) -> Replicated:
+    """The censored rows of a column together with its others."""
+    if len(parts) == 1:
+        return parts[0]
+    time, observed, draws = (np.concatenate(each, axis=-1) for each in zip(*(part[2:5] for part in parts), strict=True))
+    order = np.argsort(time, kind="stable")
+    return Replicated(parts[0].name, parts[0].sort, time[order], observed[order], draws[:, order])
+
+
 def _events_name(intensity: str) -> str:
     return intensity.replace("intensity", "events", 1)
 
 
 def _spaced(rows: np.ndarray) -> np.ndarray:
     return rows[:: max(-(-len(rows) // _MOST_ROWS), 1)]
-
-
-@Program
-def _history(
-    constants: tuple[Process, int], values: Scope, time: Array, baseline: Array, seed: Array
-) -> tuple[Array, ...]:
-    process, capacity = constants
-    return thin(
-        process.kernel(values), time, baseline, jnp.zeros(process.shape[1:]), jax.random.key(seed), capacity, capacity
-    )[:3]

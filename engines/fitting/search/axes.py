@@ -64,7 +64,11 @@ class Scales:
         curved += [term.measurement[0] for term in problem.model.points if term.measurement]
         names |= {name for each in curved for name in each.names if algebra.degree(each.tree, (name,)) > 1}
         if problem.events:
-            names |= {name for decay in problem.events.process.decays for name in decay.names}
+            process = problem.events.process
+            names |= {name for each in process.timing for name in each.names}
+            names |= {
+                name for each in process.productivity for name in each.names if algebra.degree(each.tree, (name,)) > 1
+            }
         return [index for index, (name, each) in enumerate(problem.parameters.items()) if each.learn and name in names]
 
     @cached_property

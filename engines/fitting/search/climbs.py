@@ -77,7 +77,7 @@ class Search:
 
         model, time = first.discretised.model, np.asarray(first.discretised.series.time)
         size = model.diffusion.dimension
-        at_node = 4 + size**2 + numbers_per_node + (len(model.process.branching) if model.process else 0)
+        at_node = 4 + size**2 + numbers_per_node + (int(np.prod(model.process.shape)) if model.process else 0)
         sweeps = _INNER_SWEEPS if size and not model.is_gaussian else 1
         affordable = _WORK / ((np.count_nonzero(np.diff(time)) + 1) * at_node * sweeps)
         self._points = int(np.clip(affordable, _FEWEST_POINTS, _MOST_POINTS))

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from engines.model.expressions.algebra import ZERO
+from engines.model.expressions.formula import Formula
 from engines.model.expressions.syntax import Tree
 from engines.model.problem import Problem
 from engines.model.terms import VALUE
@@ -150,12 +151,17 @@ def _add_data(balance: _Balance, problem: Problem, gap: float) -> None:
         if term.counted is not None:
             size = balance.number(values.mean()) if len(values) else rate(len(points.time))
             balance.equate(term.counted.tree, size)
-        elif term.measurement is not None and len(values):
+            sized: tuple[Formula, ...] = (term.counted,)
+        elif sized := term.in_data_units if len(values) else ():
             size = balance.size(_root_mean_square(np.diff(values)) / 10, values.std(), _root_mean_square(values))
-            balance.equate(term.measurement[0].tree, size)
-            balance.equate(term.measurement[1].tree, size)
-        else:
-            for formula in term.formulas:
+            for formula in sized:
+                balance.equate(formula.tree, size)
+        for formula in term.formulas:
+            if formula in sized or formula == term.divisor:
+                continue
+            if formula in term.positives.values():  # A pure number, such as a shape or a probability.
+                balance.equate(formula.tree, balance.number(1), _NOISE)
+            else:
                 balance.form(formula.tree)
     for bins in problem.bins:
         balance.equate(bins.term.formulas[0].tree, rate(bins.count.sum()))
@@ -169,10 +175,16 @@ def _add_data(balance: _Balance, problem: Problem, gap: float) -> None:
             balance.equate(branching.tree, balance.number(0.5 / (len(process.types) * len(process.decays))))
         for decay in process.decays:
             balance.equate(decay.tree, -balance.unit(_TIME))
+        for productivity in process.productivity:
+            # With an exponent near 1, the integral of a power law is a logarithm, and so about 10 in any units.
+            balance.equate(productivity.tree, balance.number(0.05 / len(process.types) if process.power else 1))
+        if process.power:
+            balance.equate(process.power.offset.tree, balance.unit(_TIME))
+            balance.equate(process.power.exponent.tree, balance.number(1))
 
 
 def levels(problem: Problem) -> list[float]:
-    """The values that a level might have: the mean of each measured column, and the log of each mean count or rate."""
+    """The values that a level might have: the mean of each measured column, and the log of each mean that is kept positive."""
     found = []
     for points in problem.points:
         values = _values(points.data)
@@ -181,6 +193,8 @@ def levels(problem: Problem) -> list[float]:
             found.append(math.log((values.mean() if len(values) else len(points.time) / watched) or 1.0))
         elif len(values):
             found.append(float(values.mean()))
+            if points.term.family and points.term.formulas[0] in points.term.positives.values() and found[-1] > 0:
+                found.append(math.log(found[-1]))
     return found
 
 

@@ -9,10 +9,11 @@ from jaxtyping import Array, Float, Int
 
 from engines.inference.bands import signal_values
 from engines.inference.sampling.state import ChainState
-from engines.model.discretisation.discretised import Discretised, node_count, padded_size
+from engines.model.discretisation.discretised import Discretised, node_count
 from engines.model.discretisation.mesh import STEPS_IN_BIN, MeshPlan, initial_meshes
 from engines.model.discretisation.steps import natural
 from engines.model.problem import Problem
+from engines.numerics.sizes import padded_size
 
 _SHORT_SERIES = 2000  # Up to this many rows, every gap gets a node inside it, for drawing.
 

@@ -16,7 +16,8 @@ from engines.methods.laplace.chain import Chain, Node, Point
 from engines.methods.laplace.exact import SMALL_SD, with_small_sd
 from engines.methods.laplace.volatility import log_tilts
 from engines.model.discretisation.bins import log_poisson
-from engines.model.discretisation.discretised import Rows, scope_at
+from engines.model.discretisation.discretised import scope_at
+from engines.model.discretisation.rows import Rows
 from engines.model.expressions.formula import Scope
 from engines.model.terms import VALUE, PointTerm
 from engines.numerics.matrices import factorise, product

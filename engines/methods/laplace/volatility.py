@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from engines.methods.laplace.chain import Chain, Node, Point
-from engines.model.discretisation.discretised import Rows, scope_at
+from engines.model.discretisation.discretised import scope_at
+from engines.model.discretisation.rows import Rows
 from engines.model.expressions.formula import Formula
 from engines.model.expressions.syntax import names_in
 

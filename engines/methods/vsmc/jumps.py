@@ -40,6 +40,7 @@ class Jumps:
         self.capacity = self.stretch[1] if self.stretch else len(self._lengths)
         self.last = jnp.minimum(self.events.is_real.sum() - self._first, self.capacity) - 1
         self.rows: Any = None
+        self._impulses = self.process.impulses(self.parameters, self.events) if self.events.own else None
 
     @staticmethod
     def begin(process: Process) -> Float[Array, "3 sources nexts types decays"]:
@@ -55,13 +56,19 @@ class Jumps:
         return points.reshape(*points.shape[:-1], 2, *self.process.shape[1:])
 
     def start(self, key: PRNGKeyArray, count: int) -> tuple[Points, PerParticle]:
-        traces = self.kernel.traces(self.series.time, self.events.counts)[self._first] if self.stretch else 0.0
-        excitation = self.kernel.excited(traces + jnp.zeros(self.process.shape[1:]))
+        if not self.stretch:
+            excitation = self.process.inherited(self.parameters, self.events.history)
+        elif self.events.are_counts_enough:
+            excitation = self.kernel.excited(self.kernel.traces(self.series.time, self.events.counts)[self._first])
+        else:
+            excitation = self.process.around(self.parameters, self.series.time, self.events)[0][self._first]
         return jnp.tile(excitation.ravel(), (count, 2)), jnp.zeros(count)
 
     def jumped(self, node: Int[Array, ""], points: Points, key: PRNGKeyArray) -> tuple[Array, PerParticle]:
         """The excitation just after a node's events, and the log of the prior's density over the proposal's."""
         place, before = self._first + node, self.unpacked(points)[:, 0]
+        if self._impulses is not None:
+            return before + self._impulses[place], jnp.zeros(len(points))
         counts = self.events.counts[place]
         noise = draws = jax.random.normal(key, before.shape, jnp.float32).astype(before.dtype)
         corrections = jnp.zeros(len(points))

@@ -107,7 +107,8 @@ def _intensity(discretised: Discretised, pool: Pool, centre: Array, series: Seri
         kernel, baseline = process.kernel(parameters), own_baseline(process, series, parameters)
         after = jnp.roll(paths[:, index], -1, axis=0).reshape(-1, 2, *process.shape[1:])[:, 1]
         own = axis.along(baseline)
-        rates = kernel.link(own + axis.excitation(kernel, after))
+        first = paths[0, index].reshape(2, *process.shape[1:])[0]
+        rates = kernel.link(own + axis.excitation(kernel, first, after))
         return rates, kernel.link(own), step_integrals(process, kernel, series, baseline, after)
 
     def add(sums: tuple, index: Array) -> tuple[tuple, None]:

@@ -104,6 +104,10 @@ class Clock:
             others = f", as do {outside.sum() - 1:,} more" if outside.sum() > 1 else ""
             window = f"from {describe(self.start)} to {describe(self.end)}"
             raise InputError(f"{what} {describe(times[outside][0])} lies outside the window {window}{others}.")
+        return self.since_start(times)
+
+    def since_start(self, times: Stamps) -> Float[np.ndarray, " n"]:
+        """The elapsed times, which are negative before the window."""
         if self.dated:
             return (times - self.start).astype("timedelta64[ns]").astype(np.int64) / NANOSECONDS[str(self.unit)]
         return np.asarray(times - self.start, float)

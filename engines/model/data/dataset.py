@@ -117,7 +117,8 @@ class Dataset:
     @cached_property
     def labels(self) -> tuple[str, ...]:
         """The names of the series, in order of appearance; empty if the data are one unnamed series."""
-        named = [label for table in self.tables if table.series is not None for label in pd.unique(table.series)]
+        tables = [*self.tables, *(table.history for table in self.tables if table.history)]
+        named = [label for table in tables if table.series is not None for label in pd.unique(table.series)]
         return tuple(dict.fromkeys(map(str, (*self.series, *named, *self.recorded))))
 
     @property
@@ -151,11 +152,27 @@ class Dataset:
             if self.labels and len(table):
                 raise InputError(f"There are several series, so {table.name!r} needs a series column.", ("series",))
             return time, np.zeros(len(table), int)
-        series = pd.Index(self.labels, dtype=object).get_indexer(pd.Index(table.series.astype(str), dtype=object))
+        series = self._series_of(table)
         if (unwatched := (time < self.spans[series, 0]) | (time > self.spans[series, 1])).any():
             place = table.place(int(unwatched.argmax()))
             raise InputError(f"The row {place} lies outside the time that series was recorded.", ("recorded",))
         return time, series
+
+    def _series_of(self, table: Table) -> Int[np.ndarray, " rows"]:
+        if table.series is None:
+            return np.zeros(len(table), int)
+        return pd.Index(self.labels, dtype=object).get_indexer(pd.Index(table.series.astype(str), dtype=object))
+
+    def history_rows(self, table: Table) -> tuple[Float[np.ndarray, " rows"], Int[np.ndarray, " rows"]]:
+        """The elapsed time, which is negative, and the index of the series of each event before the window."""
+        if (past := table.history) is None:
+            return np.zeros(0), np.zeros(0, int)
+        time = self.clock.since_start(past.time)
+        if (time >= 0).any():  # The difference of the dates has overflowed.
+            raise InputError("With dates, a history reaches back at most 292 years. Use decimal years.")
+        if past.series is None and self.labels:
+            raise InputError(f"There are several series, so the history of {table.name!r} needs a series column.")
+        return time, self._series_of(past)
 
     def widening(self, start: Any, end: Any) -> Remedy | None:
         """The remedy of a window from `start` to `end`. Several tables may each state it, and then there is none."""

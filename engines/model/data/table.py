@@ -17,7 +17,8 @@ KINDS = ("measurements", "counts", "events")
 class Table:
     """Rows in any order, with NaN for a missing value. In a table of events each row is one event.
 
-    `unreadable` holds, for each column that is not numeric, the error to give should the model name it.
+    `unreadable` holds, for each column that is not numeric, the error to give should the model name it. `history`
+    holds the events before the window, which are no rows of this table.
     `censored` holds the `sides` of each column that has cells such as `<0.05`.
     """
 
@@ -29,6 +30,7 @@ class Table:
     marks: Shaped[np.ndarray, " rows"] | None = None
     unreadable: Mapping[str, str] = field(default_factory=dict)
     groups: Mapping[str, str] = field(default_factory=dict)  # The group of each series, such as its stimulus.
+    history: "Table | None" = None
     censored: Mapping[str, Int[np.ndarray, " rows"]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -82,6 +84,25 @@ class Table:
             censored={name: sides[rows] for name, sides in self.censored.items()},
             series=None if self.series is None else self.series[rows],
             marks=None if self.marks is None else self.marks[rows],
+        )
+
+    def split_at(self, start: Stamps) -> "Table":
+        """The rows from `start` on, with any earlier ones as their `history`."""
+        if not len(self) or not (is_earlier := self.time < start).any():
+            return self
+        return replace(self.take(np.flatnonzero(~is_earlier)), history=self.take(np.flatnonzero(is_earlier)))
+
+    def with_history(self) -> "Table":
+        """The rows of the `history`, and then its own."""
+        if (past := self.history) is None:
+            return self
+        return replace(
+            self,
+            time=np.append(past.time, self.time),
+            columns={name: np.append(past.columns[name], values) for name, values in self.columns.items()},
+            series=None if past.series is None or self.series is None else np.append(past.series, self.series),
+            marks=None if past.marks is None or self.marks is None else np.append(past.marks, self.marks),
+            history=None,
         )
 
     def place(self, row: int) -> str:

@@ -5,9 +5,9 @@ loss jumps. So a term has at most one row at a node, and the trapezoid rule neve
 more steps of length zero at the end.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,33 +16,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from engines.limits import check_count, check_memory
-from engines.model.data.dataset import Held
 from engines.model.discretisation.bins import Binned, lay_out_bins, log_poisson, shares
+from engines.model.discretisation.events import lay_out_events
 from engines.model.discretisation.mesh import Mesh
+from engines.model.discretisation.rows import Rows, Weights, lay_out_rows, lay_out_weights, pad
 from engines.model.expressions.formula import Scope
-from engines.model.hawkes.excitation import EXCITATION, NODE, SERIES, Blocks, Events
-from engines.model.likelihood import Points
+from engines.model.hawkes.events import Events
+from engines.model.hawkes.excitation import EXCITATION, NODE, SERIES
+from engines.model.hawkes.terms import Excited
 from engines.model.problem import Model, Problem
-from engines.numerics.ordered import ends_of_ties, is_increasing, located
+from engines.numerics.ordered import is_increasing
+from engines.numerics.sizes import padded_size
 
 TIGHT_NODES = 2**8  # Past this many nodes, a tight layout wastes a quarter at most.
-_VERY_LONG = 2**16  # Past this many rows the padding is a sixteenth at most.
-
-
-class Rows(NamedTuple):
-    """The data of a point term in one series. Rows that are not `live` are padding, with harmless values."""
-
-    node: Int[Array, " rows"]
-    live: Bool[Array, " rows"]
-    data: dict[str, Float[Array, " rows"]]
-    at_node: Int[Array, " nodes"]  # The row at each node, or -1.
-
-
-class Weights(NamedTuple):
-    """The trapezoid weights of a running loss in one series. Where they are zero, `data` has harmless values."""
-
-    weight: Float[Array, " nodes"]
-    data: dict[str, Float[Array, " nodes"]]
 
 
 class Series(NamedTuple):
@@ -117,8 +103,8 @@ class Discretised:
         """The parameters by name. Past events are data, so a Hawkes excitation at the nodes comes with them."""
         scope: dict[str, Any] = self.model.space.named(values)
         if self.model.process and self.model.points and self.series.events:
-            both = jax.vmap(self.model.process.kernel(scope).around)(self.series.time, self.series.events.counts)
-            scope[EXCITATION] = tuple(each.sum(axis=-1) for each in both)
+            of_series = partial(Excited.of, self.model.process, dict(scope))
+            scope[EXCITATION] = jax.vmap(of_series)(self.series.time, self.series.events)
         return scope
 
     def log_prior(self, point: Float[Array, " p"]) -> Float[Array, ""]:
@@ -187,17 +173,6 @@ def truncated(series: Series, horizon: Float[Array, ""]) -> Series:
     )
 
 
-def padded_size(size: int, long: int = 2**10) -> int:
-    """One of a few sizes, so that similar problems share compiled code. Arrays over `long` waste a quarter at most."""
-    power = max(int(size - 1).bit_length(), 4)
-    step = 2**power if size <= long else 2 ** (power - (3 if size <= _VERY_LONG else 5))
-    return -(-max(size, 1) // step) * step
-
-
-def _pad(values: np.ndarray, size: int) -> Any:
-    return np.concatenate([values, np.full(size - len(values), values[-1] if len(values) else 1, values.dtype)])
-
-
 def _node_times(problem: Problem, series: int, mesh: Mesh) -> Float[np.ndarray, " nodes"]:
     copies = np.ones(len(mesh.time), int)
     for points in problem.points:
@@ -212,60 +187,11 @@ def _node_times(problem: Problem, series: int, mesh: Mesh) -> Float[np.ndarray, 
     return np.repeat(mesh.time, copies) if copies.max() > 1 else mesh.time
 
 
-def _rows(points: Points, series: int, time: Float[np.ndarray, " nodes"], origin: float) -> Rows:
-    size = padded_size(int(np.bincount(points.series, minlength=1).max()))
-    own = np.flatnonzero(points.series == series)
-    rank = np.arange(len(own))
-    when = points.time[own]
-    if is_increasing(when):
-        node = located(time, when)
-    else:
-        # Rows at the same time take successive copies of that time's node.
-        own = own[np.argsort(when, kind="stable")]
-        when = points.time[own]
-        first_of_tie = np.maximum.accumulate(np.where(np.diff(when, prepend=-1) > 0, rank, 0))
-        node = np.searchsorted(time, when) + rank - first_of_tie
-    at_node: Any = np.full(len(time), -1)
-    at_node[node] = rank
-    source = own if len(own) else np.arange(min(len(points.time), 1))  # Padding copies a real row, of any series.
-    data = {name: _pad(column[source], size) for name, column in {**points.data, "t": origin + points.time}.items()}
-    live: Any = np.arange(size) < len(own)
-    return Rows(node=_pad(node, size), live=live, data=data, at_node=at_node)
-
-
-def _weights(
-    span: Sequence[float], columns: Mapping[str, Held], time: Float[np.ndarray, " nodes"], origin: float
-) -> Weights:
-    ends_a_step = np.append(False, np.diff(time) > 0)
-    data = {name: np.where(ends_a_step, held.at(time, "left"), held.at(time)) for name, held in columns.items()}
-    accrues = (time[:-1] >= span[0]) & (time[1:] <= span[1])
-    for values in data.values():
-        accrues &= ~np.isnan(values[:-1])
-    half = np.where(accrues, np.diff(time) / 2, 0.0)
-    weight: Any = np.append(half, 0) + np.append(0, half)
-    data["t"] = origin + time
-    harmless = {name: np.nan_to_num(values[weight.argmax()], nan=1.0) for name, values in data.items()}
-    safe: dict[str, Any] = {name: np.where(weight > 0, values, harmless[name]) for name, values in data.items()}
-    return Weights(weight, safe)
-
-
 def _with_events(problem: Problem, laid: Series, series: int, real: int) -> Series:
     """The terms are told their own places, at which they look up the excitation."""
     if problem.events is None:
         return laid
-    events = problem.events
     time = np.asarray(laid.time)
-    shape = (len(time), len(events.process.types))
-    # An event is counted at the last copy of its time's node.
-    last = ends_of_ties(time[:real])
-    is_own = events.series == series
-    cells = last[located(time[last], events.time[is_own])] * shape[1] + events.mark[is_own]
-    counts: Any = np.bincount(cells, np.ones(len(cells)), math.prod(shape)).reshape(shape).astype(float, copy=False)
-    start, end = problem.dataset.spans[series]
-    watched: Any = np.where((time >= start) & (time < end), np.diff(time, append=time[-1]), 0.0)
-    is_real: Any = np.arange(len(time)) < real
-
-    most = padded_size(int(np.bincount(events.series, minlength=1).max()))
 
     def placed(data: Mapping[str, Any], nodes: Any) -> dict[str, Any]:
         return {**data, NODE: nodes.astype(float), SERIES: np.full(len(nodes), float(series))}
@@ -273,7 +199,7 @@ def _with_events(problem: Problem, laid: Series, series: int, real: int) -> Seri
     return laid._replace(
         points=tuple(rows._replace(data=placed(rows.data, rows.node)) for rows in laid.points),
         losses=tuple(each._replace(data=placed(each.data, np.arange(len(time)))) for each in laid.losses),
-        events=Events(counts, watched, is_real, None if problem.diffusion.states else Blocks.of(counts, most)),
+        events=lay_out_events(problem, series, time, real),
     )
 
 
@@ -286,6 +212,8 @@ def numbers_at_node(problem: Problem) -> int:
     """About how many numbers the data take at each node, counting the copies made on the way to the device."""
     columns = len(problem.covariates) + sum(len(found) + 2 for found in problem.loss_covariates)
     types = len(problem.events.process.types) if problem.events else 0
+    if problem.events and problem.events.process.productivity:
+        columns += 4 + len(problem.events.columns)
     return 3 * (2 + columns + len(problem.points) + 3 * len(problem.bins) + types)
 
 
@@ -316,10 +244,12 @@ def lay_out(
     _check_size(problem, len(meshes), size)
     every = []
     for series, real in enumerate(times):
-        time = _pad(real, size)
-        points = tuple(_rows(each, series, time, origin) for each in problem.points)
+        time = pad(real, size)
+        points = tuple(lay_out_rows(each, series, time, origin) for each in problem.points)
         losses = tuple(
-            _weights(accrual.spans[series], {name: column[series] for name, column in found.items()}, time, origin)
+            lay_out_weights(
+                accrual.spans[series], {name: column[series] for name, column in found.items()}, time, origin
+            )
             for accrual, found in zip(problem.accruals, problem.loss_covariates, strict=True)
         )
         bins = tuple(lay_out_bins(each, series, time, origin) for each in problem.bins)
@@ -340,7 +270,7 @@ def lay_out_prior(problem: Problem, times: Sequence[Float[np.ndarray, " nodes"]]
     """Discretise the prior alone, at the elapsed `times` of each series."""
     size = padded_size(max(map(len, times)))
     _check_size(problem, len(times), size)
-    padded = [_pad(time, size) for time in times]
+    padded = [pad(time, size) for time in times]
     every = [
         Series(time=time, data=_prior_data(problem, series, time), points=(), losses=(), number=_number(series))
         for series, time in enumerate(padded)

@@ -2,59 +2,26 @@
 
 The intensity of type i is link(baseline_i + the sum over decays b of excitation_ib). An event of type j raises
 excitation_ib by branching_ijb * decay_b, which then fades at the rate decay_b (Hirt and Dellaportas, section 6.3).
+A productivity multiplies that jump, event by event. A power law is a sum of such exponentials (`power_law.py`).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from engines.model.expressions.formula import Formula, Scope, stacked
+from engines.model.hawkes.events import Events, Sources
+from engines.model.hawkes.power_law import LEAST_OFFSET, TERMS, PowerLaw, exponentials
 
 EXCITATION, SERIES, NODE = "`excitation", "`series", "`node"
-_BLOCK_ROWS = 512
 
 Excitation = Float[Array, "*batch types decays"]
 Rates = Float[Array, "*batch types"]
-
-
-class Blocks(NamedTuple):
-    """The events sorted by type, in blocks that each hold one type. Padding has a count of zero."""
-
-    nodes: Int[Array, "blocks rows"]
-    counts: Float[Array, "blocks rows"]
-    types: Int[Array, " blocks"]
-
-    @classmethod
-    def of(cls, counts: Float[np.ndarray, "nodes types"], most: int) -> "Blocks":
-        """The blocks for `counts`, padded so that they could hold `most` events."""
-        rows = min(max(most // 16, 16), _BLOCK_ROWS)
-        size = -(-most // rows) + counts.shape[1]
-        nodes: Any = np.zeros((size, rows), int)
-        taken: Any = np.zeros((size, rows))
-        types: Any = np.zeros(size, int)
-        first = 0
-        for kind, (column, is_there) in enumerate(zip(counts.T, (counts > 0).T, strict=True)):
-            found = np.flatnonzero(is_there)
-            places = slice(first * rows, first * rows + len(found))
-            nodes.ravel()[places] = found
-            taken.ravel()[places] = column[found]
-            types[first:] = kind
-            first += -(-len(found) // rows)
-        return cls(nodes=nodes, counts=taken, types=types)
-
-
-class Events(NamedTuple):
-    """The events of one series. Those that share a time are counted together, at the last node of that time."""
-
-    counts: Float[Array, "nodes types"]
-    watched: Float[Array, " nodes"]  # The length of the step from each node, or zero if nothing was recorded then.
-    is_real: Bool[Array, " nodes"]  # Not padding.
-    blocks: Blocks | None = None  # Where there is no hidden state.
 
 
 class Kernel(NamedTuple):
@@ -100,10 +67,11 @@ class Kernel(NamedTuple):
         matrix = jnp.einsum("ijb,bc->jbic", self.branching, jnp.diag(self.decay)).reshape(traces[0].size, -1)
         return (traces.reshape(len(traces), -1) @ matrix).reshape(traces.shape)
 
-    def around(self, time: Float[Array, " nodes"], counts: Float[Array, "nodes sources"]) -> tuple[Array, Array]:
-        """The excitation just before each node's events and just after them, with every jump at its mean."""
-        traces = self.traces(time, counts)
-        return self.excited(traces), self.excited(traces + counts[..., None])
+    def impulses(
+        self, marks: Int[Array, " rows"], productivities: Float[Array, "rows types"]
+    ) -> Float[Array, "rows types decays"]:
+        """What each of some events adds at once."""
+        return productivities[..., None] * (self.branching * self.decay).swapaxes(0, 1)[marks]
 
     def jump(self, counts: Float[Array, " sources"], noise: Excitation) -> Excitation:
         """What some events add at once, given standard normal `noise`."""
@@ -135,7 +103,8 @@ class Kernel(NamedTuple):
 class Process:
     """The formulas of a Hawkes process.
 
-    `branching` and `jump_sds` are flattened over type, source and decay. A lone type has the name "".
+    `branching` and `jump_sds` are flattened over type, source and decay, and `productivity` over type and source. With
+    a `power` law there are no `branching` and no `decays`. A lone type has the name "".
     """
 
     types: tuple[str, ...]
@@ -145,14 +114,21 @@ class Process:
     softplus: Formula | None
     jump_sds: tuple[Formula, ...]
     quadrature: int
+    productivity: tuple[Formula, ...] = ()
+    power: PowerLaw | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return len(self.types), len(self.types), len(self.decays)
+        return len(self.types), len(self.types), TERMS if self.power else len(self.decays)
 
     @property
     def kernel_formulas(self) -> tuple[Formula, ...]:
-        return (*self.branching, *self.decays, *filter(None, [self.softplus]), *self.jump_sds)
+        return (*self.branching, *self.timing, *filter(None, [self.softplus]), *self.jump_sds, *self.productivity)
+
+    @property
+    def timing(self) -> tuple[Formula, ...]:
+        """The formulas that set how the excitation fades."""
+        return (self.power.offset, self.power.exponent) if self.power else self.decays
 
     @property
     def formulas(self) -> tuple[Formula, ...]:
@@ -169,7 +145,9 @@ class Process:
         return np.array([mark or "events" for mark in self.types], str)
 
     def fastest_decay(self, values: Scope) -> float:
-        """The largest decay rate at the parameters' `values`, computed on the host."""
+        """The largest decay rate at the parameters' `values`, computed on the host. A power law's is at lag 0."""
+        if self.power:
+            return float(self.power.exponent.on_host(values) / self.power.offset.on_host(values))
         return max(float(each.on_host(values)) for each in self.decays)
 
     def kernel(self, parameters: Scope) -> Kernel:
@@ -178,8 +156,13 @@ class Process:
         def values(formulas: tuple[Formula, ...]) -> Array:
             return stacked(jnp.zeros(len(formulas[0].states)), parameters, formulas)
 
-        branching = values(self.branching).reshape(self.shape)
-        decay = values(self.decays)
+        if self.power:
+            offset, exponent = values(self.timing)
+            areas, decay = exponentials(offset, exponent, self.power.reach)
+            branching = jnp.broadcast_to(areas, self.shape)
+            decay = jnp.where((offset >= LEAST_OFFSET * self.power.reach) & (exponent > 0), decay, jnp.nan)
+        else:
+            branching, decay = values(self.branching).reshape(self.shape), values(self.decays)
         softplus = values((self.softplus,))[0] if self.softplus else None
         is_valid = jnp.all(decay > 0) & (jnp.all(branching >= 0) if softplus is None else softplus > 0)
         jump_sd = values(self.jump_sds).reshape(self.shape) if self.jump_sds else None
@@ -187,10 +170,52 @@ class Process:
             branching=branching, decay=jnp.where(is_valid, decay, jnp.nan), softplus=softplus, jump_sd=jump_sd
         )
 
-    def branching_ratio(self, values: Scope) -> float:
-        """On the host: the spectral radius of the positive branchings. Under 1, the process cannot explode."""
-        matrix = np.reshape([each.on_host(values) for each in self.branching], self.shape).sum(axis=2).clip(0)
-        return float(np.abs(np.linalg.eigvals(np.nan_to_num(matrix))).max())
+    def productivities(
+        self, parameters: Scope, marks: Int[Array, " rows"], columns: Mapping[str, Float[Array, " rows"]]
+    ) -> Float[Array, "rows types"]:
+        """The factor on what each of some events adds to each type. NaN where it is negative under a linear link."""
+        if not self.productivity:
+            return jnp.ones((len(marks), len(self.types)))
+
+        def of_event(mark: Array, own: Scope) -> Array:
+            every = stacked(jnp.zeros(len(self.productivity[0].states)), {**parameters, **own}, self.productivity)
+            return every.reshape(self.shape[:2])[:, mark]
+
+        found = jax.vmap(of_event)(marks, dict(columns))
+        return found if self.softplus else jnp.where(found < 0, jnp.nan, found)
+
+    def inherited(self, parameters: Scope, history: Sources | None) -> Float[Array, "types decays"]:
+        """The excitation that the events before the window leave at its start."""
+        if history is None:
+            return jnp.zeros(self.shape[1:])
+        fading = jnp.exp(history.time[:, None, None] * self.kernel(parameters).decay)
+        return jnp.sum(self._impulses(parameters, history) * fading, axis=0)
+
+    def impulses(self, parameters: Scope, events: Events) -> Float[Array, "nodes types decays"]:
+        """What the events at each node add at once, with every jump at its mean."""
+        if events.own is None:
+            return self.kernel(parameters).excited(jnp.repeat(events.counts[..., None], self.shape[2], axis=-1))
+        return jax.ops.segment_sum(self._impulses(parameters, events.own), events.own.node, len(events.counts))
+
+    def _impulses(self, parameters: Scope, sources: Sources) -> Float[Array, "rows types decays"]:
+        productivities = self.productivities(parameters, sources.mark, sources.columns)
+        return self.kernel(parameters).impulses(sources.mark, jnp.where(sources.live[:, None], productivities, 0.0))
+
+    def around(self, parameters: Scope, time: Float[Array, " nodes"], events: Events) -> tuple[Array, Array]:
+        """The excitation just before each node's events and just after them, with every jump at its mean."""
+        kernel = self.kernel(parameters)
+        if events.are_counts_enough:
+            traces = kernel.traces(time, events.counts)
+            return kernel.excited(traces), kernel.excited(traces + events.counts[..., None])
+
+        def visit(before: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
+            fade, impulse = node
+            return (before + impulse) * fade, before
+
+        impulses = self.impulses(parameters, events)
+        fading = jnp.exp(-jnp.diff(time, append=time[-1])[:, None] * kernel.decay)
+        before = jax.lax.scan(visit, self.inherited(parameters, events.history), (fading, impulses))[1]
+        return before, before + impulses
 
     def baseline(self, scope: Scope, lags: Float[Array, " lags"]) -> Float[Array, "lags types"]:
         """The baselines at `lags` after the time in `scope`, for a process with no hidden state."""

@@ -1,86 +1,44 @@
 """Events that excite later ones, over a baseline that may follow the state."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from engines.errors import InputError, apart, suggest, within
 from engines.model.data.dataset import Dataset, Draw, check_sign, require
 from engines.model.data.table import Table
 from engines.model.expressions.algebra import ZERO
 from engines.model.expressions.arrays import arranged, at_place
-from engines.model.expressions.formula import Formula, Scope, Source
-from engines.model.hawkes.excitation import EXCITATION, NODE, SERIES, Process
-from engines.model.hawkes.thinning import Thinned, thin
-from engines.model.likelihood import Accrual, Arrivals, Contribution, Points, TableLikelihood
+from engines.model.expressions.formula import Formula, Source
+from engines.model.hawkes.arrivals import Arrivals
+from engines.model.hawkes.excitation import Process
+from engines.model.hawkes.power_law import LEAST_OFFSET, TERMS, PowerLaw
+from engines.model.hawkes.terms import OWN, REMAINING, ExcitedEvent, Inheritance, SoftLoss
+from engines.model.hawkes.thinning import Thinned, thin_series
+from engines.model.likelihood import Accrual, Contribution, Points, TableLikelihood
 from engines.model.likelihoods.cox import MAX_SIMULATED_EVENTS, table_of_events
-from engines.model.terms import PointTerm, RunningLoss, Signal
-from engines.runtime import Program
+from engines.model.terms import RunningLoss, Signal
 from engines.settings import setting
 
 _MOST_ENTRIES = 5000
-_REMAINING = "`remaining"
-
-
-def _excitation(scope: Scope, mark: int, is_after: bool) -> Float[Array, ""]:
-    table = scope[EXCITATION][int(is_after)]
-    series = jnp.minimum(scope[SERIES], len(table) - 1)  # A series that is fitted alone has a table of its own.
-    return table[series.astype(int), scope[NODE].astype(int), mark]
-
-
-@dataclass(frozen=True)
-class _Event(PointTerm):
-    """Under a linear link an event also bears the whole integral of the excitation that it causes, which is exact."""
-
-    process: Process
-    mark: int
-
-    @property
-    def formulas(self) -> tuple[Formula, ...]:
-        return (self.process.baselines[self.mark], *self.process.kernel_formulas)
-
-    @property
-    def degree(self) -> float:
-        return math.inf if self.formulas[0].uses_state else 0
-
-    def log_density(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
-        kernel = self.process.kernel(scope)
-        found = kernel.log_link(self.formulas[0](state, scope) + _excitation(scope, self.mark, is_after=False))
-        if self.process.softplus:
-            return found
-        return found + jnp.sum(kernel.branching[:, self.mark] * jnp.expm1(-kernel.decay * scope[_REMAINING]))
-
-
-@dataclass(frozen=True)
-class _SoftLoss(RunningLoss):
-    process: Process
-    mark: int
-
-    def __call__(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
-        inner = self.formula(state, scope) + _excitation(scope, self.mark, is_after=True)
-        return self.process.kernel(scope).link(inner)
-
-    @property
-    def degree(self) -> float:
-        return math.inf if self.formula.uses_state else 0
-
-    @property
-    def exponent(self) -> None:
-        return None
+# The keys that each kernel needs, with the values that they are given when it is chosen on the page.
+_KERNEL_KEYS: dict[str, dict[str, Source]] = {
+    "exponential": {"branching": 0.5, "decay": "beta"},
+    "power": {"offset": "c", "exponent": "p"},
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hawkes(TableLikelihood):
-    """Each row is an event, and raises the intensity by branching * decay * exp(-decay * lag).
+    """Each row is an event, and raises the intensity by its productivity times a kernel: either
+    branching * decay * exp(-decay * lag), or the power law (lag + offset)^-exponent.
 
-    Events at one time do not excite each other, and none is taken to precede the window.
+    Events at one time do not excite each other. Those before the window count only with "history", under Data.
     """
 
     kind = "hawkes"
@@ -92,13 +50,23 @@ class Hawkes(TableLikelihood):
         "The intensity without excitation. Write mu[] for a parameter of each type's own.",
         example="exp(x)",
     )
+    kernel: str = setting("text", "How excitation fades with the lag.", "exponential", choices=tuple(_KERNEL_KEYS))
     branching: Any = setting(
         "array",
         "The events that one causes directly, by type, source and decay. One formula is self-excitation alone, and "
         "alpha[] a parameter in each place.",
+        None,
         example=0.5,
     )
-    decay: Any = setting("array", "How fast excitation fades: one rate, or several in brackets.", example="beta")
+    decay: Any = setting("array", "How fast excitation fades: one rate, or several in brackets.", None, example="beta")
+    offset: Source | None = setting("formula", "The lag within which the power law levels off: Omori's c.", None)
+    exponent: Source | None = setting("formula", "How fast the power law fades: Omori's p.", None)
+    productivity: Any = setting(
+        "array",
+        "Scales an event's excitation by its own columns, as in K*exp(alpha*(magnitude - 3)). A simulated or forecast "
+        "event takes those columns from an observed one, drawn at random.",
+        None,
+    )
     softplus: Source | None = setting(
         "formula", "The scale of a softplus link, under which a branching may be negative and inhibit.", None
     )
@@ -108,11 +76,39 @@ class Hawkes(TableLikelihood):
         "integer", "Nodes between two events, for an integral with no closed form.", 16, low=2, high=256, expert=True
     )
 
+    @classmethod
+    def idle_keys(cls, values: Mapping[str, Any]) -> set[str]:
+        idle = {key for kernel, keys in _KERNEL_KEYS.items() if kernel != values["kernel"] for key in keys}
+        return idle | {"jump_sd"} if values["kernel"] == "power" else idle
+
+    @classmethod
+    def following(cls, key: str, values: Mapping[str, Any]) -> dict[str, Any]:
+        if key != "kernel" or values[key] not in _KERNEL_KEYS:
+            return {}
+        wanted = _KERNEL_KEYS[values[key]] | ({"productivity": "K"} if values[key] == "power" else {})
+        changes = dict.fromkeys(cls.idle_keys(values)) | {name: wanted[name] for name in wanted if values[name] is None}
+        if values[key] == "exponential" and values["productivity"] == "K":  # It would only repeat the branching.
+            changes["productivity"] = None
+        return changes
+
+    def _check_keys(self) -> None:
+        for key in sorted(self.idle_keys(vars(self))):
+            if getattr(self, key) is not None:
+                keys = " and ".join(_KERNEL_KEYS[self.kernel])
+                raise InputError(f'The {self.kernel} kernel has no {key}: it takes {keys}. See "kernel".', (key,))
+        for key in _KERNEL_KEYS[self.kernel]:
+            if getattr(self, key) is None:
+                raise InputError(f"A value is needed. {self.specs()[key].doc}", (key,))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_keys()
+
     def completed(self, tables: Sequence[Table]) -> Self:
         marked = [each for each in tables if each.marks is not None and self.data in (None, each.name)]
         if self.types or isinstance(self.baseline, dict) or not marked:
             return self
-        return replace(self, types=marked[0].types[0] or None)
+        return replace(self, types=marked[0].with_history().types[0] or None)
 
     def _types(self) -> tuple[str, ...]:
         types = self.types or (list(self.baseline) if isinstance(self.baseline, dict) else [""])
@@ -132,8 +128,11 @@ class Hawkes(TableLikelihood):
         return self._processes[key]
 
     def _parsed(self, states: Sequence[str]) -> Process:
-        types = self._types()
-        count = len(self.decay) if isinstance(self.decay, list) else 1
+        types, is_power = self._types(), self.kernel == "power"
+        count = TERMS if is_power else len(self.decay) if isinstance(self.decay, list) else 1
+        if is_power and len(types) ** 2 * count > _MOST_ENTRIES:
+            message = f"A power law takes at most {int((_MOST_ENTRIES / TERMS) ** 0.5)} types, not {len(types):,}."
+            raise InputError(message, ("types",))
         if not 0 < len(types) ** 2 * count <= _MOST_ENTRIES:
             message = f"{len(types):,} types and {count} decays need from 1 to {_MOST_ENTRIES:,} branchings in all."
             raise InputError(message, ("decay",) if len(types) == 1 else ("types",))
@@ -145,14 +144,24 @@ class Hawkes(TableLikelihood):
             for mark in types
         ]
         jump_sds = arranged("jump_sd", 0 if self.jump_sd is None else self.jump_sd, states, *axes, is_square=True)
+        productivity, power = self.productivity, None
+        if is_power:
+            productivity = 1 if productivity is None else productivity
+            power = PowerLaw(*(arranged(key, getattr(self, key), states).item() for key in ("offset", "exponent")))
+
+        def array(key: str, value: Any, *labels: Sequence[str], is_square: bool = False) -> tuple[Formula, ...]:
+            return () if value is None else tuple(arranged(key, value, states, *labels, is_square=is_square).flat)
+
         return Process(
-            types,
-            tuple(at_place(each, [types], [index]) for index, each in enumerate(baselines)),
-            tuple(arranged("branching", self.branching, states, *axes, is_square=True).flat),
-            tuple(arranged("decay", self.decay, states, axes[2])),
-            None if self.softplus is None else arranged("softplus", self.softplus, states).item(),
-            tuple(jump_sds.flat) if any(each.tree != ZERO for each in jump_sds.flat) else (),
-            self.quadrature,
+            types=types,
+            baselines=tuple(at_place(each, [types], [index]) for index, each in enumerate(baselines)),
+            branching=array("branching", self.branching, *axes, is_square=True),
+            decays=array("decay", self.decay, axes[2]),
+            softplus=None if self.softplus is None else arranged("softplus", self.softplus, states).item(),
+            jump_sds=tuple(jump_sds.flat) if any(each.tree != ZERO for each in jump_sds.flat) else (),
+            quadrature=self.quadrature,
+            productivity=array("productivity", productivity, types, types, is_square=is_power),
+            power=power,
         )
 
     def formulas(self, states: Sequence[str]) -> dict[str, Formula]:
@@ -161,13 +170,14 @@ class Hawkes(TableLikelihood):
     def positives(self, states: Sequence[str]) -> set[str]:
         process = self.process(states)
         linked = [process.softplus] if process.softplus else [*process.baselines, *process.branching]
-        return {each.tree[1] for each in (*linked, *process.decays, *process.jump_sds) if each.tree[0] == "name"}
+        linked += [] if process.softplus else process.productivity
+        return {each.tree[1] for each in (*linked, *process.timing, *process.jump_sds) if each.tree[0] == "name"}
 
     def _checked(self, dataset: Dataset) -> Process:
         process = self.process(dataset.states)
         if dataset.clock.length == 0:
             raise InputError("Events need a window of some length: the time over which they were watched for.")
-        for formula in process.kernel_formulas:
+        for formula in process.kernel_formulas[: len(process.kernel_formulas) - len(process.productivity)]:
             for name in (name for name in formula.names if name not in dataset.values):
                 with within(*formula.where):
                     if name != "t":
@@ -176,6 +186,9 @@ class Hawkes(TableLikelihood):
         scope = dataset.values
         for formula in process.decays:
             require(formula, scope, "A decay", "positive")
+        if process.power:
+            require(process.power.offset, scope, "The offset", "positive")
+            require(process.power.exponent, scope, "The exponent", "positive")
         for formula in process.branching:
             is_linear = not process.softplus
             what = "With no softplus link, a branching" if is_linear else "A branching"
@@ -188,11 +201,26 @@ class Hawkes(TableLikelihood):
             raise InputError("Random jumps need a softplus link, and a study with no prior.", ("jump_sd",))
         return process
 
+    def _arrivals(self, dataset: Dataset) -> Arrivals:
+        table, process = dataset.table(self.data, events=True), self._checked(dataset)
+        past_time, past_series = dataset.history_rows(table)
+        if process.jump_sds and (process.productivity or table.history):
+            raise InputError("Random jumps cannot be combined with a productivity or a history.", ("jump_sd",))
+        if process.power:
+            power = process.power.covering(dataset.clock.length - past_time.min(initial=0))
+            if power.offset.on_host(dataset.values) < (least := LEAST_OFFSET * power.reach):
+                raise InputError(f"Over so long a window the offset must be at least {least:.2g}.", ("offset",))
+            process = replace(process, power=power)
+
+        def of(part: Table, time: np.ndarray, series: np.ndarray, history: Arrivals | None = None) -> Arrivals:
+            marks = _marks(part, process.types)
+            return Arrivals(process, part.name, time, series, marks, _own_columns(process, dataset, part), history)
+
+        return of(table, *dataset.rows(table), of(table.history, past_time, past_series) if table.history else None)
+
     def contribute(self, dataset: Dataset) -> Contribution:
-        table = dataset.table(self.data, events=True)
-        process = self._checked(dataset)
-        time, series = dataset.rows(table)
-        marks = _marks(table, process.types)
+        arrivals = self._arrivals(dataset)
+        process, time, series, marks = arrivals.process, arrivals.time, arrivals.series, arrivals.mark
         points, accruals, signals = [], [], []
         for mark, baseline in enumerate(process.baselines):
             rows = np.flatnonzero(marks == mark)
@@ -202,19 +230,27 @@ class Hawkes(TableLikelihood):
             require(
                 baseline, dataset.scope(when, data), "The baseline", "finite" if process.softplus else "zero or more"
             )
-            data[_REMAINING] = dataset.spans[:, 1][which] - when
-            points.append(Points(_Event(process, mark), when, which, data))
-            losses = [_SoftLoss(baseline, process, mark)] if process.softplus else map(RunningLoss, baseline.summands())
+            data[REMAINING] = dataset.spans[:, 1][which] - when
+            data |= {OWN + name: column[rows] for name, column in arrivals.columns.items()}
+            points.append(Points(ExcitedEvent(process, mark), when, which, data))
+            losses = [SoftLoss(baseline, process, mark)] if process.softplus else map(RunningLoss, baseline.summands())
             accruals += [Accrual(loss, dataset.spans) for loss in losses]
             name = process.names[mark].replace("intensity", "baseline", 1)
-            signals.append(Signal(name, baseline, "baseline", table.name, mark=process.types[mark]))
-        arrivals = Arrivals(process, table.name, time, series, marks)
+            signals.append(Signal(name, baseline, "baseline", arrivals.table, mark=process.types[mark]))
+        if arrivals.history and not process.softplus:
+            points.append(Points(Inheritance(process), dataset.spans[:, 0], np.arange(dataset.series_count), {}))
         return (
             Contribution(points, accruals, signals, (), arrivals) if dataset.states else Contribution(events=arrivals)
         )
 
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:
-        process = self._checked(dataset)
+        """A new event takes the columns of an observed one of its type, drawn at random. The history stays."""
+        arrivals = self._arrivals(dataset)
+        process, donors = arrivals.process, arrivals.donors()
+        if arrivals.columns and not len(arrivals.time) and not arrivals.history:
+            column = next(iter(arrivals.columns))
+            message = f"A simulated event takes its {column} from an observed one, and there is none."
+            raise InputError(message, ("productivity",))
         drawn = []
         values = {name: np.float64(value) for name, value in dataset.values.items()}
         capacity = MAX_SIMULATED_EVENTS // dataset.series_count
@@ -227,13 +263,46 @@ class Hawkes(TableLikelihood):
             for formula, column in zip(process.baselines, baseline.T, strict=True):
                 check_sign(formula, column, "The simulated baseline", "finite" if process.softplus else "zero or more")
             seed = draw.generator.integers(2**62)
-            found = jax.device_get(_thinned((process, capacity), values, time, baseline, seed))
+            found = jax.device_get(
+                thin_series((process, capacity), values, donors, arrivals.earlier(series), time, baseline, seed)
+            )
             if not np.isfinite(found.rates).all():
-                raise InputError(_too_many(process, dataset, found), ("branching",))
-            drawn.append((found.time[: found.total], np.full(found.total, series), found.mark[: found.total]))
-        time, which, marks = map(np.concatenate, zip(*drawn, strict=True))
+                raise InputError(
+                    _too_many(arrivals, dataset, found), ("productivity" if process.power else "branching",)
+                )
+            own = found.time, np.full(capacity, series), found.mark, found.donor
+            drawn.append([each[: found.total] for each in own])
+        time, which, marks, donor = map(np.concatenate, zip(*drawn, strict=True))
         named = np.array(process.types)[marks] if any(process.types) else None
-        return table_of_events(dataset, dataset.table(self.data, events=True), time, which, named)
+        table = dataset.table(self.data, events=True)
+        events = table_of_events(dataset, table, time, which, named)
+        # The events were drawn in the order that the table has: by series, and then by time.
+        columns = donors.columns if donors else {}
+        return replace(events, columns={str(table.find(name)): np.asarray(columns[name])[donor] for name in columns})
+
+
+def _own_columns(process: Process, dataset: Dataset, table: Table) -> dict[str, Float[np.ndarray, " events"]]:
+    """The columns that the productivity names. It is refused unless it is defined for every event of `table`."""
+    columns = {}
+    with within("productivity"):
+        if any("t" in formula.names for formula in process.productivity):
+            raise InputError("A productivity names an event's own columns and parameters, and so cannot name 't'.")
+        for name in dataset.columns_in(process.productivity):
+            if not table.find(name):
+                other = dataset.owner(name).name
+                raise InputError(f"{name!r} is a column of the table {other!r}, and not one of the events' own.")
+            columns[name] = table.column(name)
+            if (is_missing := np.isnan(columns[name])).any():
+                place = table.place(int(is_missing.argmax()))
+                raise InputError(
+                    f"The column {name!r} is missing for the event {place}. Fill it in, or remove that row."
+                )
+        for formula in dict.fromkeys(process.productivity):
+            values = np.broadcast_to(formula.on_host({**dataset.values, **columns}), len(table))
+            if (is_wrong := ~np.isfinite(values) | ((values < 0) & (not process.softplus))).any():
+                row, sign = int(is_wrong.argmax()), "finite" if process.softplus else "finite, and zero or more"
+                raise InputError(f"The productivity must be {sign}, but is {values[row]:g} {table.place(row)}.")
+    return columns
 
 
 def _marks(table: Table, types: tuple[str, ...]) -> Int[np.ndarray, " events"]:
@@ -247,15 +316,8 @@ def _marks(table: Table, types: tuple[str, ...]) -> Int[np.ndarray, " events"]:
     return np.array([types.index(name) for name in names])[inverse]
 
 
-@Program
-def _thinned(constants: tuple[Process, int], values: Scope, time: Array, baseline: Array, seed: Array) -> Thinned:
-    process, capacity = constants
-    calm = jnp.zeros(process.shape[1:])
-    return thin(process.kernel(values), time, baseline, calm, jax.random.key(seed), capacity, capacity)
-
-
-def _too_many(process: Process, dataset: Dataset, found: Thinned) -> str:
-    ratio = process.branching_ratio(dataset.values)
+def _too_many(arrivals: Arrivals, dataset: Dataset, found: Thinned) -> str:
+    ratio = arrivals.branching_ratio(dataset.values, dataset.clock.length)
     reached = dataset.clock.describe(float(found.time[max(found.total - 1, 0)]) if found.total else 0.0)
     cause = (
         f"The process is explosive: its branching ratio is {apart(ratio, 1)}, and must be under 1."
