@@ -50,6 +50,7 @@ class Edits(DataEdits):
     def __init__(self, study: Study, expected: Collection[str] = ()) -> None:
         super().__init__(study, expected)
         self._spare: dict[str, Any] = {}  # Learned parameters that nothing names at present.
+        self._emptied: dict[tuple[str, str], Any] = {}
         self._made: set[str] = set()  # The parameters that were made for a name in a formula.
         self._implied: set[str] = set()  # Names that needed no parameter: arrays, and simulated columns.
         self._order: list[str] = []  # Of every parameter so far, so that one returns to its place.
@@ -75,7 +76,18 @@ class Edits(DataEdits):
         returning = set(map(array_of, self._spare))
         made = {name: _fresh(name, key, value) for name in new if name not in returning}
         self._made |= set(made)
-        self._settle(made=made)
+        self._settle(builder if self._follow(builder, key) else None, made)
+
+    def _follow(self, builder: Builder, key: str) -> bool:
+        """Change the keys that follow `key`, and say whether any did. One that is emptied returns as it was."""
+        changes = builder.settings.following(key, builder.values())
+        for other, value in changes.items():
+            if value is not None:
+                value = self._emptied.pop((builder.name, other), value)
+            elif (present := getattr(builder, attribute(other))) is not None:
+                self._emptied[builder.name, other] = present
+            setattr(builder, attribute(other), value)
+        return bool(changes)
 
     def _is_modelled(self, builder: Builder, key: str) -> bool:
         """Whether the setting is one whose formulas may name parameters."""

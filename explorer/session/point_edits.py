@@ -86,8 +86,11 @@ class PointEdits:
             observation = {"time": _written(time), **{key: labels[key] for key in labels if key in data.coords}}
         values = {} if is_bin or row < 0 else self._covariates(data, row)
         if column is None:
+            typical = self._typical_columns(data)
+            values |= typical
             self._change(data, added=observation | ({"values": values} if values else {}))
-            return f"Added an event at {describe(time)}."
+            said = "".join(f", with the median {name} of {value:g}" for name, value in typical.items())
+            return f"Added an event at {describe(time)}{said}."
         if height is None:
             raise InputError("Give the value too.")
         header = column.attrs["long_name"]
@@ -160,6 +163,19 @@ class PointEdits:
         """The signal that a column is drawn beside."""
         signals = (each for each in self._study.prepare()[0].observed_signals if each.table == data.attrs["name"])
         return next(each for each in signals if each.column.strip().casefold() == header.strip().casefold())
+
+    def _typical_columns(self, data: xr.Dataset) -> dict[str, float]:
+        """The median of each column that a productivity names. It is a value that some event has."""
+        events = self._study.prepare()[0].events
+        if events is None or events.table != data.attrs["name"]:
+            return {}
+        observed = events if len(events.time) or events.history is None else events.history
+        headers = {str(each.attrs.get("long_name")).casefold(): each.attrs.get("long_name") for each in data.values()}
+        return {
+            headers.get(name.casefold(), name): float(np.quantile(values, 0.5, method="lower"))
+            for name, values in observed.columns.items()
+            if len(values)
+        }
 
     def _covariates(self, data: xr.Dataset, row: int) -> dict[str, float]:
         """Those in force at a row, which a new one after it must repeat."""

@@ -31,6 +31,9 @@ def form(
         after: What to put under the controls of some keys.
     """
     specs, fault, after = builder.settings.specs(), state.error_within(*where), after or {}
+    values = builder.values()
+    idle = builder.settings.idle_keys(values)
+    specs = {key: spec for key, spec in specs.items() if key not in idle or values[key] is not None}
     folded = [key for key, spec in specs.items() if fold or spec.expert]
     if state.is_error_new and fault and fault[0] in folded:
         state.folds.open(builder)
