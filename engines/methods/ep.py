@@ -14,11 +14,13 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from engines.errors import Notice, listing
-from engines.inference.gaussian.factors import approximated
+from engines.inference.gaussian.binned import why_no_bin_site
+from engines.inference.gaussian.factors import approximated, has_peaked_sites, split_sites
+from engines.inference.gaussian.fixed_point import release
 from engines.inference.gaussian.method import GaussianMethod, State
 from engines.inference.gaussian.proposal import SiteProposal
 from engines.inference.gaussian.sites import why_no_site
-from engines.inference.method import Diagnostics, Evidence, Status
+from engines.inference.method import Diagnostics, Evidence, Status, Takes
 from engines.inference.suitability import alternatives
 from engines.inference.summary import Summary
 from engines.model.discretisation.discretised import Discretised
@@ -28,6 +30,7 @@ from engines.settings import setting
 
 _SETTLED = 1e-3  # In sd. The evidence is stationary in the sites, so its error is of the order of the square of this.
 _CONVEX = 0.01  # A site's negative precision that counts, as a share of the marginal's precision.
+_LEAST_LEEWAY = 0.5  # With less, the sites keep some bands much narrower than their terms would.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +48,7 @@ class ExpectationPropagation(GaussianMethod):
 
     kind = "ep"
     title = "Expectation propagation"
+    takes = Takes(diffuse_start=True, exact_values=True, bins=True)
     evidence = Evidence(kind="approximate")
     merit = "its likelihood terms can be matched by Gaussian ones over a linear prior, which is fast"
 
@@ -70,25 +74,43 @@ class ExpectationPropagation(GaussianMethod):
             return reason
         restated = self.restate(problem)
         reasons = [self.why_not_exact_values(restated), *map(why_no_site, restated.model.terms)]
+        reasons += map(why_no_bin_site, restated.model.bins)
         return next(filter(None, reasons), None)
 
     def restate(self, problem: Problem) -> Problem:
         """The problem with any nonlinear drift rewritten as a running loss, by Girsanov's theorem."""
         return problem if problem.diffusion.has_linear_drift else with_drift_as_loss(problem)
 
+    def _released(self, discretised: Discretised, state: State) -> State:
+        """The state whose sites are reported. Those of terms with long tails may then have negative precisions."""
+        if not has_peaked_sites(discretised.model):
+            return state
+        parameters = discretised.parameters(state.optimiser.point)
+        return state._replace(fit=release(discretised, parameters, state.fit, self.passes))
+
     def summarise(self, discretised: Discretised, state: State, key: PRNGKeyArray) -> Summary:
         """The formula for the evidence holds only at the sites' fixed point. Elsewhere it can come to anything."""
+        state = self._released(discretised, state)
         summary = super().summarise(discretised, state, key)
         assert summary.log_evidence is not None
-        return summary._replace(log_evidence=jnp.where(state.fit.change <= _SETTLED, summary.log_evidence, jnp.nan))
+        log_evidence = jnp.where(state.fit.change <= _SETTLED, summary.log_evidence, jnp.nan)
+        return summary._replace(log_evidence=log_evidence, extras=(summary.extras, state.fit.leeway))
+
+    def densities(self, discretised: Discretised, state: State, *place: Any) -> dict[str, Array]:  # type: ignore[override]
+        return super().densities(discretised, self._released(discretised, state), *place)
 
     def diagnose(
         self, problem: Problem, discretised: Discretised, state: State, status: Status, summary: Summary | None
     ) -> Diagnostics:
-        found = super().diagnose(problem, discretised, state, status, summary)
-        if status == Status.FAILED or state.fit.change <= _SETTLED:
+        sde, leeway = summary.extras if summary and summary.extras else (None, 1.0)
+        found = super().diagnose(problem, discretised, state, status, summary and summary._replace(extras=sde))
+        if status == Status.FAILED:
             return found
-        return found._replace(warnings=[_no_evidence(problem, discretised, state), *found.warnings])
+        if not state.fit.change <= _SETTLED:
+            return found._replace(warnings=[_no_evidence(problem, discretised, state), *found.warnings])
+        if leeway < _LEAST_LEEWAY:
+            return found._replace(warnings=[_rival_readings(problem), *found.warnings])
+        return found
 
     def fitted_proposal(
         self, discretised: Discretised, state: State, index: Int[Array, ""], scheme: str, strength: Any
@@ -96,10 +118,17 @@ class ExpectationPropagation(GaussianMethod):
         """The posterior SDE of one series, as a proposal for the particle filter."""
         fit = state.fit
         parameters = discretised.parameters(state.optimiser.point)
-        series, sites, mean = jax.tree.map(
-            lambda each: each[index], (discretised.series, fit.sites, fit.sweep.marginals.mean)
-        )
-        return SiteProposal(discretised.model, series, parameters, scheme, False, strength, sites=sites, mean=mean)
+        series, sites, found = jax.tree.map(lambda each: each[index], (discretised.series, fit.sites, fit.sweep))
+        return SiteProposal(discretised.model, series, parameters, scheme, False, strength, sites=sites, sweep=found)
+
+
+def _rival_readings(problem: Problem) -> Notice:
+    """The warning for sites that settle only if they are kept from negative precisions."""
+    return Notice(
+        "The data can be read in more than one way in places, as when either of two neighbours may be the outlier. "
+        "The bands follow one reading, and are too narrow there.",
+        alternatives(problem, ExpectationPropagation.kind).remedy,
+    )
 
 
 def _no_evidence(problem: Problem, discretised: Discretised, state: State) -> Notice:
@@ -130,7 +159,8 @@ def _least_concave(problem: Problem, discretised: Discretised, state: State) -> 
         series, targets, marginals = jax.tree.map(
             lambda each, at=index: np.asarray(each)[at], (discretised.series, found.targets, found.marginals)
         )
-        for factor, target in zip(approximated(discretised.model, series), targets, strict=True):
+        of_terms, _ = split_sites(discretised.model, targets)
+        for factor, target in zip(approximated(discretised.model, series), of_terms, strict=True):
             node, weight = np.asarray(factor.node), np.asarray(factor.weight)
             weight = (weight > 0) * weight.sum() if factor.is_loss else weight
             relative = np.nan_to_num(weight[:, None, None] * target.precision @ marginals.covariance[node])

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from engines.model.expressions.algebra import ZERO
 from engines.model.expressions.formula import Directions, Formula, Scope
-from engines.model.laws import Law
+from engines.model.laws import Law, StudentT
 
 VALUE = "`value"
 SIDE = "`side"  # Of a censored row: -1 if the true value is below `VALUE`, and 1 if it is above.
@@ -94,6 +94,26 @@ class PointTerm:
     def in_data_units(self) -> tuple[Formula, ...]:
         """The formulas that have the units of a measured value, the one for its centre first."""
         return self.measurement or ()
+
+    @property
+    def may_be_peaked(self) -> bool:
+        """Whether the factor may have long tails or a corner, whatever its formulas are."""
+        return self.family is StudentT
+
+    @property
+    def student_t(self) -> tuple[Formula, Formula, Formula] | None:
+        """The mean, scale and degrees of freedom, if the term is a Student-t density for `scope[VALUE]`."""
+        return None
+
+    @property
+    def is_log_concave(self) -> bool:
+        """False if its law may have heavy tails, so that it is not log-concave even where its formulas are affine."""
+        return True
+
+    @property
+    def has_corner(self) -> bool:
+        """Whether its peak may be a corner, as that of -abs(y - x) is. Its curvature then says nothing of its width."""
+        return False
 
     @property
     def is_bounded(self) -> bool:

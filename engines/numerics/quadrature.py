@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from engines.numerics.matrices import apply, factorise, sandwich
@@ -18,6 +19,11 @@ MAX_RANK = 4
 _HERMITE_NODES = {1: 40, 2: 14, 3: 8, 4: 6}
 _LATTICES = {1: (10.0, 81), 2: (7.0, 29), 3: (5.6, 15), 4: (4.5, 10)}  # Half-width and nodes along each axis.
 _MAX_ROUNDS = 60
+_REACH = 9.0  # In sd. A Gaussian has no mass that counts beyond it.
+_ZOOMS, _ZOOM_POINTS = 10, 17  # Each round of the search for a peak narrows it eightfold.
+_GRADES = 3.0 ** -np.arange(1, 15)  # The distances of knots from a peak, as shares of the whole range.
+_MIXTURE_NODES = 64
+_STIRLING_FROM = 1000.0
 
 
 class Tilted(NamedTuple):
@@ -120,14 +126,86 @@ def tilt(log_factor: Callable[[Array, Any], Array], arguments: Any, rank: int) -
     return _weighted_moments(nodes, jnp.where(has_mass, log_weights, -jnp.inf) + volume)
 
 
-def _on_intervals(low: Float[Array, " n"], high: Float[Array, " n"], order: int) -> Tilted:
+def tilt_peaked(log_factor: Callable[[Array, Any], Array], arguments: Any) -> Tilted:
+    """As `tilt` in one dimension, for a factor whose peak may be a corner, or a spike that stands on long tails.
+
+    No even lattice fits such a product. This is the Gauss-Legendre rule between knots of three kinds: across the
+    standard normal, across the product as `tilt` finds it, and ever closer together towards the factor's peak.
+    """
+    held = jax.lax.stop_gradient(arguments)
+    mean, variance = tilt(log_factor, held, 1).moments
+    across = np.linspace(-_REACH, _REACH, 13)
+    knots = jnp.concatenate([across, mean + jnp.sqrt(variance[0]) * across])
+    low, high = knots.min(), knots.max()
+
+    def logs_at(points: Float[Array, " n"], given: Any) -> Float[Array, " n"]:
+        return jax.vmap(log_factor, (0, None))(points[:, None], given)
+
+    def zoom(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        centre, half = bracket
+        points = centre + half * np.linspace(-1, 1, _ZOOM_POINTS)
+        logs = logs_at(points, held)
+        return points[jnp.argmax(jnp.where(jnp.isnan(logs), -jnp.inf, logs))], 2 * half / (_ZOOM_POINTS - 1)
+
+    peak, _ = jax.lax.fori_loop(0, _ZOOMS, zoom, ((low + high) / 2, (high - low) / 2))
+    graded = peak + (high - low) * np.concatenate([-_GRADES, [0], _GRADES])
+    knots = jnp.sort(jnp.concatenate([knots, graded]))
+    nodes, log_weights = _legendre(knots[:-1], knots[1:], 6)
+    has_mass = jnp.isfinite(logs_at(nodes[:, 0], held))
+    logs = logs_at(jnp.where(has_mass, nodes[:, 0], nodes[jnp.argmax(has_mass), 0]), arguments)
+    return _weighted_moments(nodes, jnp.where(has_mass, log_weights + logs, -jnp.inf))
+
+
+def tilt_student(
+    error: Float[Array, ""], slope: Float[Array, ""], scale: Float[Array, ""], df: Float[Array, ""]
+) -> Tilted:
+    """A standard normal z times the Student-t density of `error - slope * z`.
+
+    That density is a mixture of Gaussians whose precisions have a gamma law, and each gives a closed form. What is left
+    is a smooth integral over the log precision, however narrow the density is and wherever it lies.
+    """
+
+    def margin(shape: Array) -> Array:
+        """How far below its peak the log of a gamma variable, with half this shape, has any mass."""
+        return 30 / shape + 7 / jnp.sqrt(shape)
+
+    # Two lower bounds on the precision that matters. The second is for many degrees of freedom under a wide normal.
+    far, wide, freedom = jax.lax.stop_gradient(((error / scale) ** 2, (slope / scale) ** 2, df))
+    least = jnp.maximum(1 - far / (4 * wide * freedom + 1e-300), 1e-300)
+    low = jnp.maximum(
+        -jnp.log1p((far + wide) / freedom) - margin(freedom + 1),
+        jnp.log(least) - margin(jnp.maximum(freedom * least - 2, 1e-3)),
+    )
+    step = (jnp.log1p(1.2 * margin(freedom)) - low) / (_MIXTURE_NODES - 1)
+    log_precision = low + step * np.arange(_MIXTURE_NODES)
+
+    half = df / 2
+    stirling = jnp.log(half / (2 * math.pi)) / 2 - 1 / (12 * half)
+    constant = jnp.where(half < _STIRLING_FROM, half * (jnp.log(half) - 1) - gammaln(half), stirling)
+    precision = jnp.exp(log_precision)
+    inverse = precision / (scale**2 + slope**2 * precision)  # Of the variance of the error.
+    log_weights = half * (log_precision + 1 - precision) - error**2 * inverse / 2
+    largest = jax.lax.stop_gradient(log_weights.max())
+    weights = jnp.exp(log_weights - largest) * jnp.sqrt(inverse)
+    mass = weights.sum()
+    means, variances = slope * error * inverse, scale**2 * inverse / precision
+    mean = jnp.sum(weights * means) / mass
+    variance = jnp.sum(weights * (variances + (means - mean) ** 2)) / mass
+    log_mass = constant + largest + jnp.log(mass * step) - math.log(2 * math.pi) / 2
+    return Tilted(log_mass, Moments(mean[None], variance[None, None]))
+
+
+def _legendre(low: Float[Array, " n"], high: Float[Array, " n"], order: int) -> tuple[Array, Array]:
+    """The nodes of the Gauss-Legendre rule on each interval, and their log weights under the standard normal."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     is_open = (high > low)[:, None]
     half = jnp.where(is_open, (high - low)[:, None] / 2, 1.0)
     points = (low[:, None] + half * (1 + nodes)).reshape(-1, 1)
-    return _weighted_moments(
-        points, _log_normal(points) + jnp.where(is_open, jnp.log(half * weights), -jnp.inf).ravel()
-    )
+    return points, _log_normal(points) + jnp.where(is_open, jnp.log(half * weights), -jnp.inf).ravel()
+
+
+def _on_intervals(low: Float[Array, " n"], high: Float[Array, " n"], order: int) -> Tilted:
+    return _weighted_moments(*_legendre(low, high, order))
 
 
 def truncate(low: Float[Array, ""], high: Float[Array, ""]) -> Tilted:

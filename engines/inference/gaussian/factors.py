@@ -1,6 +1,7 @@
 """The terms of a model, each with its rows in one series, and which of them are stood in for by sites."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +15,11 @@ from engines.model.problem import Model
 from engines.model.terms import PointTerm, RunningLoss
 from engines.numerics.smoother import Moments, Potential
 
-Sites = tuple[Potential, ...]
-"""One for each of `approximated`, over its rows. A loss's site is for one unit of time."""
+Sites = tuple[Any, ...]
+"""A `Potential` for each of `approximated`, over its rows, and then a `BinSite` for each term of counts in bins.
+
+A loss's site is for one unit of time.
+"""
 
 
 class Factor(NamedTuple):
@@ -37,13 +41,22 @@ class Factor(NamedTuple):
         return jax.tree.map(lambda values: jnp.where(_along_rows(self.weight > 0, values), values, 0.0), found)
 
     def update(
-        self, parameters: Scope, marginals: Moments, site: Potential, origin: Float[Array, "nodes d"] | None = None
+        self,
+        parameters: Scope,
+        marginals: Moments,
+        site: Potential,
+        origin: Float[Array, "nodes d"] | None = None,
+        leeway: Any = 1.0,
     ) -> tuple[Potential, Float[Array, " rows"]]:
         """The new sites, and each row's share of the evidence beyond its present site, scaled to be 1 at `origin`."""
         has_moments = isinstance(self.term, PointTerm) and self.term.is_bounded
         at_rows = jnp.zeros_like(site.shift) if origin is None else origin[self.node]
         return self.each_row(
-            update_point_about if has_moments else update_variational, parameters, self.pick(marginals), site, at_rows
+            partial(update_point_about, leeway=leeway) if has_moments else update_variational,
+            parameters,
+            self.pick(marginals),
+            site,
+            at_rows,
         )
 
     def add_to(self, totals: Any, values: Any) -> Any:
@@ -89,9 +102,25 @@ def approximated_terms(model: Model) -> list[PointTerm | RunningLoss]:
     return [term for term in model.terms if needs_site(model, term)]
 
 
+def has_sites(model: Model) -> bool:
+    """Whether any term is approximated."""
+    return bool(approximated_terms(model) or model.bins)
+
+
+def has_peaked_sites(model: Model) -> bool:
+    """Whether some site is for a term that may have long tails, so that its precision may be negative."""
+    return any(term.may_be_peaked and needs_site(model, term) for term in model.points)
+
+
 def approximated(model: Model, series: Series) -> list[Factor]:
     """The factors that have sites, in the order of `Sites`."""
     return [factor for factor in factors(model, series) if needs_site(model, factor.term)]
+
+
+def split_sites(model: Model, sites: Sites) -> tuple[Sites, Sites]:
+    """The sites of `approximated`, and those of the counts in bins."""
+    first_bin = len(sites) - len(model.bins)
+    return sites[:first_bin], sites[first_bin:]
 
 
 def flat(rows: int, dimension: int) -> Potential:

@@ -36,7 +36,7 @@ def first_sweep_failure(problem: Problem, discretised: Discretised, fit: Fit) ->
             f"The Gaussian model broke down {place}: the path overflows there, a formula is undefined, or a loss "
             "rewards large values without limit. Check the drift for explosive growth, and the sign of each loss."
         )
-    term = approximated_terms(discretised.model)[part - 1]
+    term = [*approximated_terms(discretised.model), *discretised.model.bins][part - 1]
     formula = term.formulas[0].text
     if isinstance(term, RunningLoss):
         return f"{formula} is undefined within the band of the state {place}. Write it so that it holds for any state."

@@ -2,16 +2,30 @@
 
 Each step moves every site the same share of the way to its target. The share comes from Aitken's rule on the last
 two residuals. A step is taken back and shortened if it leaves no proper Gaussian, or makes matters much worse.
+
+Terms with long tails are not log-concave, and their plain updates may never settle. They go through three stages, which
+a fit's `leeway` tells apart. First Student-t terms are reweighted, which finds the outliers. Then the moments are
+matched by sites whose precision is not negative, so that every cavity is proper; parameters are learned in this stage.
+Last, `release` allows the sites as much negative precision as they can settle with.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from engines.inference.gaussian.factors import Sites, approximated, approximated_terms, flat
+from engines.inference.gaussian import binned
+from engines.inference.gaussian.factors import (
+    Sites,
+    approximated,
+    approximated_terms,
+    flat,
+    has_peaked_sites,
+    split_sites,
+)
+from engines.inference.gaussian.sites import REWEIGHTING
 from engines.inference.gaussian.smoothing import SEQUENTIAL, Passes, exact_part
 from engines.inference.gaussian.sweep import Sweep, sweep
 from engines.model.discretisation.discretised import Discretised, Series
@@ -29,6 +43,9 @@ _MAX_RETRIES = 30
 _LOOSEST_RESIDUAL = 1e4  # In tolerances. The residual is a total over all the rows.
 _CREEP = 1e-6  # In sd.
 _MOST_ROUND_OFF = 0.01  # In sd. Marginals that move by more have not settled, whatever the reason.
+_REWEIGHTED = 0.05  # In sd. Reweighting ends when its updates are smaller than this.
+_LEEWAYS = (1.0, 0.7, 0.5, 0.3, 0.15)
+_RELEASE_STEPS, _RELEASE_TOLERANCE = 80, 1e-4
 
 
 class Fit(NamedTuple):
@@ -41,6 +58,7 @@ class Fit(NamedTuple):
     change: Float[Array, ""]  # How far an undamped step would move the marginals, in sd.
     is_fresh: Bool[Array, ""]
     retries: Int[Array, ""]  # Updates refused since the last that was accepted.
+    leeway: Float[Array, ""]  # The share of its cavity's precision that a peaked term may take away, or `REWEIGHTING`.
 
     @property
     def is_stuck(self) -> Bool[Array, ""]:
@@ -48,16 +66,29 @@ class Fit(NamedTuple):
         return self.retries >= _MAX_RETRIES
 
 
+def first_leeway(discretised: Discretised) -> Float[Array, ""]:
+    """The stage in which to begin with sites that may be far from their fixed point."""
+    return jnp.full((), REWEIGHTING if has_peaked_sites(discretised.model) else 1.0, float)
+
+
 def begin(discretised: Discretised, share: float) -> Fit:
     """A fit with flat sites and no sweep yet, whose first update will be damped by `share`."""
     dimension = discretised.model.diffusion.dimension
 
     def blank(series: Series) -> tuple[Sites, Sweep]:
-        sites = tuple(flat(len(factor.node), dimension) for factor in approximated(discretised.model, series))
+        sites: Sites = tuple(flat(len(factor.node), dimension) for factor in approximated(discretised.model, series))
+        of_bins = [binned.blank(each, dimension) for each in series.bins]
+        sites += tuple(site for site, _ in of_bins)
         nodes = discretised.capacity
         marginals = Moments(jnp.zeros((nodes, dimension)), jnp.zeros((nodes, dimension, dimension)))
         no_faults = jnp.full(len(sites) + 1, -1, int)
-        return sites, Sweep(marginals=marginals, targets=sites, log_evidence=jnp.zeros(()), faults=no_faults)
+        return sites, Sweep(
+            marginals=marginals,
+            targets=sites,
+            log_evidence=jnp.zeros(()),
+            faults=no_faults,
+            predictors=tuple(moments for _, moments in of_bins),
+        )
 
     sites, no_sweep = jax.vmap(blank)(discretised.series)
     unknown = jnp.full((), jnp.inf, float)
@@ -69,10 +100,11 @@ def begin(discretised: Discretised, share: float) -> Fit:
         change=unknown,
         is_fresh=jnp.ones((), bool),
         retries=jnp.zeros((), int),
+        leeway=first_leeway(discretised),
     )
 
 
-def _fisher(discretised: Discretised, marginals: Moments, first: Sites, second: Sites) -> Float[Array, ""]:
+def _fisher(discretised: Discretised, found: Sweep, first: Sites, second: Sites) -> Float[Array, ""]:
     """The inner product of two changes of the sites, in the Fisher metric of the marginals: free of all units."""
 
     def at_row(moments: Moments, one: Potential, other: Potential) -> Array:
@@ -82,14 +114,23 @@ def _fisher(discretised: Discretised, marginals: Moments, first: Sites, second: 
             inner(gradients[0], apply(moments.covariance, gradients[1])) + jnp.sum(curvatures[0] * curvatures[1].T) / 2
         )
 
-    def in_series(series: Series, marginals: Moments, first: Sites, second: Sites) -> Array:
-        total = jnp.zeros(())
+    def of_bins(predictors: binned.BinMoments, one: binned.BinSite, other: binned.BinSite) -> Array:
+        """The variational sites follow from the rest, and a predictor's constant is a log rate, which has no units."""
+        return jax.vmap(at_row)(predictors.marginals, one.count, other.count).sum() + inner(
+            one.constant, other.constant
+        )
+
+    def in_series(series: Series, found: Sweep, first: Sites, second: Sites) -> Array:
+        total, marginals = jnp.zeros(()), found.marginals
+        (first, first_bins), (second, second_bins) = (split_sites(discretised.model, each) for each in (first, second))
+        for parts in zip(found.predictors, first_bins, second_bins, strict=True):
+            total += of_bins(*parts)
         for factor, one, other in zip(approximated(discretised.model, series), first, second, strict=True):
             weight = factor.weight * (factor.weight.sum() if factor.is_loss else 1)
             total += jnp.sum(weight * jax.vmap(at_row)(factor.pick(marginals), one, other))
         return total
 
-    return jax.vmap(in_series)(discretised.series, marginals, first, second).sum()
+    return jax.vmap(in_series)(discretised.series, found, first, second).sum()
 
 
 def _difference(first: Sites, second: Sites) -> Sites:
@@ -112,7 +153,8 @@ def _round_off(discretised: Discretised, marginals: Moments, sites: Sites) -> Fl
 
     def in_series(series: Series, marginals: Moments, sites: Sites) -> Array:
         largest = jnp.zeros(())
-        for factor, site in zip(approximated(discretised.model, series), sites, strict=True):
+        of_terms, _ = split_sites(discretised.model, sites)
+        for factor, site in zip(approximated(discretised.model, series), of_terms, strict=True):
             pulls = jnp.abs(site.shift) * jnp.sqrt(jnp.abs(factor.pick(marginals).variance))
             largest = jnp.maximum(largest, jnp.max(factor.weight * pulls.sum(axis=1), initial=0.0))
         return largest
@@ -141,7 +183,12 @@ def settle(
     """
     model = discretised.model
     exact = over_series(partial(exact_part, model, parameters), discretised.series)
-    sweep_all = partial(over_series, partial(sweep, passes, model, parameters), discretised.series, exact)
+
+    def sweep_all(*arguments: Any, leeway: Any = 1.0) -> Sweep:
+        return over_series(
+            partial(sweep, passes, model, parameters, leeway=leeway), discretised.series, exact, *arguments
+        )
+
     if not fit.sites:
         found = sweep_all(())
         is_sound = jnp.all(found.faults < 0)
@@ -157,9 +204,12 @@ def settle(
         # Sites from other parameters may be improper at these. If they have been refused once, start from flat ones.
         carried_over = jax.tree.map(lambda site: jnp.where(fit.retries == 0, site, 0.0), fit.sites)
         sites = tree_where(fit.is_fresh, carried_over, moved)
-        found = sweep_all(sites, fit.sweep.marginals.mean)
+        ends_reweighting = (fit.leeway == REWEIGHTING) & ~fit.is_fresh & (fit.change <= _REWEIGHTED)
+        leeway = jnp.where(ends_reweighting, 0.0, fit.leeway)
+        is_new_stage = fit.is_fresh | ends_reweighting
+        found = sweep_all(sites, fit.sweep.marginals.mean, leeway=leeway)
         new_gap = _difference(found.targets, sites)
-        fisher = partial(_fisher, discretised, found.marginals)
+        fisher = partial(_fisher, discretised, found)
         residual = jnp.sqrt(jnp.abs(fisher(new_gap, new_gap)))
         movement, narrowing = _movement(fit.sweep.marginals, found.marginals)
         round_off = _round_off(discretised, found.marginals, sites)
@@ -167,16 +217,17 @@ def settle(
         narrowing = jnp.where(has_losses, narrowing / _NARROWING, 0.0)
         is_sound = jnp.all(found.faults < 0) & jnp.isfinite(residual)
         is_accepted = is_sound & (
-            fit.is_fresh | ((residual < _RESIDUAL_GROWTH * (fit.residual + 1)) & (narrowing <= 1))
+            is_new_stage | ((residual < _RESIDUAL_GROWTH * (fit.residual + 1)) & (narrowing <= 1))
         )
 
         progress = _difference(gap, new_gap)
         aitken = share * fisher(gap, progress) / fisher(progress, progress)
-        next_share = jnp.where(fit.is_fresh, fit.share, jnp.where(aitken > 0, jnp.clip(aitken, _LEAST_SHARE, 1), 0.5))
-        change = jnp.where(fit.is_fresh | (share < _LEAST_SHARE / 100), jnp.inf, movement / share)
+        next_share = jnp.where(is_new_stage, fit.share, jnp.where(aitken > 0, jnp.clip(aitken, _LEAST_SHARE, 1), 0.5))
+        change = jnp.where(is_new_stage | (share < _LEAST_SHARE / 100), jnp.inf, movement / share)
         # A sharp site on a sum of states can be far from its target while no single state moves.
         is_unseen = (change <= tolerance) & (residual > jnp.maximum(_LOOSEST_RESIDUAL * tolerance, 100 * round_off))
         change = jnp.where(is_unseen, residual, change)
+        change = jnp.where(leeway == REWEIGHTING, jnp.maximum(change, _REWEIGHTED), change)
         # Sites that are not log-concave can creep up to the edge of the proper Gaussians, and be held there.
         is_blocked = jnp.any(fit.sweep.faults >= 0) & ~fit.is_fresh & (share < _LEAST_SHARE / 100) & (movement < _CREEP)
         accepted = Fit(
@@ -187,6 +238,7 @@ def settle(
             change=change,
             is_fresh=jnp.zeros((), bool),
             retries=jnp.where(is_blocked, _MAX_RETRIES, jnp.zeros((), int)),
+            leeway=leeway,
         )
 
         shorter = share / jnp.clip(jnp.where(is_sound, 2 * narrowing, 0), 4, 1e3)
@@ -200,5 +252,29 @@ def settle(
     def goes_on(carry: tuple[Fit, Array]) -> Array:
         fit, taken = carry
         return (taken < steps) & ~fit.is_stuck & (fit.is_fresh | (fit.change > tolerance))
+
+    return jax.lax.while_loop(goes_on, attempt, (fit, jnp.zeros((), int)))[0]
+
+
+def release(discretised: Discretised, parameters: Scope, fit: Fit, passes: Passes) -> Fit:
+    """A settled `fit`, settled again with the most leeway that allows it; or `fit` itself if none does.
+
+    A cavity on the edge of being improper gives a wild evidence, so a fit that moves the evidence far is refused too.
+    """
+    rows = sum(each.live.sum() for each in discretised.series.points)
+    allowed = 1 + jnp.sqrt(rows) / 10
+
+    def attempt(carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
+        _, tried = carry
+        start = fit._replace(
+            leeway=jnp.array(_LEEWAYS)[tried], is_fresh=jnp.ones((), bool), share=jnp.full((), 0.3, float)
+        )
+        found = settle(discretised, parameters, start, jnp.full((), _RELEASE_STEPS), _RELEASE_TOLERANCE, passes)
+        is_near = jnp.abs(found.sweep.log_evidence.sum() - fit.sweep.log_evidence.sum()) <= allowed
+        return tree_where(~found.is_fresh & (found.change <= _RELEASE_TOLERANCE) & is_near, found, fit), tried + 1
+
+    def goes_on(carry: tuple[Fit, Array]) -> Array:
+        best, tried = carry
+        return (best.leeway == 0) & (fit.change <= _RELEASE_TOLERANCE) & (tried < len(_LEEWAYS))
 
     return jax.lax.while_loop(goes_on, attempt, (fit, jnp.zeros((), int)))[0]

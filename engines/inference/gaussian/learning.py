@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from engines.inference.gaussian.factors import Sites, approximated, approximated_terms
+from engines.inference.gaussian.binned import bin_factors
+from engines.inference.gaussian.factors import Sites, approximated, has_peaked_sites, has_sites, split_sites
 from engines.inference.gaussian.fixed_point import Fit
 from engines.inference.gaussian.smoothing import (
     Passes,
@@ -22,13 +23,14 @@ from engines.inference.gaussian.smoothing import (
     exact_part,
     log_normaliser,
 )
+from engines.inference.gaussian.summed import summed_chain
+from engines.inference.gaussian.sweep import Sweep
 from engines.model.discretisation.discretised import Discretised, Series
 from engines.model.expressions.functions import is_opaque
 from engines.model.problem import Model
 from engines.numerics import newton
 from engines.numerics.mapping import over_series
 from engines.numerics.pytrees import tree_where
-from engines.numerics.smoother import Moments
 
 _FEW_PARAMETERS = 4
 _FEW_WITH_SITES = 6  # The gradient then goes through the quadrature too, and takes longer to compile.
@@ -40,19 +42,22 @@ Objective = Callable[[Float[Array, " p"]], Float[Array, ""]]
 
 def needs_only_the_filter(model: Model) -> bool:
     """Whether the evidence is the forward filter's, with no sites to settle and nothing to smooth."""
-    return not approximated_terms(model) and all(term.is_bounded for term in model.points)
+    return not has_sites(model) and all(term.is_bounded for term in model.points)
 
 
 def uses_gradients(discretised: Discretised) -> bool:
     """Whether the filter has a gradient to rely on, and there are parameters enough for it to be worth compiling.
 
     A Python function may have no reverse derivative, and the edges of a gate are found by a search that has none.
+    Sites that are kept from negative precisions do not make the evidence stationary, as the gradient needs.
     """
     model = discretised.model
     formulas = [*model.diffusion.formulas(), *(each for term in model.terms for each in term.formulas)]
     if any(is_opaque(each.tree) for each in formulas) or any(term.gate or not term.is_bounded for term in model.points):
         return False
-    return len(discretised.free) > (_FEW_WITH_SITES if approximated_terms(model) else _FEW_PARAMETERS)
+    if has_peaked_sites(model):
+        return False
+    return len(discretised.free) > (_FEW_WITH_SITES if has_sites(model) else _FEW_PARAMETERS)
 
 
 def exact_objective(discretised: Discretised, passes: Passes, point: Float[Array, " p"]) -> Float[Array, ""]:
@@ -69,15 +74,22 @@ def objective_with_sites_held(
     """
     model, parameters = discretised.model, discretised.parameters(point)
 
-    def of_series(series: Series, sites: Sites, marginals: Moments) -> Array:
-        origin = marginals.mean
-        near = centred_sites(model, series, sites, origin)
-        total = log_normaliser(model, series, centred(exact_part(model, parameters, series), origin), near, passes)
-        for factor, site in zip(approximated(model, series), sites, strict=True):
+    def of_series(series: Series, sites: Sites, found: Sweep) -> Array:
+        marginals, origin = found.marginals, found.marginals.mean
+        exact, bins = exact_part(model, parameters, series), bin_factors(model, parameters, series)
+        of_terms, of_bins = split_sites(model, sites)
+        if bins:
+            total = summed_chain(model, series, exact, bins, sites, origin, passes).chain.shares.sum()
+        else:
+            near = centred_sites(model, series, sites, origin)
+            total = log_normaliser(model, series, centred(exact, origin), near, passes)
+        for factor, site in zip(approximated(model, series), of_terms, strict=True):
             total += jnp.sum(factor.weight * factor.update(parameters, marginals, site, origin)[1])
+        for bin_factor, site, moments in zip(bins, of_bins, found.predictors, strict=True):
+            total += bin_factor.update(site, marginals, moments, origin)[1].sum()
         return total
 
-    evidences = over_series(of_series, discretised.series, fit.sites, fit.sweep.marginals)
+    evidences = over_series(of_series, discretised.series, fit.sites, fit.sweep)
     return evidences.sum() + discretised.log_prior(point)
 
 

@@ -18,7 +18,8 @@ from engines.devices import find_device
 from engines.inference.bands import gaussian_bands
 from engines.inference.capabilities import Climbs
 from engines.inference.gaussian import fixed_point, learning, posterior
-from engines.inference.gaussian.factors import Sites, approximated_terms
+from engines.inference.gaussian.binned import carried_over
+from engines.inference.gaussian.factors import Sites, approximated_terms, has_peaked_sites, split_sites
 from engines.inference.gaussian.failure import first_sweep_failure
 from engines.inference.gaussian.fixed_point import Fit
 from engines.inference.gaussian.maximisation import maximise
@@ -29,7 +30,7 @@ from engines.inference.normal_approximation import LaplaceCovariance, estimates,
 from engines.inference.summary import Summary
 from engines.limits import MOST_ITERATIONS
 from engines.model.discretisation.discretised import Discretised, Series
-from engines.model.discretisation.mesh import MeshPlan
+from engines.model.discretisation.mesh import STEPS_IN_BIN, MeshPlan
 from engines.model.problem import Problem
 from engines.model.terms import RunningLoss, has_exact_values
 from engines.numerics import newton
@@ -115,6 +116,8 @@ class GaussianMethod(Climbs):
         if has_exact_values(problem.model.points) and (self.em_steps or self.passes is PARALLEL):
             reason = "Some values are exact, so the sweep is sequential and there are no steps of EM."
             return replace(self, sweep="sequential", em_steps=0), reason
+        if problem.bins and self.em_steps:
+            return replace(self, em_steps=0), "The counts are in bins, so there are no steps of EM."
         return self, ""
 
     def why_not_exact_values(self, problem: Problem) -> str | None:
@@ -123,6 +126,8 @@ class GaussianMethod(Climbs):
         for term in points:
             if term.is_exact and not term.is_linear_measurement:
                 return f"{term.formulas[0].text} is seen exactly, and is not linear in the state"
+        if has_exact_values(points) and problem.bins:
+            return "it cannot join exact values with counts in bins"
         if has_exact_values(points) and not all(term.is_bounded for term in points):
             return "it cannot join exact values with a term that grows without bound"
         return None
@@ -134,11 +139,14 @@ class GaussianMethod(Climbs):
 
     def plan(self, problem: Problem) -> Plan:
         is_short = sum(map(len, problem.tables)) <= _SHORT_SERIES
-        is_exact = not problem.model.losses and not problem.diffusion.uses_time
-        mesh = MeshPlan(self.steps, 2 if is_short else 1, self.accuracy or None, is_exact=is_exact)
+        is_exact = not (problem.model.losses or problem.bins or problem.diffusion.uses_time)
+        per_gap = 2 if is_short else 1
+        if problem.bins:
+            per_gap = STEPS_IN_BIN // 2 if self.accuracy else STEPS_IN_BIN
+        mesh = MeshPlan(self.steps, per_gap, self.accuracy or None, is_exact=is_exact)
 
         def memory(nodes: int) -> dict[str, float]:
-            size, all_nodes = problem.diffusion.dimension, problem.dataset.series_count * nodes
+            size, all_nodes = problem.diffusion.dimension + len(problem.bins), problem.dataset.series_count * nodes
             return {"": 12 * all_nodes * size * (size + 1), "paths": 2 * all_nodes * size * self.paths}
 
         return Plan(mesh, memory)
@@ -185,8 +193,10 @@ class GaussianMethod(Climbs):
         """The log evidence plus the log prior at `point`. Any sites are settled roughly, from those of `state`."""
         if learning.needs_only_the_filter(discretised.model):
             return learning.exact_objective(discretised, self.passes, point)
-        fit = state.fit._replace(is_fresh=jnp.ones((), bool), retries=jnp.zeros((), int))
-        steps = jnp.full((), _SCANNING_STEPS)
+        fit = state.fit._replace(
+            is_fresh=jnp.ones((), bool), retries=jnp.zeros((), int), leeway=fixed_point.first_leeway(discretised)
+        )
+        steps = jnp.full((), _SCANNING_STEPS * (2 if has_peaked_sites(discretised.model) else 1))
         fit = fixed_point.settle(
             discretised, discretised.parameters(point), fit, steps, _SCANNING_TOLERANCE, self.passes
         )
@@ -199,15 +209,19 @@ class GaussianMethod(Climbs):
         path, signals = gaussian_bands(discretised, parameters, sweep.marginals)
         summary = Summary(path, signals, estimates(discretised, point, state.covariance, key), sweep.log_evidence.sum())
 
-        def sde(series: Series, sites: Sites) -> tuple[Array, Any]:
+        def sde(series: Series, sites: Sites, mean: Float[Array, "nodes d"]) -> tuple[Array, Any]:
             own_key = jax.random.fold_in(key, series.number)
             if has_exact_values(model.points):  # The SDE's drift is infinite at each of them, so it is not reported.
                 return posterior.paths_through_exact_values(model, parameters, series, sites, own_key, self.paths), None
+            if model.bins:  # The state alone obeys no SDE.
+                return posterior.paths_through_bins(model, parameters, series, sites, mean, own_key, self.paths), None
             chain = posterior.posterior_chain(model, parameters, series, sites)
             paths = posterior.sample_paths(chain, own_key, self.paths)
             return paths, (posterior.coefficients(model, parameters, series, chain), chain.initial)
 
-        samples, extras = over_series(sde, discretised.series, state.fit.sites) if self.paths else (None, None)
+        if not self.paths:
+            return summary
+        samples, extras = over_series(sde, discretised.series, state.fit.sites, sweep.marginals.mean)
         return summary._replace(samples=samples, extras=extras)
 
     def _posterior_sde(self, problem: Problem, summary: Summary) -> dict[str, Curves]:
@@ -234,7 +248,7 @@ class GaussianMethod(Climbs):
         log_gaussian = jax.scipy.stats.norm.logpdf(
             values, marginals.mean[node, :, None], marginals.variance[node, :, None] ** 0.5
         )
-        if not sites:
+        if not sites or discretised.model.bins:
             return {"Gaussian": jnp.exp(log_gaussian)}
         parameters = discretised.parameters(state.optimiser.point)
         corrections = posterior.log_corrections(discretised.model, parameters, own, sites, marginals, node, values)
@@ -249,10 +263,11 @@ class GaussianMethod(Climbs):
         def at_new_nodes(values: Any) -> Any:
             return values[np.arange(len(nodes))[:, None], nodes]
 
+        (of_terms, of_bins), (_, blank) = (split_sites(discretised.model, each.fit.sites) for each in (old, fresh))
         sites = tuple(
             jax.tree.map(at_new_nodes, site) if isinstance(term, RunningLoss) else site
-            for term, site in zip(approximated_terms(discretised.model), old.fit.sites, strict=True)
-        )
+            for term, site in zip(approximated_terms(discretised.model), of_terms, strict=True)
+        ) + tuple(map(carried_over, blank, of_bins))
         optimiser = fresh.optimiser._replace(scale=old.optimiser.scale)
         return fresh._replace(
             fit=fresh.fit._replace(sites=sites),

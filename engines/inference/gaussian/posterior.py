@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from engines.inference.gaussian.binned import bin_factors
 from engines.inference.gaussian.factors import Sites, approximated
-from engines.inference.gaussian.smoothing import all_potentials, augmented, conditioned, exact_part
+from engines.inference.gaussian.smoothing import SEQUENTIAL, all_potentials, augmented, conditioned, exact_part
+from engines.inference.gaussian.summed import summed_chain
 from engines.model.discretisation.discretised import Series
 from engines.model.discretisation.dynamics import linear_coefficients
 from engines.model.expressions.formula import Scope
@@ -49,6 +51,21 @@ def paths_through_exact_values(
     exact = exact_part(model, parameters, series)
     filtered = augmented(model, exact, all_potentials(model, series, exact, sites))
     return augmented_paths(filtered, exact.transitions, key, count)
+
+
+def paths_through_bins(
+    model: Model,
+    parameters: Scope,
+    series: Series,
+    sites: Sites,
+    mean: Float[Array, "nodes d"],
+    key: PRNGKeyArray,
+    count: int,
+) -> Float[Array, "nodes d count"]:
+    """The like with counts in bins, where the state is a Markov chain only together with the bins' running sums."""
+    exact, bins = exact_part(model, parameters, series), bin_factors(model, parameters, series)
+    chain = summed_chain(model, series, exact, bins, sites, mean, SEQUENTIAL).chain
+    return mean[..., None] + sample_paths(chain, key, count)[:, : mean.shape[1]]
 
 
 def log_corrections(

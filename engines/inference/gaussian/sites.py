@@ -5,16 +5,28 @@ Each update gives the new site, and the term's share of the evidence beyond what
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from engines.model.expressions.formula import Scope
-from engines.model.terms import PointTerm, RunningLoss
-from engines.numerics.matrices import apply, factorise, product, sandwich
+from engines.model.laws import StudentT
+from engines.model.terms import SIDE, VALUE, PointTerm, RunningLoss
+from engines.numerics.matrices import apply, factorise, positive_part, product, sandwich
 from engines.numerics.pytrees import tree_where
-from engines.numerics.quadrature import MAX_RANK, Frame, Tilted, hermite, tilt, truncate, truncate_curve
+from engines.numerics.quadrature import (
+    MAX_RANK,
+    Frame,
+    Tilted,
+    hermite,
+    tilt,
+    tilt_peaked,
+    tilt_student,
+    truncate,
+    truncate_curve,
+)
 from engines.numerics.smoother import Moments, Potential, absorb
 
 # Under a wide prior an exponential loss overflows. Capped, it still points the first steps the right way.
@@ -22,6 +34,9 @@ _LARGEST_EXPONENT = 200.0
 LARGEST_LOSS = 7e86
 _LEAST_LEFT = 1e-8  # Of a site, in its cavity. Half the digits of the cavity's precision are then sound.
 _ROUND_OFF = 1e-12  # The relative error of a marginal's covariance, with a wide margin.
+
+REWEIGHTING = -1.0
+"""A `leeway` for the first updates, in which a Student-t term is a Gaussian measurement with a weight."""
 
 
 def why_no_site(term: PointTerm | RunningLoss) -> str | None:
@@ -71,21 +86,52 @@ def _gate(term: PointTerm, frame: Frame, scope: Scope) -> Tilted:
     return tree_where(is_known, Tilted(term.log_density(frame.mean, scope), Moments(jnp.zeros(1), jnp.eye(1))), tilted)
 
 
-def tilted_point(term: PointTerm, moments: Moments, scope: Scope) -> tuple[Potential, Float[Array, ""]]:
-    """The potential that changes a Gaussian's moments as `term` does, and the log of the term's mean under it."""
+def _is_linear_student(term: PointTerm, scope: Scope) -> bool:
+    """Whether the row is an uncensored Student-t measurement of an affine function of the state."""
+    return term.family is StudentT and SIDE not in scope and [each.degree for each in term.formulas] == [1, 0, 0]
+
+
+def _student_in(term: PointTerm, frame: Frame, scope: Scope) -> tuple[Array, Array, Array, Array]:
+    """The error at the frame's mean, the slope of the measured function in the frame, the scale and the df."""
+    mean, scale, df = term.formulas
+    centre, slope = jax.jvp(lambda state: mean(state, scope), (frame.mean,), (frame.lift[:, 0],))
+    return scope[VALUE] - centre, slope, scale(frame.mean, scope), df(frame.mean, scope)
+
+
+def _tilted(term: PointTerm, frame: Frame, scope: Scope) -> Tilted:
+    """The mass and the moments of the frame's standard normal times `term`, by the rule that suits the term."""
+
+    def log_density(standard: Array, held: tuple[Frame, Scope]) -> Array:
+        return term.log_density(held[0].state(standard), held[1])
+
+    if term.gate:
+        return _gate(term, frame, scope)
+    if _is_linear_student(term, scope):
+        error, slope, scale, df = _student_in(term, frame, scope)
+        return tilt_student(error, slope, jnp.where(scale > 0, scale, jnp.nan), df)
+    if term.may_be_peaked and term.directions.rank == 1:
+        return tilt_peaked(log_density, (frame, dict(scope)))
+    return tilt(log_density, (frame, dict(scope)), term.directions.rank)
+
+
+def tilted_point(
+    term: PointTerm, moments: Moments, scope: Scope, leeway: Any = 1.0
+) -> tuple[Potential, Float[Array, ""]]:
+    """The potential that changes a Gaussian's moments as `term` does, and the log of the term's mean under it.
+
+    For a term that `may_be_peaked`, the potential takes away at most a share `leeway` of the Gaussian's precision. It
+    still matches the mean.
+    """
     if term.degree <= 2:
         exact, constant = expand(lambda state: term.log_density(state, scope), len(moments.mean))
         return exact, constant + absorb(moments, exact)[1]
     frame = Frame.along(moments, term.directions.matrix(scope))
-    if term.gate:
-        tilted = _gate(term, frame, scope)
-    else:
-        rank = term.directions.rank
-        tilted = tilt(
-            lambda standard, held: term.log_density(held[0].state(standard), held[1]), (frame, dict(scope)), rank
-        )
+    tilted = _tilted(term, frame, scope)
     _, whitener = factorise(tilted.moments.covariance)
     precision = product(whitener.T, whitener)
+    if term.may_be_peaked:
+        least = (1 - jnp.maximum(leeway, 0)) * jnp.eye(len(precision))
+        precision = least + positive_part(precision - least)
     standard = Potential(precision - jnp.eye(len(precision)), apply(precision, tilted.moments.mean))
     return _lifted(frame, standard), tilted.log_mass
 
@@ -99,7 +145,7 @@ def update_point(
 
 
 def update_point_about(
-    term: PointTerm, marginal: Moments, site: Potential, origin: Float[Array, " d"], scope: Scope
+    term: PointTerm, marginal: Moments, site: Potential, origin: Float[Array, " d"], scope: Scope, leeway: Any = 1.0
 ) -> tuple[Potential, Float[Array, ""]]:
     """As `update_point`, for a site that is scaled to be 1 at `origin`.
 
@@ -115,10 +161,22 @@ def update_point_about(
     removed = jax.tree.map(lambda part: (left - 1) * part, standard)
     cavity, log_removed = absorb(Moments(jnp.zeros(rank), jnp.eye(rank)), removed)
     in_state = Moments(frame.state(cavity.mean), sandwich(frame.lift, cavity.covariance))
-    target, log_mass = tilted_point(term, in_state, scope)
+    target, log_mass = tilted_point(term, in_state, scope, leeway)
+    if _is_linear_student(term, scope):
+        target = tree_where(leeway == REWEIGHTING, _reweighted(term, frame, scope), target)
     # Under a sharp site the cavity has few digits. Its error cancels if both masses are taken under that same cavity.
     log_site_mass = absorb(cavity, standard)[1] + about(site, origin).log_at(frame.mean - origin)
     return target, log_mass - log_site_mass + 0 * log_removed
+
+
+def _reweighted(term: PointTerm, marginal: Frame, scope: Scope) -> Potential:
+    """The measurement with its expected precision under the scale mixture, as in variational EM.
+
+    These updates climb a bound on the evidence, so they sort out gross outliers from any start.
+    """
+    error, slope, scale, df = _student_in(term, marginal, scope)
+    weight = (df + 1) / (df * scale**2 + error**2 + slope**2)
+    return _lifted(marginal, Potential((weight * slope**2)[None, None], (weight * slope * error)[None]))
 
 
 def log_factor(term: PointTerm | RunningLoss, scope: Scope, state: Float[Array, " d"]) -> Float[Array, ""]:

@@ -22,7 +22,7 @@ from engines.model.discretisation.discretised import Discretised, Series
 from engines.model.discretisation.dynamics import shared_linear_chain
 from engines.model.expressions.formula import Scope
 from engines.model.problem import Model
-from engines.model.terms import PointTerm, RunningLoss, has_exact_values
+from engines.model.terms import VALUE, PointTerm, RunningLoss, has_exact_values
 from engines.numerics import parallel
 from engines.numerics.information import Conditioned, condition
 from engines.numerics.mapping import over_series
@@ -100,12 +100,17 @@ def augmented(model: Model, exact: Exact, potentials: Potential | None, passes: 
     return augmented_filter(exact.initial, is_diffuse(model), exact.transitions, exact.readings, potentials, scans)
 
 
-def with_provisional_start(model: Model, exact: Exact, sites: Sites) -> Exact:
-    """Sites that are all zero say nothing of a flat start. For that first sweep, each such state gets an sd of 1."""
+def with_provisional_start(model: Model, series: Series, exact: Exact, sites: Sites) -> Exact:
+    """Sites that are all zero say nothing of a flat start. For that first sweep, each such state gets an sd of 1.
+
+    A term with long tails would take every value far beyond that for an outlier, so the sd then covers its values.
+    """
     if not (model.diffusion.diffuse and sites):
         return exact
-    is_first = jnp.all(jnp.stack([jnp.all(site.precision == 0) for site in sites]))
-    precision = jnp.diag(jnp.where(is_first & is_diffuse(model), 1.0, 0.0))
+    is_first = jnp.all(jnp.stack([jnp.all(part == 0) for part in jax.tree.leaves(sites)]))
+    pairs = zip(model.points, series.points, strict=True)
+    sizes = [jnp.abs(rows.data[VALUE]).max() for term, rows in pairs if term.may_be_peaked and VALUE in rows.data]
+    precision = jnp.diag(jnp.where(is_first & is_diffuse(model), (1 + 10 * sum(sizes)) ** -2.0, 0.0))
     standing = exact.potentials or flat(*exact.transitions.offset.shape)
     added = Potential(precision, precision @ exact.initial.mean)
     return exact._replace(potentials=jax.tree.map(lambda total, first: total.at[0].add(first), standing, added))
@@ -177,7 +182,7 @@ def smoothed(
 
     The forward filter is the more precise, but a term that grows without bound can leave it improper.
     """
-    exact = with_provisional_start(model, exact, sites)
+    exact = with_provisional_start(model, series, exact, sites)
     if all(term.is_bounded for term in model.points):
         potentials = all_potentials(model, series, exact, sites)
         if _may_start_wide(model):

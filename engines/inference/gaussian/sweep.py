@@ -1,12 +1,13 @@
 """One sweep: smooth the Gaussian model with its present sites, and work out what each site should become."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from engines.inference.gaussian.factors import Sites, approximated
+from engines.inference.gaussian.binned import BinMoments, bin_factors
+from engines.inference.gaussian.factors import Sites, approximated, split_sites
 from engines.inference.gaussian.smoothing import (
     SEQUENTIAL,
     Exact,
@@ -16,8 +17,10 @@ from engines.inference.gaussian.smoothing import (
     exact_part,
     row_totals,
     smoothed,
+    with_provisional_start,
 )
 from engines.inference.gaussian.streamed import can_stream, streamed
+from engines.inference.gaussian.summed import summed_chain, summed_moments
 from engines.model.discretisation.discretised import Series
 from engines.model.discretisation.dynamics import initial_moments
 from engines.model.expressions.formula import Scope
@@ -38,6 +41,7 @@ class Sweep(NamedTuple):
     targets: Sites
     log_evidence: Float[Array, ""]
     faults: Int[Array, " parts"]
+    predictors: tuple[BinMoments, ...] = ()  # For each term of counts in bins.
 
 
 def sweep(
@@ -48,6 +52,7 @@ def sweep(
     exact: Exact,
     sites: Sites,
     origin: Float[Array, "nodes d"] | None = None,
+    leeway: Any = 1.0,
 ) -> Sweep:
     """Smooth one series with its present `sites`, and work out their targets.
 
@@ -78,16 +83,32 @@ def sweep(
 
     streams = passes is SEQUENTIAL and can_stream(model)
     shape = len(series.time), model.diffusion.dimension
-    marginals, shares, check = by_platform(*shape, in_turn, at_once) if streams else at_once()
+    bins = bin_factors(model, parameters, series)
+    of_terms, of_bins = split_sites(model, sites)
+    predictors: tuple[BinMoments, ...] = ()
+    if bins:
+        assert origin is not None
+        summed = summed_chain(
+            model, series, with_provisional_start(model, series, exact, sites), bins, sites, origin, passes
+        )
+        marginals, predictors = summed_moments(summed, bins, passes)
+        shares, check = summed.chain.shares, summed.chain.shares + row_totals(marginals)
+    else:
+        marginals, shares, check = by_platform(*shape, in_turn, at_once) if streams else at_once()
     checks = [check]
-    targets = []
+    targets: list[Any] = []
     log_evidence = shares.sum()
-    for factor, site in zip(approximated(model, series), sites, strict=True):
-        target, excess = factor.update(parameters, marginals, site, origin)
+    for factor, site in zip(approximated(model, series), of_terms, strict=True):
+        target, excess = factor.update(parameters, marginals, site, origin, leeway)
         targets.append(target)
         log_evidence += jnp.sum(factor.weight * excess)
         checks.append(factor.add_to(jnp.zeros_like(shares), excess + row_totals(target)))
+    for bin_factor, site, moments in zip(bins, of_bins, predictors, strict=True):
+        assert origin is not None
+        bin_target, excess = bin_factor.update(site, marginals, moments, origin)
+        targets.append(bin_target)
+        log_evidence += excess.sum()
+        checks.append(excess + row_totals(bin_target.nodes))
     is_faulty = ~jnp.isfinite(jnp.stack(checks))
-    return Sweep(
-        marginals, tuple(targets), log_evidence, jnp.where(is_faulty.any(axis=1), is_faulty.argmax(axis=1), -1)
-    )
+    faults = jnp.where(is_faulty.any(axis=1), is_faulty.argmax(axis=1), -1)
+    return Sweep(marginals, tuple(targets), log_evidence, faults, predictors)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from engines.model.expressions.formula import Scope
 from engines.model.likelihood import Bins
 from engines.model.terms import BinTerm
+from engines.numerics.sizes import padded_size
 
 
 class Side(NamedTuple):
@@ -33,6 +34,7 @@ class Binned(NamedTuple):
     count: Float[Array, " nodes"]  # type: ignore[assignment]
     before: Side
     after: Side
+    ends: Int[Array, " bins"]  # The node that closes each bin, in order. The padding is node 0, which closes none.
 
     @property
     def coming(self) -> Float[Array, " nodes"]:
@@ -47,7 +49,7 @@ class Binned(NamedTuple):
         last = jnp.max(jnp.where(self.closes & is_kept, nodes, 0))
         before = self.before._replace(weight=jnp.where(nodes <= last, self.before.weight, 0.0))
         after = self.after._replace(weight=jnp.where(nodes < last, self.after.weight, 0.0))
-        return Binned(
+        return self._replace(
             closes=self.closes & is_kept, count=jnp.where(is_kept, self.count, 0.0), before=before, after=after
         )
 
@@ -76,7 +78,9 @@ def lay_out_bins(bins: Bins, series: int, time: Float[np.ndarray, " nodes"], ori
 
     previous = np.append(time[0], time[:-1])
     following = np.append(time[1:], time[-1])
-    return Binned(closes=closes, count=count, before=side(previous, time), after=side(time, following))
+    capacity = padded_size(int(np.bincount(bins.series, minlength=1).max()))
+    ends: Any = np.pad(last, (0, capacity - len(last)))
+    return Binned(closes=closes, count=count, before=side(previous, time), after=side(time, following), ends=ends)
 
 
 def shares(

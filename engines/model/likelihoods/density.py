@@ -10,7 +10,9 @@ from jaxtyping import Array, Float
 from engines.errors import InputError, in_full, within
 from engines.model.data.dataset import Dataset, Draw
 from engines.model.data.table import Table
+from engines.model.expressions.algebra import degree
 from engines.model.expressions.formula import Formula, Scope, Source
+from engines.model.expressions.syntax import Tree, operands
 from engines.model.likelihood import Contribution, Points, TableLikelihood
 from engines.model.likelihoods.loss import tracked
 from engines.model.terms import VALUE, PointTerm, Signal
@@ -29,8 +31,24 @@ class TypedTerm(PointTerm):
         return (self.formula,)
 
     @property
+    def is_log_concave(self) -> bool:
+        return False
+
+    @property
+    def has_corner(self) -> bool:
+        def has_one(tree: Tree) -> bool:
+            is_corner = tree[0] in ("abs", "min", "max") and degree(tree, self.formula.states) > 0
+            return is_corner or any(map(has_one, operands(tree)))
+
+        return has_one(self.formula.tree)
+
+    @property
     def degree(self) -> float:
         return math.inf if self.formula.degree else 0
+
+    @property
+    def may_be_peaked(self) -> bool:
+        return True
 
     def log_density(self, state: Float[Array, " d"], scope: Scope) -> Float[Array, ""]:
         return self.formula(state, scope)
