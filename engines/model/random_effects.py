@@ -14,7 +14,7 @@ a relative state z whose initial law does not:
 Since u is constant, the drift and the noise of z are those of x divided by the factor of z.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -30,6 +30,19 @@ from engines.model.expressions.formula import Formula
 from engines.model.expressions.syntax import Tree, substituted
 from engines.model.likelihood import Bins, Contribution, Points
 from engines.model.spreads import Effect, check_places, check_stays_positive
+
+
+def with_formulas(part: Any, change: Callable[[Formula], Formula]) -> Any:
+    """A term, or any part of one, with `change` applied to every formula in it."""
+    if isinstance(part, Formula):
+        return change(part)
+    if isinstance(part, tuple):
+        entries = [with_formulas(each, change) for each in part]
+        return type(part)(*entries) if hasattr(part, "_fields") else tuple(entries)
+    if is_dataclass(part) and not isinstance(part, type):
+        names = [each.name for each in fields(part) if each.init]
+        return replace(part, **{name: with_formulas(getattr(part, name), change) for name in names})
+    return part
 
 
 class _Relative(NamedTuple):
@@ -116,6 +129,9 @@ class RandomEffects:
         written, count = self.written, len(self.effects)
         if not count:
             return written
+        if written.continuous:
+            message = "No parameter can vary between series where components in discrete and continuous time are mixed."
+            raise InputError(message, self.effects[0].where, remedy=self.effects[0].removal)
         rows = [self._written_row(index) for index in range(written.dimension)]
         rows += [self._effect_row(effect) for effect in self.effects]
         drifts, noises, means, sds = zip(*rows, strict=True)
@@ -145,7 +161,7 @@ class RandomEffects:
             points=[self._points(each) for each in written.points],
             accruals=[each._replace(term=self._term(each.term)) for each in written.accruals],
             signals=[replace(each, formula=self.formula(each.formula)) for each in written.signals],
-            events=events and events._replace(process=self._rewritten(events.process)),
+            events=events and events._replace(process=with_formulas(events.process, self.formula)),
             bins=[self._bins(each) for each in written.bins],
         )
 
@@ -245,20 +261,8 @@ class RandomEffects:
             remedy=effect.removal,
         )
 
-    def _rewritten(self, part: Any) -> Any:
-        """A term, or any part of one, with every formula in it rewritten."""
-        if isinstance(part, Formula):
-            return self.formula(part)
-        if isinstance(part, tuple):
-            entries = map(self._rewritten, part)
-            return type(part)(*entries) if hasattr(part, "_fields") else tuple(entries)
-        if is_dataclass(part) and not isinstance(part, type):
-            changed = {each.name: self._rewritten(getattr(part, each.name)) for each in fields(part) if each.init}
-            return replace(part, **changed)
-        return part
-
     def _term(self, written: Any) -> Any:
-        term = self._rewritten(written)
+        term = with_formulas(written, self.formula)
         if any(formula.states != self.states for formula in term.formulas):
             effect = self.effects[0]
             message = "This likelihood does not keep its formulas as fields of its terms, so no parameter can vary."

@@ -226,7 +226,6 @@ STEPPING = '[prior]\nkind = "autoregression"\nstates = ["x"]\nmatrix = "theta"\n
 HAWKES = '[[likelihood]]\nkind = "hawkes"\nbaseline = "exp(x)"\nbranching = "tau"\ndecay = 1\n'
 GATE = '[[likelihood]]\nkind = "box"\nof = "x"\nlow = -5\nhigh = "{}"\ntimes = [{}]\n'
 COUNTED = '[[likelihood]]\nkind = "poisson"\ncolumn = "dose"\nrate = "exp(x)"\nexposure = "tau"\n'
-LAPLACE = '[method]\nkind = "laplace"\n'
 LEARNED = {"mu": '{ start = 2, spread = "s" }', "s": "{ start = 1 }"}
 
 
@@ -249,8 +248,6 @@ LEARNED = {"mu": '{ start = 2, spread = "s" }', "s": "{ start = 1 }"}
         ({"likelihood": COUNTED, "tau": varying(1)}, "cannot be in an exposure", True),
         ({"likelihood": GATE.format("tau", 1), "tau": varying(1)}, "limit of a gate", True),
         ({"likelihood": GATE.format(5, '"tau"'), "tau": varying(1)}, "sets a time", False),
-        ({"sigma": varying(1, 1, ", range = [0, inf]"), "rest": LAPLACE}, "sigma varies .* scales a noise", True),
-        ({"tau": varying(1, 1, ", range = [0, inf]"), "rest": LAPLACE}, "tau varies .* scales a noise", True),
         ({"mu": varying(2), "rest": '[method]\nkind = "neural"\n'}, "varies between series", True),
     ],
 )

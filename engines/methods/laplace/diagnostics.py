@@ -26,6 +26,8 @@ def why_not_smooth(problem: Problem) -> str | None:
     model = problem.model
     if any(term.gate for term in model.points):
         return "a hard limit on the state is not smooth"
+    if not model.diffusion.has_one_path and (cornered := [term for term in model.points if term.has_corner]):
+        return f"{cornered[0].formulas[0].text} has a corner, at which there is no curvature to measure"
     terms = (*model.terms, *model.bins)
     for formula in (*model.diffusion.dynamics(), *(each for term in terms for each in term.formulas)):
         if _jumps(formula.tree, formula):
@@ -33,7 +35,8 @@ def why_not_smooth(problem: Problem) -> str | None:
     return None
 
 
-def _with_others(problem: Problem, text: str) -> Notice:
+def with_others(problem: Problem, text: str) -> Notice:
+    """`text`, followed by the other methods that take the problem."""
     others = alternatives(problem, "laplace")
     return Notice(f"{text}{others}", others.remedy)
 
@@ -48,7 +51,7 @@ def failure(problem: Problem, discretised: Discretised, modes: Mode) -> Notice:
             "Check that value and the initial law, or give the measurement an sd."
         )
     if node >= 0:
-        return _with_others(
+        return with_others(
             problem,
             f"The model is undefined or overflows {discretised.describe(problem, series, node)}, or the data there are "
             'impossible on the paths that laplace tried. If a state must stay above zero, list it under "positive".',
@@ -58,7 +61,7 @@ def failure(problem: Problem, discretised: Discretised, modes: Mode) -> Notice:
             f"The data do not determine the flat start of {' or '.join(states)}. "
             "Under Prior, give a finite initial sd to any state that the data say nothing of."
         )
-    return _with_others(
+    return with_others(
         problem,
         "laplace found no most likely path with a peak about it. The posterior may be flat, have a corner or lie "
         "against zero, or the model may be far from the data.",
@@ -72,4 +75,4 @@ def skew_warnings(problem: Problem, discretised: Discretised, skew: Float[np.nda
         return []
     name, place = problem.diffusion.states[state], discretised.describe(problem, int(series), int(node))
     text = f"The posterior of {name} is far from Gaussian {place}, so the bands and the evidence of laplace are rough."
-    return [_with_others(problem, text)]
+    return [with_others(problem, text)]

@@ -11,7 +11,7 @@ from engines.methods.laplace.chain import Chain, Path
 from engines.model.discretisation.discretised import Rows, scope_at
 from engines.model.expressions.formula import Formula
 from engines.model.expressions.syntax import names_in
-from engines.model.problem import Problem
+from engines.model.problem import Model, Problem
 from engines.model.terms import VALUE, PointTerm
 
 SMALL_SD = "`small sd"
@@ -74,14 +74,14 @@ def seen_values(chain: Chain) -> Float[Array, "nodes d"]:
     return seen
 
 
-def why_not_taken(problem: Problem) -> str | None:
-    """Why the exact values of `problem` cannot be taken, as a clause; None if they can."""
-    is_positive = np.array(problem.diffusion.positive)
+def why_not_taken(problem: Problem, model: Model) -> str | None:
+    """Why the exact values of `problem` cannot be taken by the terms of `model`, as a clause; None if they can."""
+    is_positive = np.array(model.diffusion.positive)
     places: dict[Formula, set[tuple[int, float]]] = {}
-    for points in problem.points:
-        if not points.term.is_exact:
+    for term, points in zip(model.points, problem.points, strict=True):
+        if not term.is_exact:
             continue
-        mean = _mean(points.term)
+        mean = _mean(term)
         is_used = _is_used(mean)
         if is_used.sum() > 1 and (is_positive[is_used].any() or not mean.is_monotone):
             return f"{mean.text} is seen exactly, and is a curved function of several states or of their logarithms"

@@ -13,15 +13,15 @@ from engines.inference.normal_approximation import LaplaceCovariance, estimates,
 from engines.inference.summary import Summary
 from engines.methods.laplace import diagnostics, exact, probes
 from engines.methods.laplace.chain import Chain, Path, sizes
-from engines.methods.laplace.effects import why_no_joint_mode
+from engines.methods.laplace.effects import outer_effects
 from engines.methods.laplace.marginals import Marginals, bands, marginals
 from engines.methods.laplace.mode import SETTLED, Mode, find_mode
+from engines.methods.laplace.nested.method import Nested
 from engines.methods.laplace.proposal import ModeProposal
 from engines.methods.laplace.settings import LaplaceSettings
 from engines.methods.laplace.solved.method import for_ode, is_ode
 from engines.methods.laplace.terms import Posterior
 from engines.model.discretisation.discretised import Discretised, Series
-from engines.model.discretisation.mesh import MeshPlan, steps_for_drift
 from engines.model.discretisation.steps import natural
 from engines.model.problem import Problem
 from engines.model.terms import has_exact_values
@@ -35,8 +35,6 @@ _NEAR = 10.0  # In sd: a scan starts from the fitted path within this, and from 
 _NEAR_TOLERANCE, _FAR_TOLERANCE = 1e-6, 1e-2  # For the path, in a scan.
 _ROUGH_GAIN = 0.5  # While a move of the parameters promises more, the curvature need not be exact.
 _POLISHED_GAIN = 1e-4  # On a refined grid, a move that promises less is not made.
-_LONGER_STEPS = 4  # An implicit step can be so many times as long as an explicit one.
-_SEARCH_COST = 400  # Of an evaluation at one node, in the units that limit the search.
 
 
 class State(NamedTuple):
@@ -96,33 +94,33 @@ class Laplace(LaplaceSettings):
     is_provisional = True
 
     def preference(self, problem: Problem) -> int:
-        """Before particles, but after the grid for one state. For an ODE only the Kalman smoother comes first."""
+        """Before particles, but after the grid for one state.
+
+        For an ODE, and for random effects that need quadrature, only the Kalman smoother comes first.
+        """
         if is_ode(problem):
             return 90 if problem.model.is_gaussian else 120
-        return 60
+        return 90 if outer_effects(problem.model) else 60
 
     def resolve(self, problem: Problem) -> tuple[Method, str]:
-        return for_ode(self, problem) if is_ode(problem) else self, ""
+        return self._special(problem) or self, ""
+
+    def _special(self, problem: Problem) -> Method | None:
+        """The class that runs in its place, for an ODE or for random effects that the joint mode would misjudge."""
+        if is_ode(problem):
+            return for_ode(self, problem)
+        return Nested(**self.as_keywords()) if outer_effects(problem.model) else None
 
     def declines(self, problem: Problem) -> str | None:
-        if is_ode(problem):
-            return for_ode(self, problem).declines(problem)
-        return why_no_joint_mode(problem) or diagnostics.why_not_smooth(problem) or exact.why_not_taken(problem)
+        if special := self._special(problem):
+            return special.declines(problem)
+        return diagnostics.why_not_smooth(problem) or exact.why_not_taken(problem, problem.model)
 
     def plan(self, problem: Problem) -> Plan:
-        if is_ode(problem):
-            return for_ode(self, problem).plan(problem)
-        model, (size, noises) = problem.model, sizes(problem.model)
-        is_linear, outputs = not model.diffusion.why_not_gaussian(), 2 * size + noises
-        mesh = MeshPlan(
-            max(self.steps, steps_for_drift(problem, 1) // _LONGER_STEPS),
-            per_gap=2,
-            accuracy=self.accuracy or None,
-            is_exact=is_linear and not (model.losses or model.bins or model.diffusion.uses_time),
-            numbers_per_node=outputs * (8 + size + noises),
-            search_cost=_SEARCH_COST,
-            interpolation_error=0.003 if model.is_gaussian else 0.01,
-        )
+        if special := self._special(problem):
+            return special.plan(problem)
+        size, noises = sizes(problem.model)
+        outputs = 2 * size + noises
 
         def memory(nodes: int) -> dict[str, float]:
             all_nodes = problem.dataset.series_count * nodes
@@ -131,7 +129,7 @@ class Laplace(LaplaceSettings):
                 "paths": 3 * all_nodes * size * self.paths,
             }
 
-        return Plan(mesh, memory)
+        return Plan(self.path_mesh(problem, problem.model), memory)
 
     def init(self, discretised: Discretised, key: PRNGKeyArray) -> State:
         optimiser = newton.begin(discretised.start(), jnp.asarray(discretised.model.space.bounded))

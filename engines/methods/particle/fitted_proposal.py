@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from engines.inference.capabilities import Proposes, iteration_limit, restated, training_set
+from engines.inference.capabilities import Proposes, iteration_limit, resolved, restated, training_set
 from engines.inference.method import Diagnostics, Method, Plan, Status, StepInfo, first_status
 from engines.inference.registry import METHODS
 from engines.inference.smc.feynman_kac import Bootstrap
@@ -103,6 +103,8 @@ class FilterWithFittedProposal(ParticleSettings):
     def declines(self, problem: Problem) -> str | None:
         if reason := mismatch(self.proposer, problem):
             return f"{self.proposal} cannot lead it, as {reason}"
+        if problem.diffusion.has_noise and not isinstance(resolved(self.proposer, problem)[0], Proposes):
+            return f"{self.proposal} cannot lead it, as its fit of this model is no single Gaussian path"
         return None
 
     def restate(self, problem: Problem) -> Problem:

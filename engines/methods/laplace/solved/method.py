@@ -4,7 +4,7 @@ The path is then a function of the parameters and the initial states, and is fou
 start the likelihood is exact. Uncertain initial states are integrated out, in each series alone, by Laplace's method.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -50,7 +50,7 @@ class Solved(LaplaceSettings):
         return (
             (for_ode(self, problem), "")
             if is_ode(problem)
-            else resolved(METHODS[self.kind](**_settings(self)), problem)
+            else resolved(METHODS[self.kind](**self.as_keywords()), problem)
         )
 
     def declines(self, problem: Problem) -> str | None:
@@ -174,8 +174,4 @@ def _vanishes(tree: Tree, zeros: set[str]) -> bool:
 def for_ode(settings: LaplaceSettings, problem: Problem) -> Solved:
     """The method that fits an ODE with these `settings`."""
     kind = Solved if uncertain_states(problem.diffusion) else SolvedFromKnownStart
-    return kind(**_settings(settings))
-
-
-def _settings(method: LaplaceSettings) -> dict[str, Any]:
-    return {each.name: getattr(method, each.name) for each in fields(LaplaceSettings)}
+    return kind(**settings.as_keywords())
