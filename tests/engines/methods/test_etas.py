@@ -11,6 +11,8 @@ from engines.inference.training_set import with_series
 from engines.model.hawkes.power_law import exponentials
 from explorer import InputError, Study
 from explorer.plots.hawkes import excitation_maps, kernel_charts
+from explorer.session.edits import Edits
+from explorer.session.point_edits import Band, PointEdits
 from tests.support import make_study, run
 
 STUDY = """
@@ -207,3 +209,22 @@ def test_an_event_that_is_added_before_the_window_joins_the_history():
     history = known.study.prepare()[0].events.history
     assert len(history.time) == (known.time < 5).sum() + 1
     assert (history.time[-1], history.columns["size"][-1]) == pytest.approx((1.234 - 5, 2))
+
+
+def test_a_clicked_event_has_the_median_size():
+    known = case("power")
+    band = Band(dimension="state", name="a", table="data", mark="a", window=(5.0, 25.0), heights=(0, 9))
+    said = PointEdits(known.study).add(band, None, np.float64(7.77), 1.0)
+    events = known.study.prepare()[0].events
+    median = np.quantile(known.size[known.time >= 5], 0.5, method="lower")
+    assert events.columns["size"][-1] == pytest.approx(median)
+    assert f"median size of {median:g}" in said
+
+
+def test_choosing_a_kernel_on_the_page_gives_a_working_study_and_loses_nothing():
+    study = Study.example("ridgecrest_hawkes")
+    edits, before = Edits(study), study.to_dict()
+    edits.set(study.likelihoods[0], "kernel", "power")
+    assert set(study.prepare()[0].parameters) == {"first", "delay", "K", "c", "p"}
+    edits.set(study.likelihoods[0], "kernel", "exponential")
+    assert all(study.to_dict()[key] == before[key] for key in ("likelihood", "parameters"))
