@@ -30,8 +30,8 @@ class Table:
     marks: Shaped[np.ndarray, " rows"] | None = None
     unreadable: Mapping[str, str] = field(default_factory=dict)
     groups: Mapping[str, str] = field(default_factory=dict)  # The group of each series, such as its stimulus.
-    history: "Table | None" = None
     censored: Mapping[str, Int[np.ndarray, " rows"]] = field(default_factory=dict)
+    history: "Table | None" = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -102,6 +102,7 @@ class Table:
             columns={name: np.append(past.columns[name], values) for name, values in self.columns.items()},
             series=None if past.series is None or self.series is None else np.append(past.series, self.series),
             marks=None if past.marks is None or self.marks is None else np.append(past.marks, self.marks),
+            censored={name: np.append(past.sides(name), sides) for name, sides in self.censored.items()},
             history=None,
         )
 
