@@ -30,7 +30,7 @@ def propose(table: Table, clock: Clock, column: str | None, units: dict[str, str
             'There is no column of numbers to model. For events, set the kind to "events" under Data.',
             remedy=Remedy("Read the rows as events", ("data", "kind"), "events"),
         )
-    values = table.column(column)
+    values = table.bounds(column)
     column = str(table.find(column))
     rows = np.lexsort((values, table.time, series))
     rows = rows[~np.isnan(values[rows])]

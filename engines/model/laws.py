@@ -4,7 +4,7 @@ A law's fields are arrays that broadcast, such as one entry for each particle. I
 its term, in `likelihoods/`.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -38,10 +38,10 @@ class Law:
         """The law, from the values of its term's `formulas`."""
         return cls(*values)
 
-    @property
-    def dimensions(self) -> tuple[int, ...]:
-        """The shape that its fields broadcast to."""
-        return np.broadcast_shapes(*(np.shape(getattr(self, each.name)) for each in fields(self)))
+    @classmethod
+    def sort(cls) -> str:
+        """What a result calls its values."""
+        return "counts" if cls.is_count else "measurements"
 
     def moments(self) -> tuple[Values, Values]:
         """The mean and the variance."""
@@ -207,7 +207,8 @@ class Gamma(Law):
 class Poisson(Law):
     name = "Poisson"
     is_count = True
-    for_scatter = for_outliers = "A negative_binomial likelihood allows for that."
+    for_scatter = "A negative_binomial likelihood allows for more."
+    for_outliers = "A negative_binomial likelihood has longer tails."
 
     mean: Values
 
@@ -240,7 +241,8 @@ class Poisson(Law):
 class NegativeBinomial(Law):
     name = "negative binomial"
     is_count = True
-    for_scatter = for_outliers = "A smaller size allows for that."
+    for_scatter = "A smaller size allows for more."
+    for_outliers = "A smaller size gives longer tails."
 
     mean: Values
     size: Values
@@ -278,7 +280,7 @@ class NegativeBinomial(Law):
 class Binomial(Law):
     name = "binomial"
     is_count = True
-    for_scatter = "A second state in the probability, one that changes quickly, allows for that."
+    for_scatter = "A second state in the probability, one that changes quickly, allows for more."
 
     probability: Values
     trials: Values
@@ -325,6 +327,9 @@ class Beyond(Law):
         """The rank is uniform over all that lies past the limit."""
         outer = share * np.exp(self.log_density(value))
         return (outer, 1 - outer) if self.side < 0 else (1 - outer, outer)
+
+
+BY_NAME = {each.name: each for each in (Normal, LogNormal, StudentT, Gamma, Poisson, NegativeBinomial, Binomial)}
 
 
 def _expected(rate: Values, exposure: Any = 1.0) -> Values:

@@ -34,7 +34,7 @@ def _constant_series(problem: Problem, is_per_series: bool) -> Iterator[str]:
         return
     for source, column in dict.fromkeys((each.table, each.column) for each in problem.observed_signals if each.column):
         table = problem.dataset.table(source)
-        values, series = table.column(column), problem.dataset.rows(table)[1]
+        values, series = table.bounds(column), problem.dataset.rows(table)[1]
         values, series = values[~np.isnan(values)], series[~np.isnan(values)]
         lowest, highest = np.full((2, problem.dataset.series_count), [[np.inf], [-np.inf]])
         np.minimum.at(lowest, series, values)

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from engines.inference.method import Curves, StepInfo
 from engines.inference.summary import LEVELS, Bands, Estimates, Summary
 from engines.model.data.table import Table
+from engines.model.likelihoods.censoring import NO_LIMITS, readings
 from engines.model.problem import Problem
 from engines.numerics.quantiles import log_normal_quantiles
 from engines.results.correlations import noise_group
@@ -239,6 +240,11 @@ def _table(problem: Problem, table: Table) -> xr.Dataset:
         coordinates,
         {"kind": table.kind, "name": table.name},
     )
+    limits = {table.find(each.column): each.limits for each in problem.observed_signals if each.table == table.name}
+    for header, name in names.items():
+        if (sides := readings(table, header, limits.get(header, NO_LIMITS)).side).any():
+            (data[name].attrs["censored"],) = _storable([f"{name} censored"], list(map(str, data.variables)))
+            data[data[name].attrs["censored"]] = ("row", sides, {"long_name": f"{header} censored"})
     banded = {signal.name for signal in problem.shown_signals}
     for signal in problem.observed_signals:
         if signal.table == table.name and signal.column:

@@ -20,14 +20,15 @@ def number_pattern(decimal: str, grouping: str) -> str:
 
 
 THIN_GROUPING = "'\u2019\u00a0\u2009\u202f"
+COMPARISON = "(?:[<>]=?|[≤≥]) ?"  # What stands before the limit in a censored cell.
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?[a-z]{1,4})?(?: ?[-+]\d\d:?\d{0,2})?"
 _DAY = rf"\d{{1,4}}[-/.]\d{{1,4}}(?:[-/.]\d{{1,4}})?|(?:\d\d?[-/ ])?{_MONTH}[-/ ](?:\d\d?,? )?\d{{2,4}}"
 _VALUE = re.compile(
     "|".join(
         [
-            number_pattern(".", "," + THIN_GROUPING),
-            number_pattern(",", "." + THIN_GROUPING),
+            f"(?:{COMPARISON})?" + number_pattern(".", "," + THIN_GROUPING),
+            f"(?:{COMPARISON})?" + number_pattern(",", "." + THIN_GROUPING),
             rf"(?:{_DAY})(?:(?:T|,? +){_CLOCK})?",
             _CLOCK,
         ]
@@ -37,7 +38,7 @@ _VALUE = re.compile(
 
 
 def is_value(cell: str) -> bool:
-    """Whether a cell has the shape of a number, a date or a time of day, in any convention."""
+    """Whether a cell has the shape of a number, a censored one, a date or a time of day, in any convention."""
     return len(cell) < 100 and _VALUE.fullmatch(cell) is not None and not cell.endswith(",")
 
 

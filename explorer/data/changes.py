@@ -81,14 +81,15 @@ def _rows_at(table: Table, observation: Observation) -> Bool[np.ndarray, " rows"
 def _values(table: Table, observation: Observation) -> dict[str, float]:
     """By the table's own headers."""
     for column in (values := observation.get("values", {})):
-        table.column(column)
+        table.bounds(column)
     return {str(table.find(column)): value for column, value in values.items()}
 
 
 def _filled(table: Table, row: int, values: Mapping[str, float]) -> Table:
     here = np.arange(len(table)) == row
     cells = {column: np.where(here, value, table.columns[column]) for column, value in values.items()}
-    return replace(table, columns={**table.columns, **cells})
+    censored = {name: sides * ~(here & (name in values)) for name, sides in table.censored.items()}
+    return replace(table, columns={**table.columns, **cells}, censored=censored)
 
 
 def _without(table: Table, observation: Observation) -> Table:
@@ -122,6 +123,7 @@ def _with(table: Table, observation: Observation, series: Sequence[str]) -> Tabl
         table,
         time=np.append(table.time.astype(time.dtype), time),
         columns={name: np.append(cells, values.get(name, np.nan)) for name, cells in table.columns.items()},
+        censored={name: np.append(sides, 0) for name, sides in table.censored.items()},
         series=None if table.series is None else np.append(table.series, observation["series"]),
         marks=None if table.marks is None else np.append(table.marks, observation["mark"]),
     )

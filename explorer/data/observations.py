@@ -149,7 +149,9 @@ class Source(Settings):
                 unreadable[header] = self._for_this_table(reworded(error, error.message))
         for name in (self.series, self.mark, self.group):
             columns.pop(str(name and raw.find(name)), None)
-        table = Table(time, columns, self.kind, self.name, series, marks, unreadable, _groups(series, groups), censored)
+        table = Table(
+            time, columns, self.kind, self.name, series, marks, unreadable, _groups(series, groups), censored=censored
+        )
         with within("derived"):
             table = with_derived(table, raw, self.derived)
         if (table := self._windowed(table)).history:

@@ -13,6 +13,7 @@ from engines.errors import InputError
 from engines.model.data.clock import NANOSECONDS, is_dated
 from engines.model.data.table import Table
 from explorer.data.cells import MISSING
+from explorer.data.censored import split_bound
 from explorer.data.dates import is_date
 from explorer.data.numerals import is_number
 from explorer.data.observations import TIME_PARTS, Source
@@ -130,7 +131,7 @@ def _kind(raw: RawTable, table: Table, source: Source) -> str:
     """Whole numbers alone do not make counts: a measurement in small units has them too."""
     if (column := measured_column(raw, table, source)) is None:
         return "events"
-    if column not in table.columns or not _named(_COUNT, column):
+    if column not in table.columns or column in table.censored or not _named(_COUNT, column):
         return "measurements"
     values = table.columns[column][~np.isnan(table.columns[column])]
     return "counts" if (values == np.abs(np.round(values))).all() else "measurements"
@@ -161,7 +162,8 @@ def measured_column(raw: RawTable, table: Table, source: Source) -> str | None:
 
     def is_numeric(header: str) -> bool:
         if header in table.unreadable and raw.columns.count(header) == 1:
-            return 2 * sum(map(is_number, cells := _sample(raw, header))) >= len(cells)
+            cells = _sample(raw, header)
+            return 2 * sum(is_number(split_bound(cell)[1]) for cell in cells) >= len(cells)
         return header in table.columns or header in table.unreadable
 
     taken = {raw.find(name) for key in (*TIME_PARTS, "series", "mark", "group") if (name := getattr(source, key))}

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from engines.errors import InputError, Notice, Remedy, suggest
+from explorer.data import censored
 from explorer.data.cells import MISSING, Column, excerpt
 from explorer.data.dates import DATE_ORDERS, is_date, parse_dates
 from explorer.data.decoding import decode_lines
@@ -42,7 +43,7 @@ class RawTable:
     units: dict[str, str] = field(default_factory=dict)
     understood: dict[str, str] = field(default_factory=dict)
     row_word: str = "line"
-    _numbers: dict[str, Float[np.ndarray, " row"]] = field(default_factory=dict)
+    _numbers: dict[str, tuple[Float[np.ndarray, " row"], Int[np.ndarray, " row"]]] = field(default_factory=dict)
     _dates: dict[str, tuple[Shaped[np.ndarray, " row"], list[str]]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -67,17 +68,31 @@ class RawTable:
 
     def numbers(self, column: str) -> Float[np.ndarray, " row"]:
         """Finite numbers, with NaN where a value is missing."""
-        whole = self.column(column)
-        if (values := self._numbers.get(whole.name)) is None:
+        values, sides = self._read(whole := self.column(column))
+        if sides.any():
+            raise whole.error(int(np.flatnonzero(sides)[0]), "is censored, but a number is needed here. Correct it.")
+        return values
+
+    def bounds(self, column: str) -> tuple[Float[np.ndarray, " row"], Int[np.ndarray, " row"]]:
+        """As `numbers`, but with the limit of each cell such as `<0.05`; and -1, 0 or 1 for each cell's side."""
+        values, sides = self._read(whole := self.column(column))
+        if sides.any():
+            self._note(censored.note(whole, sides))
+        return values, sides
+
+    def _read(self, whole: Column) -> tuple[Float[np.ndarray, " row"], Int[np.ndarray, " row"]]:
+        if whole.name not in self._numbers:
             markers = MISSING | self._missing
             filled = [cell.lower() not in markers for cell in whole.cells]
             present = replace(
                 whole, cells=list(compress(whole.cells, filled)), lines=list(compress(whole.lines, filled))
             )
-            values = np.full(len(self), np.nan)
-            values[np.array(filled, bool)] = parse_numbers(present, self._decimal, self._separator, self._decimal_marks)
-            values[np.isin(values, marker_values(self._missing))] = np.nan
-            self._numbers[whole.name] = values
+            rows, values, sides = np.array(filled, bool), np.full(len(self), np.nan), np.zeros(len(self), int)
+            present, sides[rows] = censored.without_signs(present)
+            values[rows] = parse_numbers(present, self._decimal, self._separator, self._decimal_marks)
+            values[np.isin(values, marker_values(self._missing)) & (sides == 0)] = np.nan
+            self._numbers[whole.name] = values, sides
+        values, sides = self._numbers[whole.name]
         if (code := suspected_code(values)) is not None:
             text = (
                 f"Column {whole.name!r} holds {code:g}, first on {self.row_word} "
@@ -85,7 +100,7 @@ class RawTable:
                 f'If it means no value, add {code:g} to "missing" under Data.'
             )
             self._note(Notice(text, Remedy(f"Read {code:g} as missing", ("data", "missing"), [f"{code:g}"])))
-        return values
+        return values, sides
 
     def times(self, column: str) -> Shaped[np.ndarray, " row"]:
         """Numbers as `float64` or dates as `datetime64[ns]`, with zoned dates in UTC. None may be missing."""

@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -27,11 +28,12 @@ def _rows(table: xr.Dataset, **wanted: str | None) -> Bool[np.ndarray, " rows"]:
 
 
 def measurements(
-    result: xr.DataTree, dimension: str, name: str, series: str | None
+    result: xr.DataTree, dimension: str, name: str, series: str | None, side: int = 0
 ) -> tuple[Shaped[np.ndarray, " n"], Float[np.ndarray, " n"]] | None:
     """The times and values that observe one "state" or "signal".
 
     Counts are divided by their exposure. Those in bins are divided by the width too, and lie at mid-bin.
+    With a `side` of -1 or 1, they are the limits of the values that are censored below or above.
     """
     found = []
     for table in _tables(result):
@@ -40,12 +42,20 @@ def measurements(
                 exposure = table[column.attrs["exposure"]].values if "exposure" in column.attrs else 1.0
                 with np.errstate(all="ignore"):
                     values = np.abs(column.values) if "drawn" in column.attrs else column.values / exposure
-                rows = _rows(table, series=series) & np.isfinite(values)
+                sides = table[column.attrs["censored"]].values if "censored" in column.attrs else 0
+                rows = _rows(table, series=series) & np.isfinite(values) & (sides == side)
                 found.append((table[column.attrs.get("middle", "time")].values[rows], values[rows]))
     if not found:
         return None
     time, values = map(np.concatenate, zip(*found, strict=True))
     return time, values
+
+
+def censored(result: xr.DataTree, dimension: str, name: str, series: str | None) -> dict[str, Any]:
+    """The times and limits of the censored values, by the style that they are drawn in. A side with none is left out."""
+    sides = {"censored below": -1, "censored above": 1}
+    found = {style: measurements(result, dimension, name, series, side) for style, side in sides.items()}
+    return {style: points for style, points in found.items() if points and len(points[0])}
 
 
 def events(result: xr.DataTree, table_name: str, mark: str, series: str | None) -> Shaped[np.ndarray, " n"]:

@@ -22,6 +22,10 @@ def _fill(colour: str, alpha: float) -> dict[str, Any]:
     return {"fill_color": colour, "fill_alpha": alpha, "line_alpha": 0}
 
 
+def _hollow(marker: str) -> dict[str, Any]:
+    return {"marker": marker, "size": 9, "color": DATA, "fill_alpha": 0}
+
+
 STYLES = {
     "prior": Style("band", _fill(PRIOR, 0.17), "prior 90%"),
     "prior median": Style("line", {"color": PRIOR, "line_width": 1.5, "line_dash": "dotted"}),
@@ -41,6 +45,8 @@ STYLES = {
     "events": Style("segments", {"color": DATA, "line_width": 1, "alpha": 0.7}, "events"),
     "data": Style("points", {"color": DATA, "size": 5, "alpha": 0.85}, "data"),
     "dense data": Style("points", {"color": DATA, "size": 2.5, "line_alpha": 0, "fill_alpha": 0.45}, "data"),
+    "censored below": Style("points", _hollow("inverted_triangle"), "below a limit"),
+    "censored above": Style("points", _hollow("triangle"), "above a limit"),
     "gates": Style("segments", {"color": GATE, "line_width": 5}, "gates"),
     "curve": Style("line", {"color": POSTERIOR, "line_width": 2.5}),
     "dots": Style("points", {"color": POSTERIOR, "size": 6}),

@@ -141,7 +141,8 @@ def _marks(style: Style, columns: Columns) -> str:
         return ""
     rows = np.transpose(columns)[is_known]
     colour = options.get("color", options.get("fill_color"))
-    alpha = options.get("fill_alpha", options.get("alpha", 1))
+    is_hollow = options.get("fill_alpha") == 0
+    alpha = 1 if is_hollow else options.get("fill_alpha", options.get("alpha", 1))
     filled = f'fill="{colour}" fill-opacity="{alpha}"'
     stroked = f'fill="none" stroke="{colour}" stroke-opacity="{alpha}" stroke-width="{options.get("line_width", 1)}"'
     stroked += f' stroke-linejoin="round" stroke-dasharray="{_DASHES.get(options.get("line_dash", ""), "none")}"'
@@ -159,7 +160,7 @@ def _marks(style: Style, columns: Columns) -> str:
         marker = re.sub(r"\d", lambda digit: f"{int(digit[0]) * r:g}", _MARKERS.get(options.get("marker", ""), ""))
         marker = marker or f"m{-r} 0a{r} {r} 0 1 0 {2 * r} 0a{r} {r} 0 1 0 {-2 * r} 0"
         steps = [f"M{x:.1f} {y:.1f}{marker}" for x, y in rows]
-    is_stroked = style.shape in ("line", "segments") or options.get("marker") == "x"
+    is_stroked = style.shape in ("line", "segments") or options.get("marker") == "x" or is_hollow
     return f'<path d="{"".join(steps)}" {stroked if is_stroked else filled}/>'
 
 

@@ -35,6 +35,7 @@ from engines.results.tree import Heading, band_groups
 from engines.runtime import Program
 
 _STEPS, _MOST_STEPS = 255, 4095
+_STEPS_IN_CYCLE = 8
 _MOST_ROWS = 768  # More held-out times than this are not made nodes.
 _NUMBERS = 2**22  # In all the paths of a series.
 _MOST_EVENTS = 200_000  # In one path.
@@ -130,7 +131,8 @@ def future_times(problem: Problem, settings: ForecastSettings) -> Float[np.ndarr
     if not start + horizon > start:
         raise InputError("Give a horizon that is long enough to tell from the window's end.", ("forecast", "horizon"))
     if not problem.diffusion.is_discrete:
-        steps = np.clip(steps_for_drift(problem, 1) * horizon / (start or horizon), _STEPS, _MOST_STEPS)
+        wanted = max(steps_for_drift(problem, 1) * horizon / (start or horizon), _steps_for_seasons(problem, horizon))
+        steps = np.clip(wanted, _STEPS, _MOST_STEPS)
         return _with_rows(problem, start + np.linspace(0, horizon, int(steps) + 1))
     rows = np.unique(np.concatenate([whole.dataset.row_times(each) for each in range(whole.dataset.series_count)]))
     gap = float(np.median(np.diff(rows))) if len(rows) > 1 else 1.0
@@ -139,6 +141,13 @@ def future_times(problem: Problem, settings: ForecastSettings) -> Float[np.ndarr
         raise InputError(f"That is {steps} steps; the limit is {_MOST_STEPS:,}.", ("forecast", "horizon"))
     every = np.concatenate([[start], rows[rows > start], rows[-1] + gap * np.arange(1, horizon / gap + 2)])
     return every[: max(np.searchsorted(every, start + horizon + gap / 2), 2)]
+
+
+def _steps_for_seasons(problem: Problem, horizon: float) -> float:
+    """Enough to draw the fastest harmonic of any season."""
+    scope = problem.opening_scope()
+    rates = [len(each.states) / 2 / each.period.on_host(scope) for each in problem.written.components if each.period]
+    return float(_STEPS_IN_CYCLE * horizon * max(rates, default=0))
 
 
 def _with_rows(problem: Problem, even: Float[np.ndarray, " steps"]) -> Float[np.ndarray, " nodes"]:

@@ -21,6 +21,7 @@ from engines.model.discretisation.flow import solved_step
 from engines.model.discretisation.mesh import MeshPlan, initial_meshes
 from engines.model.discretisation.steps import SCHEMES, Step, natural, working
 from engines.model.expressions.formula import Scope
+from engines.model.laws import Normal
 from engines.model.problem import Problem
 from engines.model.terms import VALUE
 
@@ -32,9 +33,8 @@ _FINE_STEPS = 4000  # For the exact filter, where a running loss or coefficients
 def is_exact(problem: Problem) -> bool:
     """Whether the model is linear and Gaussian, so that the Kalman filter stands in for particles."""
     model = problem.model
-    return (
-        model.is_gaussian and not model.process and all(each.is_bounded and not each.counted for each in model.points)
-    )
+    are_normal = all(each.is_bounded and not each.counted and each.family in (None, Normal) for each in model.points)
+    return model.is_gaussian and not model.process and are_normal
 
 
 def has_exact_scores(problem: Problem) -> bool:

@@ -10,7 +10,7 @@ from engines.inference.smc.feynman_kac import Bootstrap
 from engines.inference.smc.guided import PASSES, Guided, likely_path
 from engines.model.discretisation.discretised import scope_at
 from engines.model.discretisation.steps import natural
-from engines.model.likelihoods.poisson import Count
+from engines.model.laws import Poisson
 from engines.model.problem import Model
 from engines.model.terms import VALUE
 from engines.numerics.smoother import Potential
@@ -24,7 +24,7 @@ def can_guide(model: Model) -> bool:
 
 
 def _has_counts(model: Model) -> bool:
-    return any(isinstance(term, Count) and term.rate.uses_state for term in model.points)
+    return any(term.family is Poisson and term.formulas[0].uses_state for term in model.points)
 
 
 @dataclass(eq=False)
@@ -34,9 +34,10 @@ class _Counting(Bootstrap):
     def misfits(self, node: Int[Array, ""], point: Float[Array, " d"]) -> Float[Array, " channels"]:
         state, found = natural(self.model.diffusion, point), []
         for term, rows in zip(self.model.points, self.series.points, strict=True):
-            if isinstance(term, Count):
+            if term.family is Poisson:
                 scope = scope_at(rows.data, rows.at_node[node], self.parameters)
-                mean = jnp.maximum(term.rate(state, scope) * term.exposure(state, scope), 0)
+                rate, exposure = (formula(state, scope) for formula in term.formulas)
+                mean = jnp.maximum(rate * exposure, 0)
                 misfit = 2 * (jnp.sqrt(scope[VALUE] + 3 / 8) - jnp.sqrt(mean + 3 / 8))
                 found.append(jnp.where(rows.at_node[node] >= 0, misfit, 0.0))
         return jnp.append(super().misfits(node, point), jnp.array(found, float))

@@ -11,29 +11,32 @@ from engines.analyses.forecast.mixtures import even_scores, mixed_moments
 from engines.inference.summary import LEVELS, Bands
 from engines.model.data.dataset import Held
 from engines.model.expressions.formula import Formula
+from engines.model.laws import Law, Poisson
 from engines.model.likelihood import Bins
-from engines.model.likelihoods.poisson import Count
 from engines.model.problem import Problem
 from engines.model.terms import Signal
 from engines.results.timeline import Timeline
 
 _REPLICATES = 4  # Counts that are drawn for each path.
-_NORMAL_FROM = 1e12  # A Poisson law with a greater mean is taken as normal.
 
 
 class Column(NamedTuple):
-    """An observed column. Its `formulas` are a mean and an sd, or for counts a rate and an exposure."""
+    """An observed column, and the `formulas` of its law. For counts those begin with the signal and its divisor."""
 
     name: str
     table: str
-    formulas: tuple[Formula, Formula]
-    is_count: bool
+    formulas: tuple[Formula, ...]
+    family: type[Law]
     signal: Signal | None
     bins: Bins | None = None
 
+    @property
+    def is_count(self) -> bool:
+        return self.family.is_count
+
 
 def observed_columns(problem: Problem) -> list[Column]:
-    """Every column of Gaussian measurements or of counts, each under a name of its own."""
+    """Every column that has a named law, each under a name of its own."""
     columns: dict[str, Column] = {}
     for column in _columns(problem):
         name = column.name if column.name not in columns else f"{column.name} ({len(columns) + 1})"
@@ -47,16 +50,14 @@ def _columns(problem: Problem) -> Iterator[Column]:
         signals = [next(renamed) for _ in contribution.signals]
         for bins in contribution.bins:
             formulas = bins.term.rate, bins.term.exposure
-            yield Column(bins.column, bins.table, formulas, True, signals[0] if signals else None, bins)
+            yield Column(bins.column, bins.table, formulas, Poisson, signals[0] if signals else None, bins)
         for index, (own, signal) in enumerate(zip(contribution.signals, signals, strict=True)):
             if not (points := contribution.points_of(index)):
                 continue
             term = points[0].term
             name = own.column or own.name.partition(" of ")[2] or own.name
-            if term.measurement:
-                yield Column(name, own.table, term.measurement, False, signal)
-            elif isinstance(term, Count):
-                yield Column(name, own.table, (term.rate, term.exposure), True, signal)
+            if term.family:
+                yield Column(name, own.table, term.formulas, term.family, signal)
 
 
 def _latest(held: Sequence[Held], series: int, time: Float[np.ndarray, " nodes"]) -> Float[np.ndarray, " nodes"]:
@@ -96,20 +97,16 @@ def _over_bins(rate: Float[np.ndarray, "paths nodes"], time: np.ndarray, reach: 
     return np.where((time[0] - slack <= far) & (far <= time[-1] + slack), found, np.nan)
 
 
-def _counts(mean: Float[np.ndarray, "paths nodes"], generator: np.random.Generator) -> Bands:
-    is_ordinary = mean < _NORMAL_FROM
-    drawn = generator.poisson(np.where(is_ordinary, mean, 0.0), (_REPLICATES, *mean.shape)).astype(float)
-    if not is_ordinary.all():
-        drawn = np.where(is_ordinary, drawn, np.round(mean + np.sqrt(mean) * generator.standard_normal(drawn.shape)))
-    quantiles: Any = np.quantile(drawn, LEVELS, axis=(0, 1), method="inverted_cdf").T
-    return Bands(*mixed_moments(mean, mean), quantiles)
-
-
-def _measured(mean: Float[np.ndarray, "paths nodes"], sd: np.ndarray, generator: np.random.Generator) -> Bands:
-    """Each path keeps one standard noise at all times, so that the band is as smooth as that of the state."""
-    noise = generator.permutation(even_scores(len(mean)))[:, None]
-    quantiles: Any = np.quantile(mean + sd * noise, LEVELS, axis=0, method="hazen").T
-    return Bands(*mixed_moments(mean, sd**2), quantiles)
+def _bands(law: Law, shape: tuple[int, ...], generator: np.random.Generator) -> Bands:
+    """Of a measurement, each path keeps one rank at all times, so that the band is as smooth as that of the state."""
+    if law.is_count:
+        drawn = law.draw(generator, (_REPLICATES, *shape))
+        quantiles: Any = np.quantile(drawn, LEVELS, axis=(0, 1), method="inverted_cdf").T
+    else:
+        drawn = law.at_score(generator.permutation(even_scores(shape[0]))[:, None])
+        quantiles = np.quantile(np.broadcast_to(drawn, shape), LEVELS, axis=0, method="hazen").T
+    mean, variance = (np.broadcast_to(each, shape) for each in law.moments())
+    return Bands(*mixed_moments(mean, variance), quantiles)
 
 
 @np.errstate(all="ignore")
@@ -129,14 +126,11 @@ def bands_along_paths(
     found = []
     for column in columns:
         own = scope | future_data(problem, column, series, time)
-        first, second = (np.broadcast_to(each.on_host(own), paths.shape[:2]) for each in column.formulas)
-        if not column.is_count:
-            found.append(_measured(first, second, generator))
-            continue
-        rate = np.maximum(first, 0)
+        first, *others = (each.on_host(own) for each in column.formulas)
+        first = np.broadcast_to(first, paths.shape[:2])
         if column.bins is not None:
-            rate = _over_bins(rate, time, _reach(problem, column, series, time))
-        found.append(_counts(rate * np.maximum(second, 0), generator))
+            first = _over_bins(np.maximum(first, 0), time, _reach(problem, column, series, time))
+        found.append(_bands(column.family.of(first, *others), paths.shape[:2], generator))
     return Bands._make(np.stack(each, axis=1) for each in zip(*found, strict=True))
 
 

@@ -17,6 +17,7 @@ from engines.analyses.residuals.one_step import one_step
 from engines.errors import InputError, some
 from engines.fitting.driver import Fit
 from engines.inference.summary import LEVELS
+from engines.model.likelihood import why_undrawable
 from engines.model.terms import has_exact_values
 from engines.settings import setting
 
@@ -47,7 +48,7 @@ class Predictive(Analysis):
         count = min(self.series, dataset.series_count)
         tallies: dict[str, list[_Tally]] = {}
         numbers = [number * dataset.series_count // count for number in range(count)]
-        rows = []
+        rows, lacking = [], why_undrawable(fit.problem.contributions, "replicates")
         try:
             for number, series in enumerate(numbers):
                 doing = under_way(f"Drawing series {number + 1} of {count}…" if count > 1 else "Drawing…")
@@ -64,7 +65,7 @@ class Predictive(Analysis):
                 return
             if not rows:
                 raise InputError(
-                    "Only measurements, counts and events are drawn again, and this fit has a band for none."
+                    lacking or "Only measurements, counts and events are drawn again, and this fit has a band for none."
                 )
         except InputError as error:
             yield xr.Dataset(attrs=_said("unknown", [error.message]))
@@ -78,7 +79,7 @@ class Predictive(Analysis):
         untested = {name: each for name, each in tallies.items() if name not in left.columns}
         faults = [fault for name, each in untested.items() for fault in _faults(name, each)]
         every = [tally for each in tallies.values() for tally in each]
-        sentences = [*faults[:_MOST_FAULTS], *described(left), doubt, *_coverage(list(tallies), every)]
+        sentences = [*faults[:_MOST_FAULTS], *described(left), doubt, lacking, *_coverage(list(tallies), every)]
         outcome = "poor" if faults or left.faults else "unknown" if doubt else "good"
         if count < dataset.series_count:
             sentences.append(f"{count} of the {dataset.series_count} series were replicated.")

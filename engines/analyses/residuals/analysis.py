@@ -11,6 +11,7 @@ from engines.analyses.residuals.leftovers import FALSE_ALARMS, FEWEST_ROWS, Left
 from engines.analyses.residuals.one_step import PARTICLES, one_step
 from engines.errors import InputError, some
 from engines.fitting.driver import Fit
+from engines.model.likelihood import why_undrawable
 from engines.model.problem import Problem
 from engines.settings import setting
 
@@ -40,6 +41,8 @@ class Residuals(Analysis):
             return
         group = found.residuals()
         said = _verdict(leftovers(group, problem.clock, problem.diffusion.dimension), group.sizes["column"])
+        if lacking := why_undrawable(problem.contributions, "residuals"):
+            said["words"] = f"{said['words']} {lacking}" if group.sizes["column"] else lacking
         yield Findings({**found.bands(), self.section: group.assign_attrs(said)})
 
 
@@ -51,9 +54,9 @@ def is_cheap(problem: Problem) -> bool:
 
 
 def described(found: Leftovers) -> list[str]:
-    """The faults that matter most, or else a sentence that says what was tested."""
+    """The faults that matter most with what would mend them, or else a sentence that says what was tested."""
     if found.faults or not found.columns:
-        return list(found.faults[:_MOST_FAULTS])
+        return [*found.faults[:_MOST_FAULTS], *dict.fromkeys(found.advice)]
     return [
         f"The {found.rows:,} one-step residuals of {some(found.columns, 3)} show no cycle, autocorrelation, bias, "
         f"wrong scatter or outlier. A true model fails these tests at most about once in {1 / FALSE_ALARMS:.0f} times."

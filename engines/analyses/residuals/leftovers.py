@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from engines.analyses.residuals.cycles import Cycle, Stretch, strongest_cycle
 from engines.model.data.clock import NANOSECONDS, Clock, describe
+from engines.model.laws import BY_NAME, Law
 
 FALSE_ALARMS = 0.01
 FEWEST_ROWS = 5
@@ -26,18 +27,35 @@ _VAGUE = 10  # An opening prediction that is so many times as wide as is usual t
 
 
 class Leftovers(NamedTuple):
-    """A sentence for each fault, the most telling first; and the columns and the number of residuals tested."""
+    """What the tests found.
+
+    Attributes:
+        faults: A sentence for each fault, the most telling first.
+        columns: The columns that were tested.
+        rows: The number of residuals tested.
+        advice: Sentences on the families that would mend the faults.
+    """
 
     faults: Sequence[str]
     columns: Sequence[str]
     rows: int
+    advice: Sequence[str] = ()
+
+
+class _Fault(NamedTuple):
+    """A lower `rank` is more telling."""
+
+    rank: int
+    words: str
+    column: str = ""
+    advice: str = ""
 
 
 class _Column(NamedTuple):
     """The residuals of one column, in order of series and then of time."""
 
     name: str
-    is_counted: bool
+    family: type[Law]
     stamps: np.ndarray
     time: Float[np.ndarray, " rows"]
     series: np.ndarray
@@ -51,8 +69,13 @@ def leftovers(group: xr.Dataset, clock: Clock, states: int) -> Leftovers:
     chance = FALSE_ALARMS / (_TESTS * max(len(columns), 1))
     unit = _unit(clock, group["time"].attrs.get("long_name", ""))
     found = [fault for each in columns for fault in _faults(each, chance, unit)]
-    faults = [words for _, words in sorted(found, key=lambda fault: fault[0])]
-    return Leftovers(faults, [each.name for each in columns], sum(len(each.residual) for each in columns))
+    found.sort(key=lambda fault: fault.rank)
+    return Leftovers(
+        faults=[fault.words for fault in found],
+        columns=[each.name for each in columns],
+        rows=sum(len(each.residual) for each in columns),
+        advice=list({fault.column: fault.advice for fault in reversed(found) if fault.advice}.values())[::-1],
+    )
 
 
 def autocorrelations(pieces: Sequence[Float[np.ndarray, " rows"]], lags: int) -> tuple[np.ndarray, np.ndarray]:
@@ -73,43 +96,46 @@ def _column(group: xr.Dataset, clock: Clock, states: int) -> _Column:
     is_opening = np.arange(len(rows)) - np.searchsorted(series[rows], series[rows]) < states
     if not is_opening.all():
         rows = rows[~is_opening | (sd[rows] <= _VAGUE * np.median(sd[rows[~is_opening]]))]
-    name, is_counted = str(group["column"].values), str(group["sort"].values) == "counts"
-    return _Column(name, is_counted, stamps[rows], clock.elapsed(stamps[rows]), series[rows], residual[rows])
+    name, family = str(group["column"].values), BY_NAME.get(str(group["family"].values), Law)
+    return _Column(name, family, stamps[rows], clock.elapsed(stamps[rows]), series[rows], residual[rows])
 
 
-def _faults(column: _Column, chance: float, unit: str) -> Iterator[tuple[int, str]]:
-    """Each fault with its rank. Outliers are pulled in before the other tests, so that one fault is said once."""
+def _faults(column: _Column, chance: float, unit: str) -> Iterator[_Fault]:
+    """Outliers are pulled in before the other tests, so that one fault is said once."""
     name, residual, rows = column.name, column.residual, len(column.residual)
     centre = np.median(residual)
     usual = np.median(np.abs(residual - centre)) / scipy.special.ndtri(0.75)
     limit = -scipy.special.ndtri(chance / (2 * rows))
     is_outlier = (np.abs(residual) > limit) & (np.abs(residual - centre) > (limit - 1) * usual)
     if is_outlier.any():
-        yield 3, _outliers(column, is_outlier)
+        yield _Fault(3, _outliers(column, is_outlier), name, column.family.for_outliers)
     kept = residual[~is_outlier]
     mean, sd = kept.mean(), kept.std(ddof=1)
     if not sd > 0:
-        yield 2, f"The residuals of {name} do not vary at all."
+        yield _Fault(2, f"The residuals of {name} do not vary at all.")
         return
 
     if abs(mean) > max(-scipy.special.ndtri(chance / 2) * max(sd, 1) / len(kept) ** 0.5, _BIAS):
-        yield 2, f"The predictions of {name} are too {'low' if mean > 0 else 'high'}, by {abs(mean):.2g} sd on average."
+        side = "low" if mean > 0 else "high"
+        yield _Fault(2, f"The predictions of {name} are too {side}, by {abs(mean):.2g} sd on average.")
     law, squares = scipy.stats.chi2(len(kept) - 1), (len(kept) - 1) * sd**2
     if min(law.cdf(squares), law.sf(squares)) < chance / 2 and abs(sd - 1) > _SCATTER:
         size = f"errors are {sd:.2g} times the size that the model predicts"
         more = "more" if sd > 1 else "less"
-        counted = f"The counts of {name} have {more} scatter than Poisson: their {size}."
-        yield 2, counted if column.is_counted else f"There is {more} scatter in {name} than predicted: its {size}."
+        words = f"There is {more} scatter in {name} than predicted: its {size}."
+        if column.family.is_count:
+            words = f"The counts of {name} have {more} scatter than {column.family.name}: their {size}."
+        yield _Fault(2, words, name, column.family.for_scatter if sd > 1 else "")
 
     scores = np.where(is_outlier, 0.0, (residual - mean) / sd)
     edges = np.flatnonzero(column.series[1:] != column.series[:-1]) + 1
     stretches = list(map(Stretch, np.split(column.time, edges), np.split(scores, edges)))
     if (cycle := strongest_cycle(stretches, chance)) and cycle.share > _CYCLE:
-        yield 0, f"A cycle of {_period(cycle, unit)} remains in {name}."
+        yield _Fault(0, f"A cycle of {_period(cycle, unit)} remains in {name}.")
     elif words := _correlation(name, stretches, chance):
-        yield 1, words
+        yield _Fault(1, words)
     if words := _unevenness(column, scores, chance):
-        yield 4, words
+        yield _Fault(4, words)
 
 
 def _outliers(column: _Column, is_outlier: np.ndarray) -> str:

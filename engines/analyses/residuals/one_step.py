@@ -11,12 +11,13 @@ from jaxtyping import Float, Int
 from engines.analyses.analysis import under_way
 from engines.analyses.residuals.exact import exact_filter, is_exact
 from engines.analyses.residuals.filtered import Filtered, Prediction
-from engines.analyses.residuals.particles import ParticleFilter, sort_of
+from engines.analyses.residuals.particles import ParticleFilter
 from engines.errors import InputError
 from engines.inference.summary import Summary
 from engines.model.data.table import Table
 from engines.model.discretisation.discretised import Discretised, lay_out
 from engines.model.discretisation.mesh import STEPS_IN_BIN, Mesh, MeshPlan, initial_meshes, steps_for_drift
+from engines.model.laws import Law, Poisson
 from engines.model.problem import Problem
 from engines.numerics.ordered import merged
 from engines.results.snapshot import Snapshot
@@ -32,7 +33,7 @@ class _Column(NamedTuple):
     """An observed column. `term` is its place among the predictions, and `rows` are its term's rows in `table`."""
 
     name: str
-    sort: str
+    family: type[Law]
     term: int
     table: Table
     rows: Int[np.ndarray, " rows"]
@@ -59,12 +60,12 @@ class OneStep(NamedTuple):
         """The group `residuals`. Its rows are those of the tables that have a predicted column, one after another."""
         problem = self.fit.problem
         columns = list(_columns(problem))
-        sorts = {column.name: column.sort for column in columns}
+        families = {column.name: column.family for column in columns}
         tables = [table for table in problem.tables if any(column.table is table for column in columns)]
         starts = dict(zip((table.name for table in tables), np.cumsum([0, *map(len, tables)]), strict=False))
-        found = np.full((len(Prediction._fields), sum(map(len, tables)), len(sorts)), np.nan)
+        found = np.full((len(Prediction._fields), sum(map(len, tables)), len(families)), np.nan)
         for column in columns:
-            index = list(sorts).index(column.name)
+            index = list(families).index(column.name)
             order = np.lexsort((column.time, column.series))
             edges = np.searchsorted(column.series[order], np.arange(problem.dataset.series_count + 1))
             for number, filtered in zip(self.numbers, self.filtered, strict=True):
@@ -77,8 +78,9 @@ class OneStep(NamedTuple):
         coordinates: dict[str, Any] = {
             "time": ("row", time, {"long_name": self.fit.heading.labels.get("time", "time")}),
             "series": ("row", series),
-            "column": np.array(list(sorts), str),
-            "sort": ("column", np.array(list(sorts.values()), str)),
+            "column": np.array(list(families), str),
+            "sort": ("column", np.array([each.sort() for each in families.values()], str)),
+            "family": ("column", np.array([each.name for each in families.values()], str)),
         }
         variables = {name: (("row", "column"), values) for name, values in zip(Prediction._fields, found, strict=True)}
         rescues = sum(each.rescues for each in self.filtered)
@@ -164,20 +166,20 @@ def _columns(problem: Problem) -> Iterator[_Column]:
             term, points = next(point_terms)
             origin = contribution.origins[place] if contribution.origins else None
             own = origin.signal if origin else place
-            if not (sort := sort_of(points.term, points.data)) or own >= len(contribution.signals):
+            if not (family := points.term.family) or own >= len(contribution.signals):
                 continue
             signal = contribution.signals[own]
             table, header = tables[signal.table], signal.column or signal.name.partition(" of ")[2]
-            rows = np.flatnonzero(~np.isnan(table.column(header))) if table.find(header) else np.zeros(0, int)
+            rows = np.flatnonzero(~np.isnan(table.bounds(header))) if table.find(header) else np.zeros(0, int)
             rows = origin.rows if origin else rows
             if len(rows) != len(written.time):
                 continue
             if len(points.time) < len(rows):  # A flat start has taken the first measurement of each series.
                 opening = np.flatnonzero(written.time == 0)
                 rows = np.delete(rows, opening[np.unique(written.series[opening], return_index=True)[1]])
-            if own not in names:  # A column's exact rows and its others have different terms.
+            if own not in names:  # A column's exact rows, its censored ones and its others have different terms.
                 names[own] = named(header)
-            yield _Column(names[own], sort, term, table, rows, points.series, points.time)
+            yield _Column(names[own], family, term, table, rows, points.series, points.time)
         for _ in contribution.bins:
             term, bins = next(bin_terms)
-            yield _Column(named(bins.column), "counts", term, tables[bins.table], bins.rows, bins.series, bins.end)
+            yield _Column(named(bins.column), Poisson, term, tables[bins.table], bins.rows, bins.series, bins.end)

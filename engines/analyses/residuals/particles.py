@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from engines.analyses.residuals.cloud import Cloud, jittered, update
 from engines.analyses.residuals.filtered import Filtered, Prediction
-from engines.analyses.residuals.laws import Law, Normal, Poisson, moments, normal_score
+from engines.analyses.residuals.ranks import moments, normal_score
 from engines.errors import InputError
 from engines.inference.summary import LEVELS, Bands
 from engines.model.diffusion import Diffusion
@@ -22,8 +22,9 @@ from engines.model.discretisation.bins import Side
 from engines.model.discretisation.discretised import Discretised, Series
 from engines.model.discretisation.dynamics import advance, draw_initial
 from engines.model.expressions.formula import Formula, Scope
+from engines.model.laws import Beyond, Law, Normal, Poisson
 from engines.model.problem import Problem
-from engines.model.terms import VALUE, BinTerm, PointTerm
+from engines.model.terms import SIDE, VALUE, BinTerm, PointTerm
 from engines.runtime import Program
 
 _NODES_IN_TURN = 50
@@ -31,15 +32,6 @@ _FAR = 3.0  # Beyond this normal score, a rescued observation has too few partic
 _KERNEL = 0.15  # The width of the kernel about an exact value, in sd of its prediction.
 _KNOWN = 1e-12  # A prediction with less than this share of its mean as its sd is certain.
 _TINY, _HUGE = 1e-300, 1e100
-
-
-def sort_of(term: PointTerm, data: Mapping[str, Any]) -> str:
-    """Whether the rows of a term are "measurements" or "counts". It is empty for a term with no residuals."""
-    if VALUE not in data:
-        return ""
-    if term.measurement:
-        return "measurements"
-    return "counts" if term.counted and len(term.formulas) == 2 else ""
 
 
 @Program.light
@@ -155,7 +147,7 @@ class ParticleFilter:
             scope = self._scope(rows.data, row)
             if term.is_exact:
                 predicted[index] = self._observe_exactly(term.formulas[0], scope)
-            elif sort_of(term, rows.data):
+            elif term.family:
                 predicted[index] = self._observe(partial(self._point_law, term, scope), scope[VALUE])
             else:
                 self._weigh(partial(self._log_factor, term, scope))
@@ -184,8 +176,9 @@ class ParticleFilter:
         return np.asarray(_log_factor(term, scope, self._states(cloud)))
 
     def _point_law(self, term: PointTerm, scope: Scope, cloud: Cloud) -> Law:
-        first, second = (self._values(formula, scope, cloud) for formula in term.measurement or term.formulas)
-        return Normal(first, second) if term.measurement else Poisson.of(first * second)
+        assert term.family
+        law: Any = term.family.of(*(self._values(formula, scope, cloud) for formula in term.formulas))
+        return Beyond(law, scope[SIDE]) if SIDE in scope else law
 
     def _bin_law(self, index: int, cloud: Cloud) -> Law:
         return Poisson.of(np.exp(cloud[:, self._size + index]))

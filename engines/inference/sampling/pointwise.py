@@ -82,6 +82,7 @@ def _slots(problem: Problem, discretised: Discretised) -> Iterator[_Slots]:
     sources = []
     for number, each in enumerate(problem.contributions, 1):
         columns = [signal.column for signal in each.signals] if len(each.signals) == len(each.points) else []
+        columns = [each.signals[origin.signal].column for origin in each.origins] or columns or list(each.undrawable)
         sources += [column or f"likelihood {number}" for column in columns or [""] * len(each.points)]
     for source, term, rows in zip(sources, model.points, series.points, strict=True):
         if _has_rows(model, term, rows.data):

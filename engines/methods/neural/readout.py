@@ -15,6 +15,7 @@ from engines.methods.neural.settings import NeuralSettings
 from engines.methods.neural.training import Network, smooth
 from engines.model.discretisation.discretised import Discretised
 from engines.model.discretisation.steps import natural
+from engines.model.laws import Poisson
 from engines.model.problem import Problem
 from engines.runtime import Program, on_device
 
@@ -52,7 +53,7 @@ def simulated_counts(
     problem: Problem, discretised: Discretised, network: Network, sampler: Sampler, is_held_out: Any
 ) -> dict[str, xr.Dataset]:
     """The group `counts`: quantiles of counts drawn from the posterior, beside the observed. Events are binned."""
-    counted = [pair for pair in enumerate(problem.signals) if pair[1].role in ("intensity", "rate")]
+    counted = [pair for pair in enumerate(problem.signals) if pair[1].role == "intensity" or pair[1].family is Poisson]
     generator = np.random.default_rng(0)
     labels = problem.dataset.labels or ("",)
 

@@ -15,15 +15,10 @@ from engines.model.data.table import Table
 from engines.model.expressions.formula import Formula, Scope
 from engines.model.terms import SIDE, PointTerm
 from engines.numerics.special import log_normal_cdf
-from engines.settings import setting
 
 Limits = tuple[float, float]
 NO_LIMITS: Limits = (-math.inf, math.inf)
-
-
-def censored_setting() -> Any:
-    """The key `censored` of a likelihood."""
-    return setting("range", "A value at or past one of these limits says only that.", None, expert=True)
+HELP = "A value at or past one of these limits says only that. Cells such as <0.05 need no setting."
 
 
 def limits_of(censored: Sequence[float] | None) -> Limits:
@@ -81,6 +76,10 @@ class Censored(PointTerm):
     @property
     def positives(self) -> dict[str, Formula]:
         return self.term.positives
+
+    @property
+    def in_data_units(self) -> tuple[Formula, ...]:
+        return self.term.in_data_units
 
     @property
     def degree(self) -> float:

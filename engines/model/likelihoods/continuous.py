@@ -29,6 +29,14 @@ class StudentTerm(FamilyTerm):
     df: Formula
 
     @property
+    def student_t(self) -> tuple[Formula, Formula, Formula]:
+        return self.mean, self.scale, self.df
+
+    @property
+    def is_log_concave(self) -> bool:
+        return False
+
+    @property
     def in_data_units(self) -> tuple[Formula, ...]:
         return self.mean, self.scale
 
@@ -136,7 +144,7 @@ class LogNormal(Family):
     column: str = setting("column", "The column of positive measurements.", example="y")
     median: Source = setting("formula", "What is measured.", example="exp(x)")
     sd: Source = setting("formula", "The sd of the logarithm: about the relative error.", example="tau")
-    censored: list[float] | None = censoring.censored_setting()
+    censored: list[float] | None = setting("range", censoring.HELP, None, expert=True)
 
     @property
     def limits(self) -> censoring.Limits:

@@ -167,7 +167,7 @@ class Gaussian(TableLikelihood):
     column: str = setting("column", "The column of measurements.", example="y")
     mean: Source = setting("formula", "What is measured.", example="x")
     sd: Source = setting("formula", "The sd of the measurement noise. 0: it is seen exactly.", example="tau")
-    censored: list[float] | None = censoring.censored_setting()
+    censored: list[float] | None = setting("range", censoring.HELP, None, expert=True)
 
     def contribute(self, dataset: Dataset) -> Contribution:
         table = dataset.table(self.data)
