@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from engines.limits import check_count
 from engines.model.expressions.algebra import ZERO
 from engines.model.expressions.formula import Formula, Scope, Source, stacked
 from engines.model.expressions.functions import is_opaque
-from engines.model.expressions.syntax import check_name
+from engines.model.expressions.syntax import check_name, names_in
 from engines.model.expressions.typeset import latex, symbol
 from engines.settings import Settings
 
@@ -123,6 +124,19 @@ class Diffusion:
     def component_of(self, state: str) -> Component | None:
         """The component that has `state`, if the prior has components."""
         return next((each for each in self.components if state in each.states), None)
+
+    @cached_property
+    def blocks(self) -> tuple[int, ...]:
+        """The sizes of the runs of states that neither act on any other run nor share noise with it."""
+        links = [
+            [index, *(self.states.index(name) for each in row for name in names_in(each.tree) if name in self.states)]
+            for index, row in enumerate(zip(self.drift_rows, *zip(*self.noise_rows, strict=True), strict=True))
+        ]
+        for column in zip(*self.noise_rows, strict=True):
+            links.append([index for index, entry in enumerate(column) if entry.tree != ZERO])
+        tied = {index for link in links if link for index in range(min(link) + 1, max(link) + 1)}
+        starts = [index for index in range(self.dimension + 1) if index not in tied]
+        return tuple(np.diff(starts).tolist())
 
     @property
     def has_linear_drift(self) -> bool:

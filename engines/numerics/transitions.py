@@ -1,17 +1,24 @@
 """The Gaussian transition of a linear SDE over one step. The drift matrix is never inverted: it may be singular."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from engines.numerics.matrices import apply, product, sandwich
 
 _DOUBLINGS = 16
 _TAYLOR_ORDER = 6
+_FEW_STATES = 6  # Up to this many, whole matrices are as quick as blocks, and compile sooner.
+_MOST_BLOCKS, _LARGEST_BLOCK = 8, 16  # Past these, code for each block would take too long to compile.
+
+Blocks = tuple[int, ...]
+"""The sizes of the blocks of a block diagonal matrix. Empty if nothing is known of its form."""
 
 
 class Coefficients(NamedTuple):
@@ -36,6 +43,22 @@ class Transition(NamedTuple):
     def then(self, later: "Transition") -> "Transition":
         """The transition over this step followed by the `later` one."""
         return Transition(product(later.matrix, self.matrix), *later.push(self.offset, self.covariance))
+
+
+def block_slices(blocks: Blocks) -> list[slice]:
+    """The rows of each block; or none, where working block by block would not pay."""
+    if sum(blocks) <= _FEW_STATES or not 1 < len(blocks) <= _MOST_BLOCKS or max(blocks) > _LARGEST_BLOCK:
+        return []
+    return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(blocks, initial=0))]
+
+
+def block_product(blocks: Blocks, matrix: Float[Array, "d d"], right: Float[Array, "d k"]) -> Float[Array, "d k"]:
+    """`matrix @ right` for a block diagonal `matrix`. As sums of rows it fuses with the loop around it."""
+    if not (slices := block_slices(blocks)):
+        return product(matrix, right)
+    return jnp.concatenate(
+        [sum(matrix[own, index, None] * right[index] for index in range(own.start, own.stop)) for own in slices]
+    )
 
 
 def _growth(exponent: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -68,6 +91,18 @@ def constant_transition(coefficients: Coefficients, step: Float[Array, ""]) -> T
 
     result, _ = jax.lax.scan(double, tiny, length=_DOUBLINGS)
     return result._replace(matrix=result.matrix + jnp.eye(len(matrix)))
+
+
+def transition_by_blocks(blocks: Blocks, coefficients: Coefficients, step: Float[Array, ""]) -> Transition:
+    """As `constant_transition`, for independent `blocks` of states. The cost is the sum of their cubes."""
+    if not (slices := block_slices(blocks)):
+        return constant_transition(coefficients, step)
+    matrix, offset, diffusion = coefficients
+    parts = [
+        constant_transition(Coefficients(matrix[own, own], offset[own], diffusion[own, own]), step) for own in slices
+    ]
+    matrices, offsets, covariances = zip(*parts, strict=True)
+    return Transition(block_diag(*matrices), jnp.concatenate(offsets), block_diag(*covariances))
 
 
 def varying_transition(coefficients_at: Callable[[Array], Coefficients], step: Float[Array, ""]) -> Transition:

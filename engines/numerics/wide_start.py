@@ -8,6 +8,7 @@ square-root form, and their uncertainty is added to the marginals.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +29,7 @@ from engines.numerics.smoother import (
     sample_chain,
     smooth,
 )
-from engines.numerics.transitions import Transition
+from engines.numerics.transitions import Blocks, Transition, block_product, block_slices
 
 _UNDETERMINED = 1e-9  # A flat coefficient's column is lost if all but this share of it lies in the span of the others.
 
@@ -89,6 +90,7 @@ def augmented_filter(
     readings: Readings | None,
     potentials: Potential | None,
     parallel_filter: Filter | None = None,
+    blocks: Blocks = (),
 ) -> Augmented:
     """Filter a chain whose states start independently. It can be differentiated.
 
@@ -96,10 +98,11 @@ def augmented_filter(
         initial: The initial law, with a diagonal covariance. The variances of flat states are ignored.
         is_flat: Which states start with Lebesgue measure.
         parallel_filter: A filter by associative scans, to use in place of a loop over the nodes.
+        blocks: Those of the transitions, if they are block diagonal.
     """
     columns, narrow = split_start(initial, is_flat, transitions, isinstance(readings, ExactReadings))
     if parallel_filter is None:
-        nodes = _in_turn(columns, narrow, transitions, readings, potentials)
+        nodes = _in_turn(columns, narrow, transitions, readings, potentials, blocks)
     else:
         nodes = _at_once(parallel_filter, columns, narrow, transitions, readings, potentials)
     message = None if nodes.message is None else jax.tree.map(lambda each: each.sum(axis=0), nodes.message)
@@ -195,12 +198,17 @@ def flat_posterior(
 
 
 def _in_turn(
-    columns: Array, covariance: Array, transitions: Transition, readings: Readings | None, potentials: Potential | None
+    columns: Array,
+    covariance: Array,
+    transitions: Transition,
+    readings: Readings | None,
+    potentials: Potential | None,
+    blocks: Blocks,
 ) -> _Node:
     def visit(predicted: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[tuple[Array, Array], _Node]:
         transition, readings, potential = inputs
         node = _update(*predicted, readings, potential)
-        return _predict(transition, node.columns, node.covariance), node
+        return _predict(transition, node.columns, node.covariance, blocks), node
 
     return jax.lax.scan(visit, (columns, covariance), (transitions, readings, potentials))[1]
 
@@ -239,8 +247,11 @@ def _for_column(
     )
 
 
-def _predict(transition: Transition, columns: Array, covariance: Array) -> tuple[Array, Array]:
+def _predict(transition: Transition, columns: Array, covariance: Array, blocks: Blocks = ()) -> tuple[Array, Array]:
     offsets = jnp.where(jnp.arange(columns.shape[1]) == 0, transition.offset[:, None], 0.0)
+    if block_slices(blocks):
+        moved = partial(block_product, blocks, transition.matrix)
+        return moved(columns) + offsets, symmetric(moved(moved(covariance).T)) + transition.covariance
     return product(transition.matrix, columns) + offsets, transition.push(columns[:, 0], covariance)[1]
 
 

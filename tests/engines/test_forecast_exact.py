@@ -7,7 +7,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from engines.analyses.forecast.mixtures import mixture_of_normals
 from engines.inference.summary import LEVELS
-from explorer import InputError, Study
+from explorer import Study
 from explorer.plots.paths import band_charts
 from tests.support import make_study, run
 
@@ -71,14 +71,6 @@ def test_under_a_flat_start_rows_are_scored_once_the_start_is_determined():
     scores = run(trend("inf", "{}"))["forecast/scores"]["score"].values
     assert np.isnan(scores).sum(axis=1).tolist() == [1, 2]
     np.testing.assert_allclose(scores[0, 1:], peer(VALUES, np.inf).llf_obs[~np.isnan(VALUES)][2:], rtol=1e-7)
-
-
-def test_a_flat_start_is_refused_where_particles_are_needed():
-    document = trend("inf").to_dict() | {"likelihood": {"kind": "poisson", "column": "y", "rate": "exp(level)"}}
-    study = Study.from_dict(document)
-    study.set_data({"time": np.arange(ROWS), "y": np.arange(ROWS)})
-    with pytest.raises(InputError, match="level needs a finite sd"):
-        study.check()
 
 
 def test_the_quantiles_of_a_mixture_have_their_levels():

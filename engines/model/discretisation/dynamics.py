@@ -1,5 +1,6 @@
 """The prior from one node to the next: exactly where it is linear or has no noise, and by Gaussian steps otherwise."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -17,9 +18,16 @@ from engines.model.expressions.formula import Scope
 from engines.numerics.mapping import by_platform
 from engines.numerics.matrices import apply, factorise, product
 from engines.numerics.smoother import Moments
-from engines.numerics.transitions import Coefficients, Transition, constant_transition, varying_transition
+from engines.numerics.transitions import (
+    Coefficients,
+    Transition,
+    constant_transition,
+    transition_by_blocks,
+    varying_transition,
+)
 
 _ROUND_OFF = 5e-16  # Of a time, as a share of the window.
+_BATCH = 16  # Distinct lengths are taken so many at a time, so that the loop passes quickly over those that are zero.
 
 
 def step_lengths(series: Series) -> Float[Array, " nodes"]:
@@ -43,9 +51,8 @@ def linear_transition(diffusion: Diffusion, scope: Scope, step: Float[Array, ""]
     elif diffusion.uses_time:
         moving = varying_transition(lambda lag: linear_coefficients(diffusion, {**scope, "t": scope["t"] + lag}), step)
     else:
-        return constant_transition(linear_coefficients(diffusion, scope), step)
-    size = diffusion.dimension
-    still = Transition(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)))
+        return transition_by_blocks(diffusion.blocks, linear_coefficients(diffusion, scope), step)
+    still = _still(diffusion.dimension)
     return Transition(*(jnp.where(step > 0, *pair) for pair in zip(moving, still, strict=True)))
 
 
@@ -100,8 +107,7 @@ def strides(
             is_same | (step + last.length == 0), lambda: last, lambda: Stride(step, transition(node, step))
         )
 
-    size = diffusion.dimension
-    return Stride(jnp.zeros(()), Transition(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)))), following
+    return Stride(jnp.zeros(()), _still(diffusion.dimension)), following
 
 
 def linear_chain(diffusion: Diffusion, series: Series, parameters: Scope) -> tuple[Moments, Transition]:
@@ -129,17 +135,39 @@ def shared_linear_chain(diffusion: Diffusion, series: Series, parameters: Scope)
     lengths = step_lengths(series)
 
     def by_length() -> Transition:
-        first, following = strides(diffusion, series, parameters)
-        order = jnp.argsort(lengths)
-        _, found = jax.lax.scan(lambda last, node: (own := following(last, node), own.transition), first, order)
-        rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
-        return jax.tree.map(lambda each: each[rank], found)
+        distinct, places = _distinct(lengths, _ROUND_OFF * series.time[-1])
+        transition = jax.checkpoint(partial(_transitions(diffusion, series, parameters), 0), prevent_cse=False)
+        still, width = _still(diffusion.dimension), math.gcd(len(lengths), _BATCH)
+
+        def one(length: Array) -> Transition:
+            return jax.lax.cond(length > 0, transition, lambda _: still, length)
+
+        def batch(own: Array) -> Transition:
+            blank = jax.tree.map(lambda each: jnp.broadcast_to(each, (width, *each.shape)), still)
+            return jax.lax.cond(own.max() > 0, partial(jax.lax.map, one), lambda _: blank, own)
+
+        found = jax.lax.map(batch, distinct.reshape(-1, width))
+        return jax.tree.map(lambda each: each[places // width, places % width], found)
 
     def at_once() -> Transition:
         return jax.vmap(_transitions(diffusion, series, parameters))(jnp.arange(len(lengths)), lengths)
 
     transitions = jax.lax.platform_dependent(cpu=by_length, default=at_once)
     return initial_moments(diffusion, series, parameters), transitions
+
+
+def _distinct(lengths: Float[Array, " nodes"], round_off: Array) -> tuple[Float[Array, " nodes"], Int[Array, " nodes"]]:
+    """The lengths that differ by more than `round_off`, followed by zeros; and the place of each step among them."""
+    order = jnp.argsort(lengths)
+    ordered = lengths[order]
+    is_new = (jnp.diff(ordered) > round_off) | ((ordered[:-1] == 0) & (ordered[1:] > 0))
+    groups = jnp.append(0, jnp.cumsum(is_new))
+    places = jnp.zeros_like(groups).at[order].set(groups, unique_indices=True)
+    return jnp.zeros_like(lengths).at[groups].max(ordered), places
+
+
+def _still(size: int) -> Transition:
+    return Transition(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)))
 
 
 def _is_steady(diffusion: Diffusion, series: Series) -> bool:
