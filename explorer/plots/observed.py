@@ -52,7 +52,7 @@ def measurements(
 
 
 def censored(result: xr.DataTree, dimension: str, name: str, series: str | None) -> dict[str, Any]:
-    """The times and limits of the censored values, by the style that they are drawn in. A side with none is left out."""
+    """The times and limits of the censored values, by their style. A side with none is left out."""
     sides = {"censored below": -1, "censored above": 1}
     found = {style: measurements(result, dimension, name, series, side) for style, side in sides.items()}
     return {style: points for style, points in found.items() if points and len(points[0])}

@@ -20,6 +20,7 @@ from explorer.data.observations import common_clock
 from explorer.session import formulas
 from explorer.session.components import without_term
 from explorer.session.data_edits import DataEdits
+from explorer.session.families import carry_over
 from explorer.session.side_effects import SideEffects
 
 # A parameter that is made for one of these settings is positive.
@@ -40,6 +41,8 @@ def _fresh(name: str, key: str, value: Any) -> Builder:
         value = {state: law["sd"] for state, law in value.items()}
     if key == "correlation" and name in formulas.sizes(value):
         return parameter_builder({"start": 0, "range": [-1, 1]})
+    if key == "probability" and name in formulas.sizes(value):
+        return parameter_builder({"start": 0.5, "range": [0, 1]})
     is_positive = key in _SCALES and name in formulas.sizes(value)
     return parameter_builder({"start": 1, **({"range": [0, np.inf]} if is_positive else {})})
 
@@ -215,8 +218,7 @@ class Edits(DataEdits):
             elif spec.form == "column":
                 setattr(new, key, getattr(replaces, key, getattr(new, key)))
         self._pick_columns(new)
-        if kind == "density":
-            new.log_density = formulas.with_names(new.log_density, {"y": f"`{new.column}`"})
+        carry_over(replaces, new)
         others = [new if each is replaces else each for each in study.likelihoods]
         study.likelihoods = others if replaces else [*others, new]
         self._settle(new)

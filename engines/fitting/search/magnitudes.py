@@ -184,7 +184,7 @@ def _add_data(balance: _Balance, problem: Problem, gap: float) -> None:
 
 
 def levels(problem: Problem) -> list[float]:
-    """The values that a level might have: the mean of each measured column, and the log of each mean that is kept positive."""
+    """The values that a level might have: the mean of each measured column, and the log of each positive mean."""
     found = []
     for points in problem.points:
         values = _values(points.data)

@@ -90,6 +90,15 @@ def test_a_click_on_a_probability_gives_successes_out_of_the_trials_in_force():
     assert PointEdits(study).add(band, None, 1.0, 1.2) == "Added y = 10 at 1."
 
 
+def test_a_change_of_family_keeps_what_is_measured():
+    study = study_of("at,y\n0,1\n1,2\n", likelihood='kind = "gaussian"\ncolumn = "y"\nmean = "2*x"\nsd = 3')
+    edits = Edits(study)
+    edits.put_likelihood("student_t", study.likelihoods[0])
+    assert (study.likelihoods[0].mean, study.likelihoods[0].scale) == ("2*x", 3)
+    edits.put_likelihood("log_normal", study.likelihoods[0])
+    assert study.likelihoods[0].median == "2*x"
+
+
 @pytest.mark.parametrize("kind", ["student_t", "log_normal", "gamma", "negative_binomial", "binomial", "density"])
 def test_each_family_can_be_chosen_as_it_comes(kind):
     study = study_of("at,cases seen\n0,1\n1,1\n2,1\n", likelihood=GAUSSIAN.replace('"y"', '"cases seen"'))
