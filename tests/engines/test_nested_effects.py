@@ -135,7 +135,7 @@ def counts_on_a_grid(y, names):
     own, log_weights = lattice(dict.fromkeys(names, SPREAD), VALUES, 41)
     logs = []
     for theta, mu, sigma in zip(own["theta"], own["mu"], own["sigma"], strict=True):
-        x = mu + np.linspace(-3, 3, 301)
+        x = mu + np.linspace(-5, 5, 501)
         sd, decay = sigma / np.sqrt(2 * theta), np.exp(-theta * TIME[1])
         kernel = scipy.stats.norm(mu + decay * (x[:, None] - mu), sd * np.sqrt(1 - decay**2)).pdf(x) * (x[1] - x[0])
         mass, total = scipy.stats.norm(mu, sd).pdf(x) * (x[1] - x[0]), 0.0

@@ -40,6 +40,7 @@ _SCAN = Effort(rounds=12, tolerance=0.3, steps=25, is_thorough=False)
 _NEAR_GAIN = 0.1
 _POLISHED_GAIN = 1e-4  # On a refined grid, a move that promises less is not made.
 _MISFIT = 0.3
+_INTERPOLATION_ERROR = 0.02  # In sd. Each node that is added for drawing costs a whole rule.
 _FILTER_COST = 20  # Of a Kalman filter at one node and one point of the rule, in the units that limit the search.
 
 
@@ -98,7 +99,12 @@ class Nested(LaplaceSettings):
         mesh, points, (size, noises) = self.path_mesh(problem, inner.model), len(inner.weights), sizes(inner.model)
         kept = 0 if inner.is_gaussian else points * (2 * size + noises)
         cost = _FILTER_COST * size**2 if inner.is_gaussian else mesh.cost_per_node
-        mesh = replace(mesh, numbers_per_node=mesh.numbers_per_node + 2 * kept, search_cost=points * cost)
+        mesh = replace(
+            mesh,
+            numbers_per_node=mesh.numbers_per_node + 2 * kept,
+            search_cost=points * cost,
+            interpolation_error=_INTERPOLATION_ERROR,
+        )
 
         def memory(nodes: int) -> dict[str, float]:
             all_nodes = problem.dataset.series_count * nodes

@@ -40,53 +40,91 @@ class Readout(NamedTuple):
     doubts: Doubts
 
 
-def _mixed(model: Inner, series: Series, parameters: Scope, rule: Rule, moments: Moments, formula: Formula) -> Bands:
-    """The band of a `formula` of the states on the working scale, by a second rule within each point of the first."""
-    directions = Directions.of(formula)
-    if formula.degree <= 1:
-        points, weights = hermite(1, _LINEAR_NODES if formula.degree else 1)
-    else:
-        points, weights = cubature(directions.rank, False)
+class _Form(NamedTuple):
+    """How a formula depends on the inner states. Those of one form are read out together, which compiles sooner."""
 
-    def at_node(value: Array, own: Moments, data: Scope) -> Array:
+    rank: int
+    is_linear: bool
+    is_log_linear: bool
+
+    @classmethod
+    def of(cls, formula: Formula) -> "_Form":
+        rank = Directions.of(formula).rank if formula.degree > 1 else int(formula.degree)
+        return cls(rank, formula.degree == 1, formula.logarithm is not None and formula.logarithm.degree == 1)
+
+
+def _mixed(
+    model: Inner, series: Series, parameters: Scope, rule: Rule, moments: Moments, formulas: list[Formula]
+) -> Bands:
+    """The bands of `formulas` of one form, by a second rule over the states within each point of the first."""
+    form = _Form.of(formulas[0])
+    points, weights = hermite(1, _LINEAR_NODES if form.is_linear else 1)
+    if form.rank and not form.is_linear:
+        points, weights = cubature(form.rank, False)
+
+    def at_node(value: Array, own: Moments, data: Scope) -> Float[Array, "inner k"]:
         scope = {**data, **model.scope(parameters, value)}
-        frame = Frame.along(own, directions.matrix(scope))
-        return jax.vmap(lambda standard: formula(frame.state(standard), scope))(points)
+
+        def along(formula: Formula) -> Array:
+            if not form.rank:
+                return formula(own.mean, scope)[None]
+            frame = Frame.along(own, Directions.of(formula).matrix(scope))
+            return jax.vmap(lambda standard: formula(frame.state(standard), scope))(points)
+
+        return jnp.stack([along(formula) for formula in formulas], axis=1)
 
     along_time = jax.vmap(at_node, (None, 0, 0), out_axes=1)
     values = jax.vmap(along_time, (0, 0, None))(rule.values, moments, series.data)
     shares = jax.nn.softmax(rule.log_weights)
-    bands = weighted_bands(values.reshape(len(shares) * len(weights), -1, 1), jnp.outer(shares, weights).ravel())
-    if formula.degree == 1:
-        return bands._replace(quantiles=_of_normals(values, weights, shares, bands.quantiles[:, 0])[:, None])
-    if formula.logarithm and formula.logarithm.degree == 1:
-        found = jnp.exp(_of_normals(jnp.log(values), weights, shares, jnp.log(bands.quantiles[:, 0])))[:, None]
+    bands = weighted_bands(values.reshape(-1, *values.shape[2:]), jnp.outer(shares, weights).ravel())
+    if form.is_linear:
+        return bands._replace(quantiles=_of_normals(values, weights, shares, bands.quantiles))
+    if form.is_log_linear:
+        found = jnp.exp(_of_normals(jnp.log(values), weights, shares, jnp.log(bands.quantiles)))
         return bands._replace(quantiles=jnp.where(jnp.isnan(found), bands.quantiles, found))
     return bands
 
 
+def _bands(
+    model: Inner, series: Series, parameters: Scope, rule: Rule, moments: Moments, formulas: list[Formula]
+) -> Bands:
+    """The bands of any `formulas`, from `moments` on the working scale. One that is named twice is read out once."""
+    diffusion = model.model.diffusion
+    pairs = zip(diffusion.states, diffusion.positive, strict=True)
+    logged = {state: ("exp", ("name", state)) for state, is_positive in pairs if is_positive}
+    formulas = [replace(formula, tree=substituted(formula.tree, logged)) for formula in formulas]
+    groups: dict[_Form, list[Formula]] = {}
+    for formula in dict.fromkeys(formulas):
+        groups.setdefault(_Form.of(formula), []).append(formula)
+    found = [_mixed(model, series, parameters, rule, moments, group) for group in groups.values()]
+    ordered = [formula for group in groups.values() for formula in group]
+    places = np.array([ordered.index(formula) for formula in formulas])
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1)[:, places], *found)
+
+
 def _of_normals(
-    values: Float[Array, "points inner nodes"],
+    values: Float[Array, "points inner nodes k"],
     weights: Float[np.ndarray, " inner"],
     shares: Float[Array, " points"],
-    guess: Float[Array, "nodes levels"],
-) -> Float[Array, "nodes levels"]:
+    guess: Float[Array, "nodes k levels"],
+) -> Float[Array, "nodes k levels"]:
     """The quantiles of a mixture of normal laws, by a Newton step on its normal score from a `guess`.
 
     Three moments cannot tell that a mixture of widths has heavy tails. But where the laws hardly overlap, their mixture
     is lumpy as the posterior is not, and so the guess stands.
     """
-    values = jnp.where(shares[:, None, None] > 0, values, values[jnp.argmax(shares)])
+    values = jnp.where(shares[:, None, None, None] > 0, values, values[jnp.argmax(shares)])
     mean = jnp.tensordot(weights, values, (0, 1))
     variance = jnp.tensordot(weights, (values - mean[:, None]) ** 2, (0, 1))
-    within, between = shares @ variance, shares @ (mean - shares @ mean) ** 2
+    centre = jnp.tensordot(shares, mean, 1)
+    within, between = (jnp.tensordot(shares, each, 1) for each in (variance, (mean - centre) ** 2))
     per_sd = jax.lax.rsqrt(variance)[..., None]
     own = (guess - mean[..., None]) * per_sd
     score = ndtri(jnp.tensordot(shares, (1 + erf(own / np.sqrt(2))) / 2, 1))
     slope = jnp.tensordot(shares, per_sd * jnp.exp(-(own**2) / 2), 1) * jnp.exp(score**2 / 2)
     step = (normal_scores(LEVELS) - score) / slope
-    is_sound = (within > between / 2) & (step**2 < (within + between)[:, None]).all(axis=1)
-    return jnp.sort(jnp.where(is_sound[:, None], guess + step, guess), axis=1)
+    is_sound = (within > between / 2) & (step**2 < (within + between)[..., None]).all(axis=-1)
+    return jnp.where((is_sound & (jnp.diff(guess + step) > 0).all(axis=-1))[..., None], guess + step, guess)
 
 
 def read_out(model: Inner, series: Series, parameters: Scope, rule: Rule, paths: int, key: PRNGKeyArray) -> Readout:
@@ -96,15 +134,8 @@ def read_out(model: Inner, series: Series, parameters: Scope, rule: Rule, paths:
     chosen = jax.random.categorical(choice_key, rule.log_weights, shape=(paths,))
     moments, samples, skew = model.marginals(series, parameters, rule.values, rule.modes, chosen, path_key)
 
-    logged = {
-        state: ("exp", ("name", state)) for state in np.array(diffusion.states)[list(diffusion.positive)].tolist()
-    }
     formulas = [*(Formula(("name", state), diffusion.states) for state in states), *model.model.signals]
-    each = [
-        _mixed(model, series, parameters, rule, moments, replace(formula, tree=substituted(formula.tree, logged)))
-        for formula in formulas
-    ]
-    bands = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *each)
+    bands = _bands(model, series, parameters, rule, moments, formulas)
 
     order = np.array([(*diffusion.states, *model.outer).index(state) for state in states])
     if samples is not None:

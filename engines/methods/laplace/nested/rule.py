@@ -2,7 +2,7 @@
 
 The rule is laid on a normal law: the law between series, times a Gaussian factor that stands for the series'
 likelihood. That factor is fitted by natural-gradient ascent on the variational bound, which needs only the values at
-the rule's own points. With the factor held, the rule follows the parameters smoothly, so the evidence can be differenced.
+the rule's own points. With the factor held, the rule moves smoothly with the parameters, as differences require.
 """
 
 from typing import Any, NamedTuple
