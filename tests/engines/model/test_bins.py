@@ -86,7 +86,7 @@ def monte_carlo():
 
 @pytest.mark.parametrize(
     ("method", "tolerance"),
-    [("particle", 0.1), *(pytest.param(*each, marks=pytest.mark.long) for each in [("grid", 0.04), ("nuts", 0.1)])],
+    [("particle", 0.1), ("ep", 0.04), *(pytest.param(*each, marks=pytest.mark.long) for each in [("grid", 0.04), ("nuts", 0.1)])],
 )
 @pytest.mark.long
 def test_the_posterior_is_that_of_a_plain_monte_carlo(monte_carlo, method, tolerance):
@@ -184,7 +184,7 @@ def test_bad_bins_are_refused(changes, message):
 def test_no_method_ignores_bins():
     study = study_of()
     problem, _ = study.prepare()
-    for kind in ("kalman", "ep", "moments", "vsmc"):
+    for kind in ("kalman", "moments", "vsmc"):
         assert '"exposure"' in refusal(METHODS[kind](), problem)
     with pytest.raises(InputError, match='needs "cells" of at least'):
         with_method(study_of(data=DATA | {"y": DATA["y"] * 100}), kind="grid").check()
