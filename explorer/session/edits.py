@@ -24,7 +24,23 @@ from explorer.session.families import carry_over
 from explorer.session.side_effects import SideEffects
 
 # A parameter that is made for one of these settings is positive.
-_SCALES = ("sd", "sigma", "slope_sigma", "length", "period", "noise", "rate", "decay", "softplus", "jump_sd", "spread", "scale", "df", "size", "shape")
+_SCALES = (
+    "sd",
+    "sigma",
+    "slope_sigma",
+    "length",
+    "period",
+    "noise",
+    "rate",
+    "decay",
+    "softplus",
+    "jump_sd",
+    "spread",
+    "scale",
+    "df",
+    "size",
+    "shape",
+)
 
 
 def _can_name_parameter(name: str) -> bool:
