@@ -97,7 +97,10 @@ def _may_start_wide(model: Model) -> bool:
 def augmented(model: Model, exact: Exact, potentials: Potential | None, passes: Passes = SEQUENTIAL) -> Augmented:
     """The forward filter that takes a wide or flat start."""
     scans = None if passes is SEQUENTIAL else passes.filter
-    return augmented_filter(exact.initial, is_diffuse(model), exact.transitions, exact.readings, potentials, scans)
+    blocks = model.diffusion.blocks if len(exact.initial.mean) == model.diffusion.dimension else ()
+    return augmented_filter(
+        exact.initial, is_diffuse(model), exact.transitions, exact.readings, potentials, scans, blocks
+    )
 
 
 def with_provisional_start(model: Model, series: Series, exact: Exact, sites: Sites) -> Exact:
