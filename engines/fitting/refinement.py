@@ -17,7 +17,6 @@ MAX_NUMBERS = 2**21  # Nodes times series times states squared, past which no me
 _DRAWING_NODES = 2**14  # Nodes times series, past which none are added for interpolation alone.
 _LARGEST_FACTOR = 24
 _DRAWING_ROUNDS = 4
-_EVIDENCE_STRETCH = 1000  # The evidence's tolerance is for this many observation times, and grows beyond.
 
 
 class _Answer(NamedTuple):
@@ -108,7 +107,7 @@ class Refiner:
         if coarse is None:
             return 2
         changes = [fine.change_from(rough) for fine, rough in zip(answers, coarse[0], strict=True)]
-        change = max(*changes, abs(evidence - coarse[1]) / max(1, anchors / _EVIDENCE_STRETCH))
+        change = max(*changes, abs(evidence - coarse[1]) / max(1, anchors / self.plan.evidence_stretch))
         self.error = change / (self._factor**2 - 1)
         excess = self.error / (self.plan.accuracy or 1)
         return 1 if excess <= 1 else math.ceil(1.2 * math.sqrt(excess))

@@ -31,6 +31,7 @@ from engines.settings import setting
 _SETTLED = 1e-3  # In sd. The evidence is stationary in the sites, so its error is of the order of the square of this.
 _CONVEX = 0.01  # A site's negative precision that counts, as a share of the marginal's precision.
 _LEAST_LEEWAY = 0.5  # With less, the sites keep some bands much narrower than their terms would.
+_MOST_WITHIN = 1.5  # Of the log rate's variance within a bin, times the count's excess over its mean if that is over 1.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,9 +109,10 @@ class ExpectationPropagation(GaussianMethod):
             return found
         if not state.fit.change <= _SETTLED:
             return found._replace(warnings=[_no_evidence(problem, discretised, state), *found.warnings])
+        doubts = _bursts(problem, discretised, state)
         if leeway < _LEAST_LEEWAY:
-            return found._replace(warnings=[_rival_readings(problem), *found.warnings])
-        return found
+            doubts.append(_rival_readings(problem))
+        return found._replace(warnings=[*doubts, *found.warnings])
 
     def fitted_proposal(
         self, discretised: Discretised, state: State, index: Int[Array, ""], scheme: str, strength: Any
@@ -120,6 +122,28 @@ class ExpectationPropagation(GaussianMethod):
         parameters = discretised.parameters(state.optimiser.point)
         series, sites, found = jax.tree.map(lambda each: each[index], (discretised.series, fit.sites, fit.sweep))
         return SiteProposal(discretised.model, series, parameters, scheme, False, strength, sites=sites, sweep=found)
+
+
+def _bursts(problem: Problem, discretised: Discretised, state: State) -> list[Notice]:
+    """A warning for each term with a bin whose events may have come in one burst, at a time that is not known."""
+    _, targets = split_sites(discretised.model, state.fit.sweep.targets)
+    warnings = []
+    for term, binned, site, moments in zip(
+        discretised.model.bins, discretised.series.bins, targets, state.fit.sweep.predictors, strict=True
+    ):
+        counts = np.take_along_axis(np.asarray(binned.count), np.asarray(binned.ends), axis=1)
+        precision, shift = (np.asarray(each).reshape(counts.shape) for each in site.curvature)
+        surprise = precision * np.asarray(moments.mean) - shift
+        spread = np.where(counts > 0, np.asarray(moments.within) * np.maximum(surprise, 1), 0.0)
+        if spread.max() > _MOST_WITHIN:
+            series, worst = np.unravel_index(spread.argmax(), spread.shape)
+            place = discretised.describe(problem, int(series), int(binned.ends[series, worst]))
+            text = (
+                f"The rate {term.rate.text} may rise in a burst within the bin that ends {place}, at a time that its "
+                "count does not tell. Gaussian bands are rough there."
+            )
+            warnings.append(Notice(text, alternatives(problem, ExpectationPropagation.kind).remedy))
+    return warnings
 
 
 def _rival_readings(problem: Problem) -> Notice:

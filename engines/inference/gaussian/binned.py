@@ -51,6 +51,7 @@ class BinMoments(NamedTuple):
     mean: Float[Array, " bins"]
     variance: Float[Array, " bins"]
     cross: Float[Array, "2 nodes d"]  # Its covariance with the state at each side within the bin.
+    within: Float[Array, " bins"]  # The variance of u about s, averaged over the bin with the weights p.
 
     @property
     def marginals(self) -> Moments:
@@ -77,7 +78,7 @@ def blank(binned: Binned, dimension: int) -> tuple[BinSite, BinMoments]:
         reweighting=jnp.zeros((2, nodes)),
         constant=jnp.zeros(bins),
     )
-    return site, BinMoments(jnp.zeros(bins), jnp.zeros(bins), jnp.zeros((2, nodes, dimension)))
+    return site, BinMoments(jnp.zeros(bins), jnp.zeros(bins), jnp.zeros((2, nodes, dimension)), jnp.zeros(bins))
 
 
 class BinFactor(NamedTuple):
@@ -176,10 +177,14 @@ class BinFactor(NamedTuple):
         sharpness = jnp.where(is_first, 0.0, matched.precision + surprise)
         leverage = cross - self.summed(wanted * cross)[self.number]
         force = wanted * (surprise[self.number] - sharpness[self.number] * leverage)
+        # A count far above its prediction means a burst at an unknown time, and the full curvature leaves no Gaussian.
+        # This share of it can at most double a variance. It is 1 to many digits where the surprise is ordinary.
+        share = (1 + jnp.clip(surprise * moments.within, 0, 1e30) ** 8) ** -0.125
+        bend = -force * share[self.number]
         target = BinSite(
             count=_on_predictor(matched.precision, matched.slope, centre + matched.move),
-            curvature=_on_predictor(surprise, -surprise, centre),
-            nodes=self.on_states(-force, force * (1 - means)),
+            curvature=_on_predictor(share * surprise, -surprise, centre),
+            nodes=self.on_states(bend, force + bend * means),
             reweighting=jnp.where(plain > 0, wanted / jnp.where(plain > 0, plain, 1.0) - 1, 0.0),
             constant=jnp.where(self.is_live & has_rate, centre - log_total - self.summed(wanted * means), 0.0),
         )
@@ -199,10 +204,9 @@ class BinFactor(NamedTuple):
         A count fixes only the sum over its bin, so its precision is weakened by the variance within the bin.
         """
         weights, _ = self.predictor(site, marginals.mean)
-        within = jnp.maximum(self.summed(weights * self.linear_variance(marginals)) - moments.variance, 0)
         slope = about(jax.tree.map(jnp.add, site.count, site.curvature), moments.mean[:, None]).shift
         precision = jnp.maximum(site.count.precision[:, 0, 0], 0)
-        weakened = precision / (1 + precision * within)
+        weakened = precision / (1 + precision * moments.within)
         spread = self.on_states(weights * weakened[self.number], weights * slope[self.number, 0])
         return spread._replace(shift=spread.shift + about(site.nodes, marginals.mean).shift)
 

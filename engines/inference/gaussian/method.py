@@ -141,9 +141,9 @@ class GaussianMethod(Climbs):
         is_short = sum(map(len, problem.tables)) <= _SHORT_SERIES
         is_exact = not (problem.model.losses or problem.bins or problem.diffusion.uses_time)
         per_gap = 2 if is_short else 1
-        if problem.bins:
-            per_gap = STEPS_IN_BIN // 2 if self.accuracy else STEPS_IN_BIN
         mesh = MeshPlan(self.steps, per_gap, self.accuracy or None, is_exact=is_exact)
+        if problem.bins:  # Each bin's site errs in the evidence by about the default accuracy.
+            mesh = replace(mesh, per_gap=2 * per_gap if self.accuracy else STEPS_IN_BIN, evidence_stretch=1)
 
         def memory(nodes: int) -> dict[str, float]:
             size, all_nodes = problem.diffusion.dimension + len(problem.bins), problem.dataset.series_count * nodes

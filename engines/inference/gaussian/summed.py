@@ -36,6 +36,7 @@ class Summed(NamedTuple):
 
     chain: Conditioned
     origin: Float[Array, "nodes d"]
+    weights: list[Float[Array, "2 nodes"]]  # Of each term's predictors.
     predictors: list[Float[Array, " bins"]]  # Of each term, along `origin`.
 
 
@@ -53,37 +54,61 @@ def summed_chain(
     of_terms, of_bins = split_sites(model, sites)
     exact = centred(exact, origin)
     on_states, constants = information_form(model, series, exact, centred_sites(model, series, of_terms, origin))
-    loadings, predictors, on_sums = [], [], []
+    every_weights, predictors, on_sums = [], [], []
     for factor, site in zip(bins, of_bins, strict=True):
         weights, predictor = factor.predictor(site, origin)
-        loadings.append(weights[..., None] * factor.slope)
+        every_weights.append(weights)
         predictors.append(predictor)
         on_states = jax.tree.map(jnp.add, on_states, about(site.nodes, origin))
         on_sums.append(_at_closing_nodes(factor, site, predictor))
 
     sum_precisions, sum_shifts = (jnp.stack(each, axis=1) for each in zip(*on_sums, strict=True))
     precision = jnp.pad(on_states.precision, ((0, 0), (0, extra), (0, extra)))
-    precision += jnp.pad(sum_precisions, ((0, 0), (size, 0)))[:, :, None] * jnp.eye(size + extra)
+    precision += _on_diagonal(sum_precisions, size)
     potentials = Potential(precision, jnp.concatenate([on_states.shift, sum_shifts], axis=1))
 
+    loadings = [weights[..., None] * factor.slope for weights, factor in zip(every_weights, bins, strict=True)]
     before, after = jnp.stack(loadings, axis=2)
     closes = jnp.stack([factor.binned.closes for factor in bins], axis=1)
     transitions = jax.vmap(_with_sums)(exact.transitions, closes, after, jnp.roll(before, -1, axis=0))
+    bridges = jnp.stack([_bridge_variances(factor, exact.transitions) for factor in bins], axis=1)
+    transitions = transitions._replace(covariance=transitions.covariance + _on_diagonal(bridges, size))
     initial = Moments(*(jnp.pad(each, (0, extra)) for each in exact.initial))
     chain = condition_from(initial, np.pad(is_diffuse(model), (0, extra)), transitions, potentials, passes)
-    return Summed(chain._replace(shares=chain.shares + constants), origin, predictors)
+    return Summed(chain._replace(shares=chain.shares + constants), origin, every_weights, predictors)
 
 
 def summed_moments(summed: Summed, bins: list[BinFactor], passes: Passes) -> tuple[Moments, tuple[BinMoments, ...]]:
     """The marginals of x, and the moments of each term's predictors."""
     size = summed.origin.shape[1]
     (mean, covariance), _ = passes.filter(summed.chain.initial, summed.chain.transitions, None, None)
+    marginals = Moments(summed.origin + mean[:, :size], covariance[:, :size, :size])
     found = []
-    for index, (factor, predictor) in enumerate(zip(bins, summed.predictors, strict=True), size):
+    for index, (factor, weights, predictor) in enumerate(
+        zip(bins, summed.weights, summed.predictors, strict=True), size
+    ):
         ends, regressions = factor.binned.ends, _regressions(summed.chain.transitions, factor, index)
         cross = jnp.sum(covariance[:, :size] * regressions[:, :, None, :], axis=-1)
-        found.append(BinMoments(predictor + mean[ends, index], covariance[ends, index, index], cross))
-    return Moments(summed.origin + mean[:, :size], covariance[:, :size, :size]), tuple(found)
+        variance = covariance[ends, index, index]
+        within = jnp.maximum(factor.summed(weights * factor.linear_variance(marginals)) - variance, 0)
+        found.append(BinMoments(predictor + mean[ends, index], variance, cross, within))
+    return marginals, tuple(found)
+
+
+def _on_diagonal(values: Float[Array, "nodes terms"], size: int) -> Float[Array, "nodes width width"]:
+    """Matrices with `values` in the sums' places, after the `size` states."""
+    padded = jnp.pad(values, ((0, 0), (size, 0)))
+    return padded[:, :, None] * jnp.eye(padded.shape[1])
+
+
+def _bridge_variances(factor: BinFactor, prior: Transition) -> Float[Array, " nodes"]:
+    """What the trapezoid rule misses of a sum's variance in each step, so that a few steps serve for a bin.
+
+    The average of a Brownian bridge has a twelfth of the variance of the step.
+    """
+    before, after = factor.softmax(factor.log_weight)[0][..., None] * factor.slope
+    loading = after + jnp.roll(before, -1, axis=0)
+    return jnp.sum(loading[:, :, None] * prior.covariance * loading[:, None, :], axis=(1, 2)) / 12
 
 
 def _at_closing_nodes(factor: BinFactor, site: BinSite, predictor: Float[Array, " bins"]) -> tuple[Array, Array]:

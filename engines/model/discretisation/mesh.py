@@ -35,6 +35,7 @@ class MeshPlan:
     is_graded: bool = False  # The steps of a gap shorten towards its end.
     numbers_per_node: int = 0  # Where that is more than a covariance, so that refinement stays within memory.
     search_cost: int = 0  # Work at a node beyond those numbers, which shortens the search for other peaks.
+    evidence_stretch: int = 1000  # The evidence's tolerance is for this many observation times, and grows beyond.
     least_sd: float = 1e-3  # Refinement judges a narrower band as if this share of its state's range were its sd.
     interpolation_error: float = 0.003  # In posterior sd: refinement adds nodes until straight lines err by less.
 
