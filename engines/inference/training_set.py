@@ -48,7 +48,10 @@ def simulated_like(problem: Problem, count: int, seed: int) -> Problem | None:
     parts = {key: getattr(like, key) for key in ("prior", "clock", "tables", "recorded", "series", "parameters")}
     try:  # A seed of its own, or simulated data would come up again among them.
         drawn = simulate(Simulation(), seed ^ 0x5EED, {}, likelihoods=observers, **parts)
-        return replace(like, tables=drawn.tables)
+        simulated = replace(like, tables=drawn.tables)
+        if simulated.model.points != problem.model.points:
+            raise InputError("A column has censored values in the data and none when simulated, or the reverse.")
+        return simulated
     except InputError as error:
         message = f"No series could be simulated to train on. {error.message} With 0 it trains on the data alone."
         raise InputError(message, ("method", "simulated")) from None
