@@ -187,6 +187,10 @@ class Plot {
     const entries = listed.map(({name, words, glyph, look}) => {
       const swatch = make("i", `swatch ${glyph} ${(look.line_dash ?? "solid") == "solid" ? "" : "dashed"}`)
       Object.assign(swatch.style, {color: look.fill_color ?? look.line_color, opacity: look.fill_alpha ?? look.line_alpha ?? 1})
+      if (look.fill_alpha === 0 && look.marker) {
+        swatch.className = `swatch hollow ${look.marker}`
+        swatch.style.opacity = 1
+      }
       const renderer = this.renderers.get(name), entry = make("button", "", swatch, make("span", "", words))
       Object.assign(entry, {tabIndex: -1, title: "Hide or show", ariaPressed: renderer.visible})
       entry.onclick = () => (entry.ariaPressed = renderer.visible = !renderer.visible)
