@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from engines.analyses.forecast.filters import laid_out
+from engines.analyses.residuals.ensemble import filter_for
 from engines.analyses.residuals.one_step import PARTICLES
-from engines.analyses.residuals.particles import ParticleFilter
 from engines.fitting.driver import Fit
 from engines.fitting.stepping import Stepper
 from engines.inference.gaussian.method import GaussianMethod
@@ -42,7 +42,7 @@ def fitted_ends(fit: Fit, estimates: Float[np.ndarray, "series p"], count: int) 
         zip(*(np.asarray(each)[:, 0] for each in fit.latest.summary.path[:2]), strict=True)
     ):
         alone = discretised.alone(index).with_values(estimates[index])
-        forward = ParticleFilter(problem, alone, max(count, PARTICLES), generator, (mean, _WIDER * sd))
+        forward = filter_for(problem)(problem, alone, max(count, PARTICLES), generator, (mean, _WIDER * sd))
         for _ in forward.run():
             pass
         ends.append(forward.states)

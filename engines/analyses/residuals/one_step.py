@@ -9,9 +9,9 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from engines.analyses.analysis import under_way
+from engines.analyses.residuals.ensemble import filter_for
 from engines.analyses.residuals.exact import exact_filter, is_exact
 from engines.analyses.residuals.filtered import Filtered, Prediction
-from engines.analyses.residuals.particles import ParticleFilter
 from engines.errors import InputError
 from engines.inference.summary import Summary
 from engines.model.data.table import Table
@@ -119,7 +119,7 @@ def one_step(
         assert fit.summary
         mean, sd = (np.asarray(each)[number, 0] for each in fit.summary.path[:2])
         generator = np.random.default_rng([seed, 2, number])
-        for found in ParticleFilter(problem, alone, particles, generator, (mean, _FLAT * sd)).run():
+        for found in filter_for(problem)(problem, alone, particles, generator, (mean, _FLAT * sd)).run():
             if found is None:
                 yield doing
             else:
