@@ -102,7 +102,7 @@ def check_suits(method: Method, problem: Problem) -> None:
     if problem.effects and method.per_series:
         raise InputError(
             f"A spread ties the series together through the shared value of {problem.effects.names[0]}, so they "
-            "cannot also be fitted alone. Turn off per_series, or remove the spread.",
+            "cannot also be fitted alone. Fit the series together, or remove the spread.",
             ("method", "per_series"),
             remedy=Remedy("Fit the series together", ("method", "per_series"), False),
         )

@@ -116,7 +116,7 @@ def check_places(effects: Sequence[Effect], written: Contribution) -> None:
         _check_absent(effects, [bins.term.exposure], "an exposure. Put it in the rate")
         check_stays_positive(effects, bins.term.rate, "a rate")
     if written.events:
-        place = "the kernel of a Hawkes process. Let the baseline vary, or fit each series alone (per_series)"
+        place = "the kernel of a Hawkes process. Let the baseline vary, or fit each series alone"
         _check_absent(effects, written.events.process.kernel_formulas, place)
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 from engines import code_keys, disk_cache, runtime
 from engines.fitting import stepping
@@ -48,7 +49,18 @@ def settings(monkeypatch, tmp_path):
 
 
 @pytest.fixture
-def folder(monkeypatch, tmp_path):
+def without_jax_cache():
+    """Code that JAX has read from its own cache cannot be serialised again, so the two caches are never both on."""
+    config, was_on = jax.config, jax.config.jax_enable_compilation_cache
+    config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()
+    yield
+    config.update("jax_enable_compilation_cache", was_on)
+    compilation_cache.reset_cache()
+
+
+@pytest.fixture
+def folder(monkeypatch, tmp_path, without_jax_cache):
     """The cache, turned on."""
     monkeypatch.setattr(disk_cache, "folder", lambda: tmp_path)
     return tmp_path

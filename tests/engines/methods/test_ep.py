@@ -98,6 +98,8 @@ spread = 1
 [[likelihood]]
 kind = "cox"
 intensity = { up = "exp(x)", down = "3*exp(-x)", never = 0.5 }
+[method]
+kind = "ep"
 """
 
 

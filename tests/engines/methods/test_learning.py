@@ -118,12 +118,13 @@ def test_ep_learns_a_poisson_regression_as_statsmodels_does():
         kind = "poisson"
         column = "n"
         rate = "exp(x)"
+        [method]
+        kind = "ep"
     """
     time = np.arange(15.0)
     counts = np.random.default_rng(1).poisson(np.exp(3 - 0.2 * time))
     result = run(make_study(text, data={"time": time, "n": counts}))
     peer = sm.GLM(counts, sm.add_constant(time), sm.families.Poisson()).fit()
-    assert result.attrs["method"] == "ep"
     assert np.abs((estimates(result) - peer.params) / peer.bse).max() < 0.002
     np.testing.assert_allclose(estimates(result, "sd"), peer.bse, rtol=0.002)
     assert result.attrs["log_evidence"] == pytest.approx(peer.llf, abs=1e-5)

@@ -101,7 +101,7 @@ def test_frames_go_on_until_a_preview_that_ends_during_one_is_drawn(page, monkey
     monkeypatch.setattr(page.board, "draw", slow_draw)
     page.study.likelihoods[0].sd = -1
     page.settle()
-    assert "must be positive" in page.errors
+    assert "must be zero or more" in page.errors
 
 
 def test_a_new_state_gets_its_noise_and_initial_law(page):
