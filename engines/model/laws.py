@@ -83,7 +83,7 @@ class Law:
 @dataclass(frozen=True)
 class Normal(Law):
     name = "Gaussian"
-    for_outliers = "A student_t likelihood allows for outliers."
+    for_outliers = "A Student-t likelihood allows for outliers."
 
     mean: Values
     sd: Values
@@ -115,7 +115,7 @@ class LogNormal(Normal):
     """Its fields are the mean and sd of the logarithm."""
 
     name = "log-normal"
-    for_outliers = "A student_t likelihood of its logarithm allows for outliers."
+    for_outliers = "A Student-t likelihood of its logarithm allows for outliers."
 
     @classmethod
     def of(cls, *values: Values) -> Self:
@@ -172,7 +172,7 @@ class StudentT(Law):
 class Gamma(Law):
     name = "gamma"
     for_scatter = "A smaller shape allows for more."
-    for_outliers = "A log_normal likelihood has a longer upper tail."
+    for_outliers = "A log-normal likelihood has a longer upper tail."
 
     mean: Values
     shape: Values
@@ -207,8 +207,8 @@ class Gamma(Law):
 class Poisson(Law):
     name = "Poisson"
     is_count = True
-    for_scatter = "A negative_binomial likelihood allows for more."
-    for_outliers = "A negative_binomial likelihood has longer tails."
+    for_scatter = "A negative binomial likelihood allows for more."
+    for_outliers = "A negative binomial likelihood has longer tails."
 
     mean: Values
 

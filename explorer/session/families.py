@@ -1,6 +1,7 @@
 """What a likelihood keeps when the user changes its family."""
 
-from explorer.builders.builder import Builder
+from typing import Any
+
 from explorer.session import formulas
 
 # Each table has one meaning, and the key that holds it in each kind.
@@ -13,8 +14,8 @@ _SHARED = (
 )
 
 
-def carry_over(old: Builder | None, new: Builder) -> None:
-    """Give `new`, which has its column, the settings of `old` that mean the same in both."""
+def carry_over(old: Any, new: Any) -> None:
+    """Give the builder `new`, which has its column, those settings of any `old` one that mean the same in both."""
     if new.settings.kind == "density":
         values = new.values()
         column = values["column"] if values["column"].isidentifier() else f"`{values['column']}`"

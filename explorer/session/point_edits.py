@@ -172,7 +172,7 @@ class PointEdits:
         observed = events if len(events.time) or events.history is None else events.history
         headers = {str(each.attrs.get("long_name")).casefold(): each.attrs.get("long_name") for each in data.values()}
         return {
-            headers.get(name.casefold(), name): float(np.quantile(values, 0.5, method="lower"))
+            str(headers.get(name.casefold(), name)): float(np.quantile(values, 0.5, method="lower"))
             for name, values in observed.columns.items()
             if len(values)
         }

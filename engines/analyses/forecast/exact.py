@@ -65,7 +65,7 @@ def _last_law(model: Model, parameters: Scope, series: Series) -> Law:
 
 @Program
 def _carried_on(
-    measurements: tuple[tuple[Formula, Formula], ...],
+    measurements: tuple[tuple[Formula, ...], ...],
     discretised: Discretised,
     future: Discretised,
     data: list[dict[str, Float[Array, " nodes"]]],
@@ -103,7 +103,7 @@ def _carried_on(
 def exact_bands(
     discretised: Discretised,
     future: Discretised,
-    measurements: tuple[tuple[Formula, Formula], ...],
+    measurements: tuple[tuple[Formula, ...], ...],
     data: list[dict[str, Float[np.ndarray, " nodes"]]],
     draws: Float[np.ndarray, "draws p"],
 ) -> tuple[Bands, Bands, Bands]:

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from engines.analyses.residuals.cycles import Cycle, Stretch, strongest_cycle
 from engines.model.data.clock import NANOSECONDS, Clock, describe
-from engines.model.laws import BY_NAME, Law
+from engines.model.laws import BY_NAME, Law, Normal, Poisson
 
 FALSE_ALARMS = 0.01
 FEWEST_ROWS = 5
@@ -96,7 +96,8 @@ def _column(group: xr.Dataset, clock: Clock, states: int) -> _Column:
     is_opening = np.arange(len(rows)) - np.searchsorted(series[rows], series[rows]) < states
     if not is_opening.all():
         rows = rows[~is_opening | (sd[rows] <= _VAGUE * np.median(sd[rows[~is_opening]]))]
-    name, family = str(group["column"].values), BY_NAME.get(str(group["family"].values), Law)
+    name, usual = str(group["column"].values), Poisson if str(group["sort"].values) == "counts" else Normal
+    family = BY_NAME[str(group["family"].values)] if "family" in group.coords else usual
     return _Column(name, family, stamps[rows], clock.elapsed(stamps[rows]), series[rows], residual[rows])
 
 

@@ -60,7 +60,7 @@ class Table:
             row = int(np.flatnonzero(sides)[0])
             raise InputError(
                 f"{name!r} is censored {self.place(row)}: {'<' if sides[row] < 0 else '>'}{values[row]:g}. Only the "
-                "column of a gaussian or log_normal likelihood may have such cells. Use one, or correct the cell."
+                "column of a Gaussian or log-normal likelihood may have such cells. Use one, or correct the cell."
             )
         return values
 

@@ -24,7 +24,7 @@ from engines.numerics.special import log_ways
 from engines.settings import setting
 
 
-def _times(count: Float[Array, ""], log_chance: Float[Array, ""]) -> Float[Array, ""]:
+def _times(count: Float[Array, ""], log_chance: Float[Array, ""] | float) -> Float[Array, ""]:
     """An outcome that never came may be impossible."""
     return count * jnp.where(count > 0, log_chance, 0.0)
 

@@ -95,7 +95,7 @@ class Density(TableLikelihood):
     def simulate(self, dataset: Dataset, draw: Draw) -> Table:
         raise InputError(
             f"Values of {self.column} cannot be drawn from a typed density, so it cannot be simulated. "
-            "Choose a named family, such as student_t or gamma.",
+            "Choose a named family, such as Student-t or gamma.",
             ("kind",),
         )
 

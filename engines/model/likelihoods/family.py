@@ -33,6 +33,7 @@ class FamilyTerm(PointTerm):
         per: The field that a count is divided by to be drawn beside the signal. It is free of the state.
     """
 
+    family: ClassVar[type[laws.Law]]
     signs: ClassVar[Mapping[str, str]]
     per: ClassVar[str] = ""
 
@@ -155,7 +156,7 @@ class Family(TableLikelihood):
             is_wrong, rule = (values < 0) | (values % 1 > 0), "Counts are whole numbers from 0 up"
         else:
             is_wrong = (values <= 0) & (self.support == "positive")
-            rule = f"A {self.kind} likelihood is for values above 0"
+            rule = f"A {self.term.family.name} likelihood is for values above 0"
         if is_wrong.any():
             row = int(is_wrong.argmax())
             raise InputError(f"{rule}, but {self._column!r} is {in_full(values[row])} {table.place(row)}.")

@@ -227,5 +227,5 @@ def test_the_residuals_of_overdispersed_counts_point_to_the_family_that_mends_th
     for kind, size in ("poisson", ""), ("negative_binomial", "size = 2"):
         result = run(study_of(kind, f'rate = "50*exp(x/20)"\n{size}', counts, "[residuals]"))
         words[kind] = result["residuals"].attrs
-    assert "A negative_binomial likelihood" in words["poisson"]["words"]
+    assert "A negative binomial likelihood" in words["poisson"]["words"]
     assert words["negative_binomial"]["outcome"] == "good"
