@@ -286,16 +286,19 @@ def assert_near(effects, mean, sd, within):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("kind", ["nuts", "slice"])
-def test_the_samplers_match_quadrature_over_the_shared_value_and_the_spread(kind):
+@pytest.mark.parametrize("method", [{"kind": "nuts"}, {"kind": "slice", "sweeps": 2}], ids=["nuts", "slice"])
+def test_the_samplers_match_quadrature_over_the_shared_value_and_the_spread(method):
+    table = rows(counts=(6, 2, 5, 1))
     study = study_of(
-        mu='{ start = 0, spread = "s", prior = "Normal(0, 3)" }', s='{ start = 3, prior = "LogNormal(0, 0.7)" }'
+        table=table,
+        mu='{ start = 0, spread = "s", prior = "Normal(0, 3)" }',
+        s='{ start = 3, prior = "LogNormal(0, 0.7)" }',
     )
-    result = run(with_method(study, kind=kind, steps=8))
+    result = run(with_method(study, steps=1, **method))
     mu, log_s = np.meshgrid(np.linspace(-3, 8, 301), np.linspace(-4, 2.5, 301))
     log_weight = scipy.stats.norm(0, 3).logpdf(mu) + scipy.stats.norm(0, 0.7).logpdf(log_s)
     between, moments = np.exp(2 * log_s), []
-    for _, own in rows().groupby("unit"):
+    for _, own in table.groupby("unit"):
         time = own["time"].values
         weights = np.linalg.solve(ou_covariance(time, time) + 0.4**2 * np.eye(len(time)), np.ones(len(time)))
         alone, variance = weights @ own["y"].values / weights.sum(), 1 / weights.sum()
@@ -313,7 +316,7 @@ def test_the_samplers_match_quadrature_over_the_shared_value_and_the_spread(kind
 
 @pytest.mark.long
 def test_laplace_matches_the_exact_answer_for_a_random_level():
-    result, exact = run(with_method(study_of(mu=varying(2.0)), kind="laplace")), random_level()
+    result, exact = run(with_method(study_of(mu=varying(2.0)), kind="laplace", accuracy=0)), random_level()
     expected = exact["effects"].dataset.sel(parameter="mu")
     assert_near(result["effects"].dataset.sel(parameter="mu"), expected["mean"].values, expected["sd"].values, 0.01)
     assert result.attrs["log_evidence"] == pytest.approx(exact.attrs["log_evidence"], abs=0.02)
