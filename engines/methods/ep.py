@@ -5,7 +5,7 @@ updated by matching moments (eq. 5) or, for a running loss, variationally (eq. 1
 `engines.inference.gaussian`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -20,10 +20,11 @@ from engines.inference.gaussian.fixed_point import release
 from engines.inference.gaussian.method import GaussianMethod, State
 from engines.inference.gaussian.proposal import SiteProposal
 from engines.inference.gaussian.sites import why_no_site
-from engines.inference.method import Diagnostics, Evidence, Status, Takes
+from engines.inference.method import Diagnostics, Evidence, Plan, Status, Takes
 from engines.inference.suitability import alternatives
 from engines.inference.summary import Summary
 from engines.model.discretisation.discretised import Discretised
+from engines.model.discretisation.mesh import STEPS_IN_BIN
 from engines.model.girsanov import why_not_gradient, with_drift_as_loss
 from engines.model.problem import Problem
 from engines.settings import setting
@@ -32,6 +33,7 @@ _SETTLED = 1e-3  # In sd. The evidence is stationary in the sites, so its error 
 _CONVEX = 0.01  # A site's negative precision that counts, as a share of the marginal's precision.
 _LEAST_LEEWAY = 0.5  # With less, the sites keep some bands much narrower than their terms would.
 _MOST_WITHIN = 1.5  # Of the log rate's variance within a bin, times the count's excess over its mean if that is over 1.
+_MANY_BINS = 500  # Among more, the worst bin's site errs by over ten times the default accuracy.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +79,17 @@ class ExpectationPropagation(GaussianMethod):
         reasons = [self.why_not_exact_values(restated), *map(why_no_site, restated.model.terms)]
         reasons += map(why_no_bin_site, restated.model.bins)
         return next(filter(None, reasons), None)
+
+    def plan(self, problem: Problem) -> Plan:
+        """With counts in bins, the time grid need be no more accurate than their sites are."""
+        plan = super().plan(problem)
+        if not problem.bins:
+            return plan
+        if not self.accuracy:
+            return plan._replace(mesh=replace(plan.mesh, per_gap=STEPS_IN_BIN))
+        slack = 10 if sum(len(each.count) for each in problem.bins) > _MANY_BINS else 1
+        mesh = replace(plan.mesh, per_gap=2 * plan.mesh.per_gap, accuracy=slack * self.accuracy, evidence_stretch=slack)
+        return plan._replace(mesh=mesh)
 
     def restate(self, problem: Problem) -> Problem:
         """The problem with any nonlinear drift rewritten as a running loss, by Girsanov's theorem."""

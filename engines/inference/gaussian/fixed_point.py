@@ -44,6 +44,9 @@ _LOOSEST_RESIDUAL = 1e4  # In tolerances. The residual is a total over all the r
 _CREEP = 1e-6  # In sd.
 _MOST_ROUND_OFF = 0.01  # In sd. Marginals that move by more have not settled, whatever the reason.
 _REWEIGHTED = 0.05  # In sd. Reweighting ends when its updates are smaller than this.
+_REWEIGHTING_ONLY = -2.0  # The `leeway` once matching moments has failed to settle, as it may at poor parameters.
+_MATCHING_STEPS = 80
+_FAR = 5.0  # In log evidence. After such a move of the parameters, the stages begin again.
 _LEEWAYS = (1.0, 0.7, 0.5, 0.3, 0.15)
 _RELEASE_STEPS, _RELEASE_TOLERANCE = 80, 1e-4
 
@@ -59,6 +62,7 @@ class Fit(NamedTuple):
     is_fresh: Bool[Array, ""]
     retries: Int[Array, ""]  # Updates refused since the last that was accepted.
     leeway: Float[Array, ""]  # The share of its cavity's precision that a peaked term may take away, or `REWEIGHTING`.
+    age: Int[Array, ""]  # Updates accepted in this stage.
 
     @property
     def is_stuck(self) -> Bool[Array, ""]:
@@ -101,6 +105,7 @@ def begin(discretised: Discretised, share: float) -> Fit:
         is_fresh=jnp.ones((), bool),
         retries=jnp.zeros((), int),
         leeway=first_leeway(discretised),
+        age=jnp.zeros((), int),
     )
 
 
@@ -163,6 +168,14 @@ def _round_off(discretised: Discretised, marginals: Moments, sites: Sites) -> Fl
     return jnp.minimum(4 * jnp.finfo(float).eps * largest, _MOST_ROUND_OFF)
 
 
+def _next_leeway(fit: Fit) -> Float[Array, ""]:
+    """Reweighting gives way to matching moments once it is nearly done, and returns if that does not settle."""
+    is_reweighted = (fit.leeway == REWEIGHTING) & (fit.change <= _REWEIGHTED)
+    gives_up = (fit.leeway == 0) & (fit.age >= _MATCHING_STEPS) & (fit.change > _RELEASE_TOLERANCE)
+    following = jnp.where(is_reweighted, 0.0, jnp.where(gives_up, _REWEIGHTING_ONLY, fit.leeway))
+    return jnp.where(fit.is_fresh, fit.leeway, following)
+
+
 def settle(
     discretised: Discretised,
     parameters: Scope,
@@ -204,10 +217,11 @@ def settle(
         # Sites from other parameters may be improper at these. If they have been refused once, start from flat ones.
         carried_over = jax.tree.map(lambda site: jnp.where(fit.retries == 0, site, 0.0), fit.sites)
         sites = tree_where(fit.is_fresh, carried_over, moved)
-        ends_reweighting = (fit.leeway == REWEIGHTING) & ~fit.is_fresh & (fit.change <= _REWEIGHTED)
-        leeway = jnp.where(ends_reweighting, 0.0, fit.leeway)
-        is_new_stage = fit.is_fresh | ends_reweighting
+        leeway = _next_leeway(fit)
+        is_new_stage = fit.is_fresh | (leeway != fit.leeway)
         found = sweep_all(sites, fit.sweep.marginals.mean, leeway=leeway)
+        is_far = jnp.abs(found.log_evidence.sum() - fit.sweep.log_evidence.sum()) > _FAR
+        leeway = jnp.where(fit.is_fresh & is_far & (leeway <= 0), REWEIGHTING, leeway)
         new_gap = _difference(found.targets, sites)
         fisher = partial(_fisher, discretised, found)
         residual = jnp.sqrt(jnp.abs(fisher(new_gap, new_gap)))
@@ -239,6 +253,7 @@ def settle(
             is_fresh=jnp.zeros((), bool),
             retries=jnp.where(is_blocked, _MAX_RETRIES, jnp.zeros((), int)),
             leeway=leeway,
+            age=jnp.where(is_new_stage, 0, fit.age + 1),
         )
 
         shorter = share / jnp.clip(jnp.where(is_sound, 2 * narrowing, 0), 4, 1e3)
@@ -275,6 +290,6 @@ def release(discretised: Discretised, parameters: Scope, fit: Fit, passes: Passe
 
     def goes_on(carry: tuple[Fit, Array]) -> Array:
         best, tried = carry
-        return (best.leeway == 0) & (fit.change <= _RELEASE_TOLERANCE) & (tried < len(_LEEWAYS))
+        return (best.leeway <= 0) & (fit.change <= _RELEASE_TOLERANCE) & (tried < len(_LEEWAYS))
 
     return jax.lax.while_loop(goes_on, attempt, (fit, jnp.zeros((), int)))[0]

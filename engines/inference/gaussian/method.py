@@ -25,12 +25,12 @@ from engines.inference.gaussian.fixed_point import Fit
 from engines.inference.gaussian.maximisation import maximise
 from engines.inference.gaussian.sites import LARGEST_LOSS
 from engines.inference.gaussian.smoothing import PARALLEL, SEQUENTIAL, Passes
-from engines.inference.method import Curves, Diagnostics, Method, Plan, Status, StepInfo, Takes, first_status
+from engines.inference.method import Diagnostics, Method, Plan, Status, StepInfo, Takes, first_status
 from engines.inference.normal_approximation import LaplaceCovariance, estimates, laplace_warnings
 from engines.inference.summary import Summary
 from engines.limits import MOST_ITERATIONS
 from engines.model.discretisation.discretised import Discretised, Series
-from engines.model.discretisation.mesh import STEPS_IN_BIN, MeshPlan
+from engines.model.discretisation.mesh import MeshPlan
 from engines.model.problem import Problem
 from engines.model.terms import RunningLoss, has_exact_values
 from engines.numerics import newton
@@ -142,8 +142,6 @@ class GaussianMethod(Climbs):
         is_exact = not (problem.model.losses or problem.bins or problem.diffusion.uses_time)
         per_gap = 2 if is_short else 1
         mesh = MeshPlan(self.steps, per_gap, self.accuracy or None, is_exact=is_exact)
-        if problem.bins:  # Each bin's site errs in the evidence by about the default accuracy.
-            mesh = replace(mesh, per_gap=2 * per_gap if self.accuracy else STEPS_IN_BIN, evidence_stretch=1)
 
         def memory(nodes: int) -> dict[str, float]:
             size, all_nodes = problem.diffusion.dimension + len(problem.bins), problem.dataset.series_count * nodes
@@ -224,15 +222,6 @@ class GaussianMethod(Climbs):
         samples, extras = over_series(sde, discretised.series, state.fit.sites, sweep.marginals.mean)
         return summary._replace(samples=samples, extras=extras)
 
-    def _posterior_sde(self, problem: Problem, summary: Summary) -> dict[str, Curves]:
-        if summary.extras is None or problem.diffusion.is_discrete:
-            return {}
-        (matrix, offset, diffusion), (mean, covariance) = summary.extras
-        vector, square, states = ("state",), ("state", "other_state"), list(problem.diffusion.states)
-        over_time = {"matrix": (square, matrix), "offset": (vector, offset), "diffusion": (square, diffusion)}
-        initial = {"initial_mean": (vector, mean), "initial_covariance": (square, covariance)}
-        return {"posterior_sde": Curves(over_time, initial, dict.fromkeys(square, states))}
-
     def densities(
         self,
         discretised: Discretised,
@@ -282,7 +271,7 @@ class GaussianMethod(Climbs):
         if status == Status.FAILED:
             return Diagnostics(failure=first_sweep_failure(problem, discretised, state.fit))
         warnings = laplace_warnings(discretised, state.covariance) if np.isfinite(state.optimiser.value) else []
-        return Diagnostics(warnings, curves={} if summary is None else self._posterior_sde(problem, summary))
+        return Diagnostics(warnings, curves={} if summary is None else posterior.sde_curves(problem, summary))
 
 
 def _evaluate(

@@ -8,10 +8,12 @@ from engines.inference.gaussian.binned import bin_factors
 from engines.inference.gaussian.factors import Sites, approximated
 from engines.inference.gaussian.smoothing import SEQUENTIAL, all_potentials, augmented, conditioned, exact_part
 from engines.inference.gaussian.summed import summed_chain
+from engines.inference.method import Curves
+from engines.inference.summary import Summary
 from engines.model.discretisation.discretised import Series
 from engines.model.discretisation.dynamics import linear_coefficients
 from engines.model.expressions.formula import Scope
-from engines.model.problem import Model
+from engines.model.problem import Model, Problem
 from engines.numerics.information import Conditioned, covariances_with
 from engines.numerics.matrices import apply, factorise, product
 from engines.numerics.smoother import Moments, Potential, sample_chain
@@ -93,3 +95,14 @@ def log_corrections(
 
     states = jnp.repeat(jnp.arange(len(values)), values.shape[1])
     return jax.lax.map(correction, (states, values.ravel())).reshape(values.shape)
+
+
+def sde_curves(problem: Problem, summary: Summary) -> dict[str, Curves]:
+    """The result's group for the posterior SDE, if `summary` has its coefficients."""
+    if summary.extras is None or problem.diffusion.is_discrete:
+        return {}
+    (matrix, offset, diffusion), (mean, covariance) = summary.extras
+    vector, square, states = ("state",), ("state", "other_state"), list(problem.diffusion.states)
+    over_time = {"matrix": (square, matrix), "offset": (vector, offset), "diffusion": (square, diffusion)}
+    initial = {"initial_mean": (vector, mean), "initial_covariance": (square, covariance)}
+    return {"posterior_sde": Curves(over_time, initial, dict.fromkeys(square, states))}

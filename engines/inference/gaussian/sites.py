@@ -36,7 +36,7 @@ _LEAST_LEFT = 1e-8  # Of a site, in its cavity. Half the digits of the cavity's 
 _ROUND_OFF = 1e-12  # The relative error of a marginal's covariance, with a wide margin.
 
 REWEIGHTING = -1.0
-"""A `leeway` for the first updates, in which a Student-t term is a Gaussian measurement with a weight."""
+"""At this `leeway` or less, a Student-t term is a Gaussian measurement with a weight."""
 
 
 def why_no_site(term: PointTerm | RunningLoss) -> str | None:
@@ -163,7 +163,7 @@ def update_point_about(
     in_state = Moments(frame.state(cavity.mean), sandwich(frame.lift, cavity.covariance))
     target, log_mass = tilted_point(term, in_state, scope, leeway)
     if _is_linear_student(term, scope):
-        target = tree_where(leeway == REWEIGHTING, _reweighted(term, frame, scope), target)
+        target = tree_where(leeway <= REWEIGHTING, _reweighted(term, frame, scope), target)
     # Under a sharp site the cavity has few digits. Its error cancels if both masses are taken under that same cavity.
     log_site_mass = absorb(cavity, standard)[1] + about(site, origin).log_at(frame.mean - origin)
     return target, log_mass - log_site_mass + 0 * log_removed

@@ -14,6 +14,7 @@ from engines.inference.gaussian.factors import (
     approximated,
     factors,
     flat,
+    has_peaked_sites,
     needs_site,
 )
 from engines.inference.gaussian.sites import about, expand, log_factor
@@ -183,10 +184,12 @@ def smoothed(
 ) -> tuple[Moments, Array, Array]:
     """The marginals, the nodes' shares of the evidence, and a number for each that is finite if all is well.
 
-    The forward filter is the more precise, but a term that grows without bound can leave it improper.
+    The forward filter is the more precise, but a term that grows without bound can leave it improper. So can the
+    negative precision of an outlier's site.
     """
     exact = with_provisional_start(model, series, exact, sites)
-    if all(term.is_bounded for term in model.points):
+    may_be_improper = has_peaked_sites(model) and not has_exact_values(model.points)
+    if all(term.is_bounded for term in model.points) and not may_be_improper:
         potentials = all_potentials(model, series, exact, sites)
         if _may_start_wide(model):
             found = augmented(model, exact, potentials, passes)
