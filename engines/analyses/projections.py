@@ -9,6 +9,7 @@ import xarray as xr
 from jaxtyping import Array, Bool, Float
 
 from engines.analyses.analysis import Analysis
+from engines.analyses.residuals.exact import is_exact
 from engines.errors import InputError, suggest
 from engines.fitting.driver import Fit
 from engines.fitting.stepping import Stepper
@@ -24,6 +25,7 @@ from engines.runtime import Program
 from engines.settings import setting
 
 _MOST_PARAMETERS = 12
+_FEW_STATES = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,17 +90,24 @@ def _project(problem: Problem, fitted: Stepper, summary: Summary, settings: Proj
     objective, error, tried = np.full(axes.shape, np.nan), np.zeros(axes.shape), np.zeros(axes.shape, np.int8)
     has_exact = fitted.method.evidence.kind == "estimate" and fitted.discretised.model.is_gaussian
     exact = {"exact": np.full(axes.shape, np.nan)} if has_exact else {}
+    # Smoothing and drawing many states costs far more than compiling the filter, which alone gives the evidence.
+    model = fitted.discretised.model
+    is_filtered = fitted.method.evidence.kind == "exact" and model.diffusion.dimension > _FEW_STATES and is_exact(model)
     neighbours: dict[tuple[int, bool], Stepper] = {}
     for point in np.argsort(np.abs(steps), kind="stable"):
         for index in shown:
             values = np.where(np.arange(len(centre)) == index, axes[index, point], centre)
             side = (index, bool(steps[point] < 0))
             seed = fitted.seed if settings.common_random_numbers else (fitted.seed + 1 + int(tried.sum())) % 2**63
-            held = _fit_held(fitted, values, neighbours.get(side, fitted), seed)
             log_prior = _log_prior(space, values, learned)
+            if has_exact or is_filtered:
+                fixed = fitted.discretised.with_values(values, np.zeros(len(values), bool))
+                filtered = np.asarray(_exact(None, fixed)) + np.asarray(log_prior)
             if has_exact:
-                exact["exact"][index, point] = np.asarray(_exact(None, held.discretised)) + np.asarray(log_prior)
-            if held.status == Status.CONVERGED:
+                exact["exact"][index, point] = filtered
+            if is_filtered:
+                objective[index, point] = filtered if np.isfinite(filtered) else np.nan
+            elif (held := _fit_held(fitted, values, neighbours.get(side, fitted), seed)).status == Status.CONVERGED:
                 neighbours[side] = held
                 found = held.summary()
                 objective[index, point] = np.asarray(found.log_evidence) + np.asarray(log_prior)

@@ -35,7 +35,7 @@ class Seasonal(Prior):
     harmonics: int = setting(
         "integer", "How many sine waves make its shape. More give sharper peaks.", 2, low=1, high=_MOST_HARMONICS
     )
-    sigma: Source = setting("formula", "How fast its shape changes. With 0 it is fixed.", 0, example="season_sigma")
+    sigma: Source = setting("formula", "How fast its shape changes. With 0 it is fixed.", 0, example="sigma_season")
     initial: dict[str, Any] | None = setting(
         "laws", "The law at the window's start; by default flat. Inner states share its sd.", None, expert=True
     )

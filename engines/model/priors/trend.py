@@ -20,7 +20,7 @@ class Trend(Prior):
 
     state: str = setting("text", "The name of the level. Its slope has the same name, with _slope added.", "level")
     sigma: Source = setting("formula", "The noise in the level itself. With 0 the trend is smooth.", 0)
-    slope_sigma: Source = setting("formula", "The noise in the slope.", 0, example="slope_sigma")
+    slope_sigma: Source = setting("formula", "The noise in the slope.", 0, example="sigma_slope")
     initial: dict[str, Any] | None = setting(
         "laws", "The law of the level and of its slope at the window's start; by default flat.", None, expert=True
     )
