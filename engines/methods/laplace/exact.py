@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from engines.methods.laplace.chain import Chain, Path
-from engines.model.discretisation.discretised import Rows, scope_at
+from engines.model.discretisation.discretised import scope_at
+from engines.model.discretisation.rows import Rows
 from engines.model.expressions.formula import Formula
 from engines.model.expressions.syntax import names_in
 from engines.model.problem import Model, Problem
