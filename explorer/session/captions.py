@@ -85,8 +85,11 @@ def _label_holds(key: str, then: Subject, now: Subject) -> bool:
     if (state := names.get(key, key)) not in now.states:
         return False
     if ties := _ties(then, key, names):
+        if len(then.priors) > 1:  # A component keeps its meaning as others join the sum, or leave it.
+            return any(tie[:3] == old[:3] for old in ties for tie in _ties(now, state, {}))
         return any(tie in ties for tie in _ties(now, state, {}))
-    return _dynamics(then, names) == _dynamics(now, {})  # Only the prior gives an unobserved state its meaning.
+    before = _dynamics(then, names)  # Only the prior gives an unobserved state its meaning.
+    return before == _dynamics(now, {})[: len(before) if len(now.priors) > 1 else None]
 
 
 def shipped(title: str) -> list[Study]:
