@@ -20,6 +20,7 @@ from engines.model.diffusion import Component, Diffusion
 from engines.model.expressions.formula import Formula
 from engines.model.likelihood import Contribution
 from engines.model.start_scales import implied_values, sees
+from engines.model.terms import BinTerm, PointTerm
 
 # A wave of amplitude 1 is unseen if the earlier ones leave less than this of it, as a root mean square. Calendar months
 # differ in length, and so leave about 0.08 of the sixth harmonic.
@@ -39,13 +40,14 @@ def with_unseen_harmonics(
     flat = {state for state, is_flat in zip(diffusion.states, diffusion.flat, strict=True) if is_flat}
     others = flat.difference(*(season.states for season in seasons))
     unseen: set[str] = set()
+    terms: list[PointTerm | BinTerm] = [each.term for own in contributions for each in own.points]
+    terms += [each.term for own in contributions for each in own.bins]
     for series in range(dataset.series_count):
         groups: dict[tuple[int, ...], tuple[Spans, list[Component]]] = {}  # Seasons that the same terms observe.
         for season in seasons:
             if (seen := _observations(season.states[0], contributions, series)) is not None:
                 groups.setdefault(tuple(seen[0]), (seen[1], []))[1].append(season)
         for spans, group in groups.values():
-            terms = [each.term for own in contributions for each in (*own.points, *own.bins)]
             together = [term for term in terms if sees(term.formulas, group[0].states[0])]
             has_level = any(sees(term.formulas, state) for term in together for state in others)
             unseen.update(_unseen(group, flat, spans, has_level, dataset))

@@ -68,7 +68,7 @@ def band(result, state, time):
     return found["mean"].values, found["sd"].values
 
 
-@pytest.mark.parametrize("order", [0.5, 1.5, 2.5])
+@pytest.mark.parametrize("order", [0.5, pytest.param(1.5, marks=pytest.mark.long), 2.5])
 def test_a_matern_prior_is_the_dense_gaussian_process(order):
     time = np.sort(np.random.default_rng(1).uniform(0, 10, 40))
     result = run(study_of({"kind": "matern", "order": order, "length": 0.7, "sd": 2}, "x", time))
@@ -131,6 +131,7 @@ def test_so_many_states_are_unseen(time, period, harmonics, count):
     assert diffusion.diffuse.count(False) == count
 
 
+@pytest.mark.long
 def test_a_component_in_discrete_time_stands_beside_a_trend():
     start = {"x": {"mean": 0, "sd": 0.5}}
     steps = {"kind": "autoregression", "states": ["x"], "matrix": 0.6, "noise": 0.4, "initial": start}
