@@ -73,16 +73,20 @@ def _mixed(
 
         return jnp.stack([along(formula) for formula in formulas], axis=1)
 
+    data, nodes = series.data, len(series.time)
+    if not form.rank and not any(name in data for formula in formulas for name in formula.names):
+        # The effects' own values are the same at every node.
+        moments, data = jax.tree.map(lambda each: each[:, :1], moments), {name: data[name][:1] for name in data}
     along_time = jax.vmap(at_node, (None, 0, 0), out_axes=1)
-    values = jax.vmap(along_time, (0, 0, None))(rule.values, moments, series.data)
+    values = jax.vmap(along_time, (0, 0, None))(rule.values, moments, data)
     shares = jax.nn.softmax(rule.log_weights)
-    bands = weighted_bands(values.reshape(-1, *values.shape[2:]), jnp.outer(shares, weights).ravel())
+    bands = weighted_bands(values.reshape(-1, *values.shape[2:]), (shares[:, None] * weights).ravel())
     if form.is_linear:
         return bands._replace(quantiles=_of_normals(values, weights, shares, bands.quantiles))
     if form.is_log_linear:
         found = jnp.exp(_of_normals(jnp.log(values), weights, shares, jnp.log(bands.quantiles)))
         return bands._replace(quantiles=jnp.where(jnp.isnan(found), bands.quantiles, found))
-    return bands
+    return Bands._make(jnp.broadcast_to(each, (nodes, *each.shape[1:])) for each in bands)
 
 
 def _bands(
@@ -119,8 +123,8 @@ def _of_normals(
     centre = jnp.tensordot(shares, mean, 1)
     within, between = (jnp.tensordot(shares, each, 1) for each in (variance, (mean - centre) ** 2))
     per_sd = jax.lax.rsqrt(variance)[..., None]
-    own = (guess - mean[..., None]) * per_sd
-    score = ndtri(jnp.tensordot(shares, (1 + erf(own / np.sqrt(2))) / 2, 1))
+    own = ((guess - mean[..., None]) * per_sd).astype(jnp.float32)  # Enough for a score, and several times quicker.
+    score = ndtri((1 + jnp.tensordot(shares, erf(own / 2**0.5), 1)) / 2)
     slope = jnp.tensordot(shares, per_sd * jnp.exp(-(own**2) / 2), 1) * jnp.exp(score**2 / 2)
     step = (normal_scores(LEVELS) - score) / slope
     is_sound = (within > between / 2) & (step**2 < (within + between)[..., None]).all(axis=-1)

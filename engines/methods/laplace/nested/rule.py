@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from engines.methods.laplace.mode import Mode
@@ -83,7 +82,7 @@ def _carried(rule: Rule, centre: Float[Array, " k"], spread: Float[Array, " k"])
 
 def adapted(model: Inner, series: Series, parameters: Scope, rule: Rule, effort: Effort) -> Rule:
     """The rule of one series at these parameters, found from an earlier one."""
-    points, weights, identity = model.points, model.weights, np.eye(len(model.outer))
+    points, weights, identity = jnp.asarray(model.points), jnp.asarray(model.weights), jnp.eye(len(model.outer))
     centre, spread = model.law(series, parameters)
 
     def attempt(now: _Ascent) -> _Ascent:
@@ -100,7 +99,7 @@ def adapted(model: Inner, series: Series, parameters: Scope, rule: Rule, effort:
         # The log of the ratio of the posterior to the normal law. It is constant if that law is right.
         ratios = evidences + jnp.sum(points**2 - scores**2, axis=1) / 2 + jnp.log(jnp.diagonal(whitener)).sum()
         is_found = jnp.isfinite(ratios)
-        log_weights = jnp.where(is_found, ratios + np.log(weights), -jnp.inf)
+        log_weights = jnp.where(is_found, ratios + jnp.log(weights), -jnp.inf)
         log_evidence = jnp.where(inner(weights, ~is_found) < _MOST_LOST, jax.nn.logsumexp(log_weights), jnp.nan)
         found = Rule(factor, centre, spread, values, log_weights, modes, log_evidence)
 
