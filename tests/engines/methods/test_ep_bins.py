@@ -38,9 +38,13 @@ bin = 1
 """
 
 
-def test_auto_takes_it_and_a_known_path_gives_the_poisson_probability():
-    result = run(set_values(study_of("auto"), k=0, sigma=0, start=0.3, spread=0))
-    assert result.attrs["method"] == "ep"
+def test_auto_prefers_it_for_a_linear_prior():
+    problem, _ = study_of().prepare()
+    assert METHODS["auto"]().resolve(problem)[0].kind == "ep"
+
+
+def test_a_known_path_gives_the_poisson_probability():
+    result = run(set_values(study_of("ep"), k=0, sigma=0, start=0.3, spread=0))
     exact = poisson.logpmf(COUNT, EXPOSURE * np.exp(0.3) * (END - START)).sum()
     assert result.attrs["log_evidence"] == pytest.approx(exact)
 
