@@ -38,7 +38,7 @@ _NO_VARIANCE = 1e-20  # Of a log rate that is known.
 class BinSite(NamedTuple):
     """What stands in for the counts of one term. With all zeros, s is the predictor at a state of zero."""
 
-    count: Potential  # On each bin's s, by matching moments.
+    count: Potential  # type: ignore[assignment]  # On each bin's s, by matching moments.
     curvature: Potential  # On each bin's s, variational.
     nodes: Potential  # On the state at each node, variational.
     reweighting: Float[Array, "2 nodes"]  # Each weight p is in proportion to w times one plus this.
