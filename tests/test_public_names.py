@@ -65,7 +65,7 @@ SIGNATURES = {
     "explorer.lessons:titles": "()",
     "explorer.panels.look:Text": "(words='', tone='plain', **layout)",
     "explorer.panels.views.view:View": "(title, applies, draw, reads='', is_tall=True, caption=..., offer=None)",
-    "explorer.plots:bands": "(result, *, prior=None, series=None, samples=False, filtered=False)",
+    "explorer.plots:bands": "(result, *, prior=None, series=None, samples=False, filtered=False, inner=False)",
     "explorer.plots:comparison": "(compared)",
     "explorer.plots.chart:Chart": (
         "(x_label, y_label, x_limits, y_limits, layers, note='', over_time=False, legend=(), names=...)"
