@@ -53,7 +53,7 @@ class Study(param.Parameterized):
     data = param.List(item_type=Builder)
     simulate = param.ClassSelector(class_=Builder, default=None)
     prior = param.ClassSelector(class_=Builder, default=None)
-    other_priors = param.List(item_type=Builder, doc="The components after the first. `priors` has them all.")
+    other_priors = param.List(item_type=Builder, doc="The components after the first.")
     parameters = param.Dict({})
     likelihoods = param.List(item_type=Builder)
     quantities = param.Dict({}, doc=study_file.QUANTITIES.doc)
