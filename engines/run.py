@@ -9,6 +9,7 @@ from engines.analyses.analysis import Analysis, ChangesProblem, SharesCompiledCo
 from engines.analyses.marginals import marginals
 from engines.analyses.projections import Projections
 from engines.analyses.registry import ANALYSES, IMPLIED
+from engines.devices import each_kept_on, kept_on
 from engines.errors import InputError, suggest, within
 from engines.fitting.driver import Fit
 from engines.inference.method import Method
@@ -28,7 +29,8 @@ def prepared(problem: Problem, analyses: Sequence[Analysis]) -> Problem:
 class Run(Fit):
     """A `Fit` whose iteration goes on, once it has an answer, through its analyses.
 
-    Their snapshots are the fit's last one again and again, as further groups of the result fill in.
+    Their snapshots are the fit's last one again and again, as further groups of the result fill in. If the method's
+    device is the CPU, all of this work is kept there.
 
     Args:
         problem: It is already `prepared` for the analyses.
@@ -48,13 +50,23 @@ class Run(Fit):
         analyses: Sequence[Analysis] = (),
         previous: Fit | None = None,
     ) -> None:
-        super().__init__(problem, method, seed, heading=heading, previous=previous)
-        self.analyses = sorted(analyses, key=lambda analysis: analysis.order)
-        self.rivals: Sequence[Fit] = ()
-        for analysis in self.analyses:
-            self._validate(analysis)
-            if isinstance(analysis, SharesCompiledCode):
-                self.least_nodes = max(self.least_nodes, analysis.most_nodes(self))
+        self._device = method.device
+        with kept_on(self._device):
+            super().__init__(problem, method, seed, heading=heading, previous=previous)
+            self.analyses = sorted(analyses, key=lambda analysis: analysis.order)
+            self.rivals: Sequence[Fit] = ()
+            for analysis in self.analyses:
+                self._validate(analysis)
+                if isinstance(analysis, SharesCompiledCode):
+                    self.least_nodes = max(self.least_nodes, analysis.most_nodes(self))
+
+    def catch_up(self) -> Snapshot:
+        with kept_on(self._device):
+            return super().catch_up()
+
+    def stop(self) -> Snapshot:
+        with kept_on(self._device):
+            return super().stop()
 
     def analyse(self) -> Iterator[Snapshot]:
         """The snapshots of its analyses, for a caller that has stopped the iteration at the end of the fit."""
@@ -88,23 +100,25 @@ class Run(Fit):
 
     def marginals(self, times: Sequence[Any]) -> xr.Dataset:
         """After the run: the densities at the nodes nearest to `times`, laid out as the result's `marginals`."""
-        return marginals(self, times)
+        with kept_on(self._device):
+            return marginals(self, times)
 
     def _work(self) -> Generator[Snapshot, None, None]:
-        yield from super()._work()
+        yield from each_kept_on(self._device, super()._work())
         yield from self.analyse()
 
     def _validate(self, analysis: Analysis) -> None:
         """The place of an error starts with the analysis's table, whether or not the analysis said so."""
         try:
-            analysis.validate(self)
+            with kept_on(self._device):
+                analysis.validate(self)
         except InputError as error:
             if error.where[:1] != (analysis.section,):
                 error.where = (analysis.section, *error.where)
             raise
 
     def _snapshots_of(self, analysis: Analysis) -> Iterator[Snapshot]:
-        for findings in findings_of(analysis, self):
+        for findings in each_kept_on(self._device, findings_of(analysis, self)):
             self.rivals = [*self.rivals, *findings.fits]
             yield self._publish(
                 groups={**self.latest.groups, **findings.groups}, warnings=[*self.latest.warnings, *findings.warnings]

@@ -16,7 +16,7 @@ import numpy as np
 
 from engines import disk_cache, xla_flags
 from engines.code_keys import lowered_key, signature_key
-from engines.devices import find_device
+from engines.devices import default_device, find_device
 from engines.executables import Executable
 from engines.limits import BYTES_IN_NUMBER, check_memory
 
@@ -45,20 +45,23 @@ def on_host(tree: Any) -> Any:
 
 def compile_ahead(work: Callable[[], Any]) -> None:
     """Do `work` in another thread, for the sake of the programs that it compiles. Its result is dropped."""
-    settings = jax.config.values
+    settings = dict(jax.config.values)
 
     def attempt() -> None:
-        if jax.config.values == settings:  # Those that the caller set in a `with` do not reach this thread.
-            with suppress(Exception):  # The real call will try again, and raise it where it can be handled.
-                work()
+        with jax.default_device(settings["jax_default_device"]):
+            if jax.config.values == settings:  # Others that the caller set in a `with` do not reach this thread.
+                with suppress(Exception):  # The real call will try again, and raise it where it can be handled.
+                    work()
 
     threading.Thread(target=attempt, name="driftscope-compiler").start()
 
 
-def _devices_of(arguments: tuple[Any, ...]) -> list[Any]:
-    arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
-    placed = {device for array in arrays for device in array.devices()}
-    return sorted(placed, key=lambda device: device.id) or jax.devices()[:1]
+def _device_of(leaves: list[Any]) -> Any:
+    """Where a call runs: on the device that its arrays were put on, or else on the default one."""
+    for leaf in leaves:
+        if getattr(leaf, "committed", False):
+            return leaf.device
+    return default_device()
 
 
 class Program:
@@ -82,7 +85,7 @@ class Program:
 
     def _entry(self, static: Hashable, arguments: tuple[Any, ...]) -> "_Entry":
         leaves, structure = jax.tree.flatten(arguments)
-        signature = (static, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        signature = (static, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), _device_of(leaves))
         with self._lock:
             entry = self._entries.setdefault(signature, _Entry(signature))
             self._entries.move_to_end(entry.signature)  # The very same objects, which compare at once.
@@ -129,7 +132,7 @@ class Program:
 
     def _load_or_compile(self, folder: Path, static: Hashable, arguments: tuple[Any, ...]) -> Executable:
         """The code from the disk if it is there and sound. Otherwise it is compiled, and written there."""
-        options, devices = self._options(static), _devices_of(arguments)
+        options, devices = self._options(static), [_device_of(jax.tree.leaves(arguments))]
         signature = signature_key(self.__wrapped__, static, arguments, options, devices)
         lower = cache(partial(self._lower, static, arguments, keep_unused=signature is None))
         key = signature or lowered_key(lower(), options, devices)

@@ -1,7 +1,7 @@
-"""The one option that Driftscope adds to `XLA_FLAGS`. This module imports no JAX, so that it can run first.
+"""What Driftscope sets in XLA's environment. This module imports no JAX, so that it can run first.
 
-Before JAX 0.12, XLA runs a scan over small matrices about fifteen times faster with the option. It is read once, when
-JAX's backend starts, and cannot be given to `jit`.
+Before JAX 0.12, XLA runs a scan over small matrices about fifteen times faster with one option in `XLA_FLAGS`. It is
+read once, when JAX's backend starts, and cannot be given to `jit`. So is the choice of how to take a GPU's memory.
 """
 
 import logging
@@ -11,6 +11,12 @@ from functools import cache
 from importlib.metadata import version
 
 _SMALL_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
+_MEMORY_VARIABLES = (
+    "XLA_PYTHON_CLIENT_PREALLOCATE",
+    "XLA_PYTHON_CLIENT_ALLOCATOR",
+    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+    "XLA_CLIENT_MEM_FRACTION",
+)
 
 
 def _has_jax_started() -> bool:
@@ -27,6 +33,13 @@ def _add_option() -> bool:
     return _has_jax_started()
 
 
+def _share_gpu_memory() -> None:
+    """JAX takes 75% of a GPU as it starts, which leaves too little for a second server process or Dask worker."""
+    if not any(os.environ.get(name) for name in _MEMORY_VARIABLES):
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+
+
+_share_gpu_memory()
 CAME_TOO_LATE = _add_option()
 
 

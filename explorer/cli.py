@@ -6,8 +6,8 @@ import gc
 import os
 import signal
 import sys
-import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from itertools import groupby
 from pathlib import Path
@@ -15,14 +15,15 @@ from typing import TYPE_CHECKING, NoReturn
 
 from tqdm import tqdm
 
-from explorer import gallery, samples
+from explorer import gallery, interrupts, samples
 from explorer.batches.command import add_command as add_batch
+from explorer.writing import WriteError, check_writable
 
 if TYPE_CHECKING:
     from engines.results.snapshot import Snapshot
     from engines.run import Run
 
-_INTERRUPTED = 130
+_STOPPING_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _YOUNG_OBJECTS = 200_000  # Between sweeps for cycles. Importing and tracing make many objects, and little garbage.
 
 
@@ -74,6 +75,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command with `arguments`, by default those of the process, and return its exit code."""
+    if arguments is None:
+        interrupts.end_at_once()
     options, further = (parser := _parser()).parse_known_args(arguments)
     if further and options.command is not _serve:
         parser.error(f"unrecognized arguments: {' '.join(further)}")
@@ -85,7 +88,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return int(options.command(options))
     except KeyboardInterrupt:
-        return _fail("Interrupted.", _INTERRUPTED)
+        return _fail("Interrupted.", interrupts.EXIT_CODE)
 
 
 def _prepare_own_process() -> None:
@@ -135,15 +138,13 @@ def _serve(options: argparse.Namespace) -> int:
 
 def _export(options: argparse.Namespace) -> int:
     from engines.errors import InputError  # noqa: PLC0415 (JAX is slow to import)
-    from explorer.exports.reading import load  # noqa: PLC0415 (JAX is slow to import)
+    from explorer.exports.reading import load_fit  # noqa: PLC0415 (JAX is slow to import)
     from explorer.panels.reports.formats import export  # noqa: PLC0415 (JAX is slow to import)
 
     try:
-        export(load(options.result), options.out, series=options.series)
-    except InputError as error:
+        export(load_fit(options.result), options.out, series=options.series)
+    except (InputError, WriteError) as error:
         return _fail(error)
-    except OSError as error:
-        return _fail(f"Cannot write {options.out}: {error.strerror or error}.")
     print(f"Wrote {options.out}")
     return 0
 
@@ -165,54 +166,75 @@ def _run(options: argparse.Namespace) -> int:
         inputs = [Path(path), *(Path(path).parent / name for each in study.data if (name := each.values()["file"]))]
         if options.out.is_dir() or options.out.resolve() in [each.resolve() for each in inputs]:
             raise InputError(f"Cannot write {options.out}: it is a folder, or one of the study's own files.")
-        tempfile.TemporaryFile(dir=options.out.parent).close()  # Better to find out now than after the fit.
+        check_writable(options.out)
         run = study.run()
         files = own_files(study)
-        snapshot, was_interrupted = _follow(run)
-        result = result_with(snapshot, files)
-        if was_interrupted:  # The status alone would not say so, if the fit had ended and its forecast had not.
-            result.attrs["interrupted"] = 1
-        save(result, options.out)
+        with _noting_interrupts(run) as noted:
+            snapshot = _follow(run, noted)
+            was_interrupted = bool(noted)
+            if was_interrupted and not snapshot.iteration and not snapshot.has_bands:
+                raise KeyboardInterrupt  # An empty result must not take the place of an older one.
+            _ignore_interrupts()
+            result = result_with(snapshot, files)
+            if was_interrupted:  # The status alone would not say so, if the fit had ended and its forecast had not.
+                result.attrs["interrupted"] = 1
+            save(result, options.out)
     except InputError as error:
         return _fail(error)
-    except OSError as error:
-        return _fail(f"Cannot write {options.out}: {error.strerror or error}.")
+    except WriteError as error:
+        if error.result is None or error.kept or snapshot.failure:
+            return _fail(error)
+        print(summary(error.result).text())
+        return _fail(f"{error} No other folder would take it either, so its summary is printed above.")
     for warning in snapshot.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     if was_interrupted:
-        return _fail(
-            f"Interrupted at iteration {snapshot.iteration}; {options.out} holds the result so far.", _INTERRUPTED
-        )
+        words = f"Interrupted at iteration {snapshot.iteration}; {options.out} holds the result so far."
+        return _fail(words, interrupts.EXIT_CODE)
     if snapshot.failure:
         return _fail(snapshot.failure)
     print(summary(result).text(with_warnings=False), f"Wrote {options.out}", sep="\n\n")
     return 0
 
 
-def _follow(run: "Run") -> tuple["Snapshot", bool]:
-    """Run with a progress bar. The first Ctrl-C stops after the chunk in hand; a second stops at once."""
-    interrupts: list[int] = []
+@contextmanager
+def _noting_interrupts(run: "Run") -> Iterator[list[int]]:
+    """The first Ctrl-C is only noted, and a second raises. Before the first step there is nothing to wait for."""
+    noted: list[int] = []
+    ending = interrupts.ending()
 
     def interrupt(number: int, frame: object) -> None:
-        interrupts.append(number)
-        if len(interrupts) > 1:
+        if ending and not run.latest.iteration:
+            ending(number, frame)
+        noted.append(number)
+        if len(noted) > 1:
             raise KeyboardInterrupt
 
-    handlers = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
-    layout = "{desc} |{bar:20}| {n_fmt} of at most {total_fmt} iterations, {elapsed}"
+    handlers = {number: signal.signal(number, interrupt) for number in _STOPPING_SIGNALS}
     try:
-        with tqdm(total=run.method.iterations, desc=run.method.kind, bar_format=layout) as bar:
-            for snapshot in run:
-                bar.total = snapshot.iteration if snapshot.is_finished else max(bar.total or 0, snapshot.iteration)
-                bar.n = snapshot.iteration
-                description = f"{run.method.kind} on {snapshot.device}, {snapshot.status}"
-                bar.set_description_str(description, refresh=description != bar.desc)
-                bar.update(0)
-                if interrupts:
-                    break
-    except KeyboardInterrupt:
-        pass
+        yield noted
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
-    return run.stop(), bool(interrupts)
+
+
+def _ignore_interrupts() -> None:
+    """For the moment that it takes to save a fit. `_noting_interrupts` puts the handlers back."""
+    for number in _STOPPING_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+
+
+def _follow(run: "Run", noted: Sequence[int]) -> "Snapshot":
+    """Run with a progress bar, to the end or to the first chunk after an interrupt has been `noted`."""
+    layout = "{desc} |{bar:20}| {n_fmt} of at most {total_fmt} iterations, {elapsed}"
+    bar = tqdm(total=run.method.iterations, desc=run.method.kind, bar_format=layout)
+    with bar, suppress(KeyboardInterrupt):
+        for snapshot in run:
+            bar.total = snapshot.iteration if snapshot.is_finished else max(bar.total or 0, snapshot.iteration)
+            bar.n = snapshot.iteration
+            description = f"{run.method.kind} on {snapshot.device}, {snapshot.status}"
+            bar.set_description_str(description, refresh=description != bar.desc)
+            bar.update(0)
+            if noted:
+                break
+    return run.stop()

@@ -1,17 +1,15 @@
 """Fitting a study from Python, and saving its result."""
 
 import gc
+import io
 import os
-import tempfile
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 
 import xarray as xr
 
 from explorer.builders.study import Study
 from explorer.exports.carried import own_files, result_with
+from explorer.writing import WriteError, write
 
 
 class FitWarning(UserWarning):
@@ -51,16 +49,26 @@ def save(result: xr.DataTree, path: str | os.PathLike[str]) -> None:
         result: What `fit` gave.
         path: The file to write. It holds either what it held before or the whole result, never a part.
 
+    Raises:
+        OSError: If the file cannot be written. The result is then saved elsewhere if that is possible. The error's
+            `kept` is that file or None, and its `result` is the result.
+
     Example:
         explorer.save(result, "nile.nc")
     """
-    with replacing(path) as partial:
-        result.to_netcdf(partial, engine="h5netcdf")
+    write_for(result, path, as_netcdf(result), rescue=True)
 
 
-@contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` once it is whole."""
-    with tempfile.TemporaryDirectory(dir=Path(path).parent, prefix=".driftscope-") as folder:
-        yield (partial := Path(folder, "partial"))
-        os.replace(partial, path)
+def as_netcdf(result: xr.DataTree) -> bytes:
+    """The content of a result's file. It is made in memory, because HDF5 crashes the process if a write fails."""
+    result.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
+    return content.getvalue()
+
+
+def write_for(result: xr.DataTree, path: str | os.PathLike[str], content: bytes, *, rescue: bool) -> None:
+    """Write `content`, which was made from `result`. An error carries the result, which the caller may not hold."""
+    try:
+        write(path, content, rescue=rescue)
+    except WriteError as error:
+        error.result = result
+        raise

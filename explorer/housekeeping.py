@@ -10,7 +10,7 @@ from tornado.ioloop import PeriodicCallback
 from tornado.websocket import WebSocketClosedError
 
 from engines import disk_cache
-from explorer import redirects
+from explorer import interrupts, redirects
 from explorer.samples import OPENING_EXAMPLE
 
 _GRACE_SECONDS = 3.0  # For a dropped connection to come back.
@@ -26,6 +26,7 @@ def begin(server: Any) -> None:
     logging.getLogger("asyncio").addFilter(is_worth_logging)
     warm_up()
     PeriodicCallback(Sweeper(server).sweep, 500).start()
+    interrupts.restore()  # The imports are over, and Bokeh shuts the server down on Ctrl-C.
 
 
 def is_worth_logging(record: logging.LogRecord) -> bool:

@@ -1,5 +1,6 @@
 """A study's log likelihood, as a function."""
 
+from engines.devices import kept_on
 from engines.fitting.log_likelihood import LogLikelihood
 from explorer.builders.study import Study
 
@@ -18,4 +19,5 @@ def log_likelihood(study: Study) -> LogLikelihood:
         f = explorer.log_likelihood(explorer.Study.example("nile"))
         value, score = f.with_score({"tau": 120})
     """
-    return LogLikelihood(study.prepare()[0], study.method.build())
+    with kept_on(study.method.device):
+        return LogLikelihood(study.prepare()[0], study.method.build())

@@ -47,7 +47,8 @@ def test_the_installed_copy_is_the_one_imported(site, elsewhere):
 def test_the_wheel_carries_the_app_and_the_samples(site):
     assert (site / "explorer/apps/main.py").read_bytes() == (CHECKOUT / "apps/main.py").read_bytes()
     assert set(os.listdir(site / "explorer/sample_data")) >= {path.name for path in CHECKOUT.glob("sample_data/[!.]*")}
-    assert {path.name for path in site.iterdir() if path.suffix != ".dist-info"} == {"bin", "engines", "explorer"}
+    installed = {path.name for path in site.iterdir() if path.suffix != ".dist-info"} - {"__pycache__"}
+    assert installed == {"bin", "driftscope_command.py", "engines", "explorer"}
 
 
 @pytest.mark.long

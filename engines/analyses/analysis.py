@@ -1,6 +1,6 @@
 """What every analysis is: work that follows a fit, and adds to its result."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
 
@@ -69,7 +69,7 @@ class SharesCompiledCode(Protocol):
         """The nodes in the largest of its time grids. `fit` has not begun."""
 
 
-def findings_of(analysis: Analysis, fit: Fit) -> Iterator[Findings]:
+def findings_of(analysis: Analysis, fit: Fit) -> Generator[Findings, None, None]:
     """Run `analysis` after `fit`, and give all that it yields as `Findings`."""
     for found in analysis.run(fit):
         yield found if isinstance(found, Findings) else Findings({analysis.section: found})

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from engines.devices import kept_on
 from engines.inference.method import Evidence, Method, StepInfo
 from engines.inference.summary import Summary
 from engines.model.problem import Problem
@@ -63,6 +64,10 @@ class Snapshot:
 
     @cached_property
     def result(self) -> xr.DataTree:
+        with kept_on(self.method.device):
+            return self._build_result()
+
+    def _build_result(self) -> xr.DataTree:
         attributes: dict[str, str | int | float] = {
             "method": self.method.kind,
             "status": self.status,

@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from engines.devices import kept_on
 from engines.errors import InputError
 from engines.results.preview import preview
 from engines.results.snapshot import Snapshot
@@ -30,14 +31,16 @@ def inspect(study: Study, tag: Any = None, checked: Callable[[Inspection], None]
     found, prepared = Inspection(tag), None
     try:
         prepared = study.prepare()
-        found = replace(found, refusals=refusals(prepared[0]))
+        with kept_on(study.method.device):
+            found = replace(found, refusals=refusals(prepared[0]))
         found = replace(found, start=study.run().latest)
     except Exception as error:
         found = replace(found, error=as_input_error(error))
     if checked:
         checked(found)
     try:
-        return replace(found, prior=preview(*prepared)) if prepared else found
+        with kept_on(study.method.device):
+            return replace(found, prior=preview(*prepared)) if prepared else found
     except Exception as error:
         return replace(found, error=found.error or as_input_error(error))
 

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
-from explorer import samples
+from explorer import interrupts, samples
+from explorer.writing import WriteError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -66,8 +67,11 @@ def _batch(options: argparse.Namespace) -> int:
 
     path = options.study if os.path.isfile(options.study) else samples.study_files().get(options.study, options.study)
     bars: list[tqdm] = []
+    interrupted = f"Interrupted. {options.out} holds what has finished, and the same command goes on from there."
 
     def progress(done: int, total: int) -> None:
+        if ending := interrupts.ending():
+            ending.words = interrupted
         bars[:] = bars or [tqdm(total=total, initial=done, unit="fit")]
         bars[0].update(done - bars[0].n)
 
@@ -83,14 +87,12 @@ def _batch(options: argparse.Namespace) -> int:
         finally:
             for bar in bars:
                 bar.close()
-    except InputError as error:
+    except (InputError, WriteError) as error:
         return _fail(error)
     except OSError as error:
         return _fail(f"Cannot write {options.out}: {error.strerror or error}.")
     except KeyboardInterrupt:
-        return _fail(
-            f"Interrupted. {options.out} holds what has finished, and the same command goes on from there.", 130
-        )
+        return _fail(interrupted, interrupts.EXIT_CODE)
     print(_account(summary), f"Wrote {options.out / SUMMARY}", sep="\n")
     return 0
 

@@ -9,7 +9,8 @@ import xarray as xr
 
 from engines.errors import InputError, listing
 from explorer.batches.jobs import Job
-from explorer.fitting import replacing, save
+from explorer.fitting import save
+from explorer.writing import write
 
 FORMAT_VERSION = 1
 _RECORD = "batch.json"
@@ -39,8 +40,8 @@ class Folder:
 
     def claim(self) -> None:
         self.path.mkdir(parents=True, exist_ok=True)
-        with replacing(self.path / _RECORD) as partial:
-            partial.write_text(json.dumps(self._record, indent=2) + "\n", "utf-8")
+        if not (self.path / _RECORD).exists():
+            write(self.path / _RECORD, (json.dumps(self._record, indent=2) + "\n").encode())
 
     def file(self, job: Job) -> Path:
         return self.path / f"{job.name}.nc"

@@ -4,16 +4,17 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import xarray as xr
 
 from engines.analyses.calibration.trial import Trials
 from engines.analyses.marginals import Marginals
+from engines.devices import kept_on
 from engines.errors import InputError
 from engines.inference.training_set import with_series
 from engines.run import Run
+from explorer.batches.installation import INSTALLATION, check_installation
 from explorer.batches.sweeps import varied
 from explorer.builders.study import Study
 from explorer.builders.study_file import holds_function, parse_toml
@@ -25,7 +26,7 @@ class Parcel:
     """A study with its files, so that a worker needs no folder in common with the caller."""
 
     text: str
-    version: str
+    version: str  # The caller's `INSTALLATION`.
     digests: tuple[tuple[str, str], ...]
     files: Mapping[str, bytes] = field(compare=False, repr=False)
 
@@ -35,7 +36,7 @@ class Parcel:
             raise InputError("A batch is recorded as a study's text, which cannot hold a Python function.")
         files = own_files(study)
         digests = tuple((name, hashlib.sha256(content).hexdigest()) for name, content in files.items())
-        return cls(study.to_toml(), version("driftscope"), digests, files)
+        return cls(study.to_toml(), INSTALLATION, digests, files)
 
     def study(self, point: Mapping[str, Any] | None = None) -> Study:
         study = Study.from_dict(varied(parse_toml(self.text), point or {}))
@@ -67,10 +68,10 @@ def trials_of(parcel: Parcel, estimates: Mapping[str, float]) -> Trials:
 
 def work(parcel: Parcel, job: Job) -> xr.DataTree:
     """A fit that fails is an outcome like any other."""
-    if version("driftscope") != parcel.version:
-        raise InputError(f"A worker has Driftscope {version('driftscope')}, and this batch is of {parcel.version}.")
+    check_installation(parcel.version)
     if job.sort == "set":
-        *_, outcome = trials_of(parcel, job.detail).run(job.number)
+        with kept_on(unstarted(parcel).method.device):
+            *_, outcome = trials_of(parcel, job.detail).run(job.number)
         return xr.DataTree(outcome)
     try:
         if job.sort == "point":

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +67,7 @@ def batch(
         jobs = _sweep_jobs(parcel, points) if points else _series_jobs(parcel)
     record = {
         "sort": sorts[0],
-        "version": parcel.version,
+        "version": version("driftscope"),
         "study": parcel.text,
         "data": parcel.digests,
         "sweep": points,

@@ -10,6 +10,7 @@ import param
 import xarray as xr
 
 from engines.analyses.registry import ANALYSES
+from engines.devices import kept_on
 from engines.errors import InputError, Where, suggest, within
 from engines.inference.capabilities import LoadsNetwork
 from engines.inference.simulation import Simulation, simulate
@@ -204,7 +205,8 @@ class Study(param.Parameterized):
 
     def preview(self) -> xr.DataTree:
         """The data, and the bands of the prior, laid out as a result."""
-        return preview(*self.prepare())
+        with kept_on(self.method.device):
+            return preview(*self.prepare())
 
     def run(self, previous: Run | None = None) -> Run:
         """A run of the study as it now stands, which does its work as it is iterated over.
@@ -222,6 +224,10 @@ class Study(param.Parameterized):
 
     def prepare(self) -> tuple[Problem, Heading]:
         """The checked problem, which later edits do not reach, and what its results say of the study."""
+        with kept_on(self.method.device):
+            return self._prepare()
+
+    def _prepare(self) -> tuple[Problem, Heading]:
         built = {}
         for where, builder in self._builders():
             with within(*where):

@@ -22,7 +22,7 @@ _VARIABLES = {
 
 
 def load(path: str | os.PathLike[str]) -> xr.DataTree:
-    """Read a result that `save`, the page or `driftscope run` wrote.
+    """Read a result that `save`, the page or `driftscope run` wrote, or the summary of a batch.
 
     Args:
         path: The netCDF file.
@@ -36,26 +36,72 @@ def load(path: str | os.PathLike[str]) -> xr.DataTree:
     Example:
         result = explorer.load("nile.nc")
     """
-    try:
-        content = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    return read_result(content, str(path), math.inf)
+    tree = _read_tree(_content(path), str(path), math.inf)
+    return tree if _is_batch_table(tree) else _checked(tree, str(path))
+
+
+def load_fit(path: str | os.PathLike[str]) -> xr.DataTree:
+    """Like `load`, for a caller that needs the result of one fit."""
+    return read_result(_content(path), str(path), math.inf)
 
 
 def read_result(content: bytes, name: str, most_bytes: float = LIMITS["bytes unpacked"]) -> xr.DataTree:
     """The result in the bytes of the file `name`. It is refused if damaged, or over `most_bytes` once unpacked."""
+    return _checked(_read_tree(content, name, most_bytes), name)
+
+
+def check_is_fit(tree: xr.DataTree, name: str) -> None:
+    """Raise an `InputError` that says what `tree` is, if it is one of the other things that a batch writes."""
+    if "format_version" in tree.attrs:
+        return
+    if _is_batch_table(tree):
+        raise InputError(
+            f"{name} is the summary of a batch, a table with a row for each fit, which explorer.load reads. "
+            "For the result of one fit, choose another file in the batch's folder."
+        )
+    if "held" in tree.data_vars:
+        raise InputError(
+            f"{name} is the score of one simulated data set in a calibration study. "
+            "The study's result is summary.nc, in the same folder."
+        )
+    if str(tree.attrs.get("status")) == "failed" and "failure" in tree.attrs:
+        raise InputError(f"{name} records a job of a batch that could not be fitted: {tree.attrs['failure']}")
+
+
+def _is_batch_table(tree: xr.DataTree) -> bool:
+    return str(tree.attrs.get("sort")) in ("sweep", "per_series") and "job" in tree.coords
+
+
+def _content(path: str | os.PathLike[str]) -> bytes:
+    try:
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def _unreadable(name: str) -> InputError:
+    return InputError(f"{name} is not a Driftscope result, or it is damaged.")
+
+
+def _read_tree(content: bytes, name: str, most_bytes: float) -> xr.DataTree:
     try:
         _check_size(content, name, most_bytes)
         with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as stored:
             # Group by group: `load_datatree` does not load a variable that has the name of a group.
             groups = {node.path: node.to_dataset(inherit=False).load() for node in stored.subtree}
-        result = xr.DataTree.from_dict(groups)
-        version = int(result.attrs["format_version"])
+        return xr.DataTree.from_dict(groups)
     except InputError:
         raise
     except Exception:  # A damaged file can make HDF5, h5netcdf or xarray raise almost anything.
-        raise InputError(f"{name} is not a Driftscope result, or it is damaged.") from None
+        raise _unreadable(name) from None
+
+
+def _checked(result: xr.DataTree, name: str) -> xr.DataTree:
+    check_is_fit(result, name)
+    try:
+        version = int(result.attrs["format_version"])
+    except (KeyError, TypeError, ValueError, OverflowError):
+        raise _unreadable(name) from None
     if version > FORMAT_VERSION:
         raise InputError(f"{name} has format {version}, from a newer Driftscope. Upgrade to open it.")
     lacking = [key for key in _WORDS if not isinstance(result.attrs.get(key), str)]

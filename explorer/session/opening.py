@@ -11,7 +11,7 @@ from engines.errors import InputError
 from explorer.builders.study import Study
 from explorer.exports import link
 from explorer.exports.carried import study_of, upload_name
-from explorer.exports.reading import SIGNATURE, load, read_result
+from explorer.exports.reading import SIGNATURE, load_fit, read_result
 from explorer.samples import OPENING_EXAMPLE, data_files, study_files
 from explorer.session.session import Session
 
@@ -57,7 +57,7 @@ def opening(what: StudyLike, standing: Study | None = None) -> Opening:
     is_name = isinstance(what, str) and (what in study_files() or not os.path.splitext(what)[1])
     if is_name and not os.path.isfile(what):
         return Opening(Study.example(str(what)))
-    return opening(load(what), standing) if Path(what).suffix.lower() == ".nc" else Opening(Study.load(what))
+    return opening(load_fit(what), standing) if Path(what).suffix.lower() == ".nc" else Opening(Study.load(what))
 
 
 def from_link(value: str, otherwise: Opening, provided: Mapping[str, bytes]) -> Opening:

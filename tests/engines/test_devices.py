@@ -1,8 +1,12 @@
 """The path to a GPU, as far as it can be followed without one."""
 
+import os
 import re
+import subprocess
+import sys
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -69,3 +73,22 @@ def test_a_chosen_device_is_used_and_a_missing_one_is_refused(tmp_path, capsys):
         assert caught.value.where == ("method", "device")
         assert cli.main(["run", "nile", "--device", "gpu", "--out", str(tmp_path / "out.nc")]) == 1
         assert "finds no GPU" in capsys.readouterr().err
+
+
+@pytest.mark.long
+def test_choosing_the_cpu_keeps_all_the_work_off_the_default_device():
+    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=2"
+    environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu", "DRIFTSCOPE_CACHE": "off"}
+    script = Path(__file__).with_name("two_devices.py")
+    done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [({}, "false"), ({"XLA_PYTHON_CLIENT_PREALLOCATE": "true"}, "true"), ({"XLA_CLIENT_MEM_FRACTION": ".3"}, "None")],
+)
+def test_gpu_memory_is_not_preallocated_unless_the_user_has_chosen(given, expected):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("XLA_")} | given
+    code = "import os, explorer; print(os.environ.get('XLA_PYTHON_CLIENT_PREALLOCATE'))"
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).strip() == expected

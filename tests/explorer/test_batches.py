@@ -1,6 +1,8 @@
 """Batches: here, resumed, and on a cluster of worker processes that loses one."""
 
+import importlib
 import os
+import re
 import signal
 import socket
 
@@ -11,7 +13,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 from explorer import InputError, Study, batch, fit, load
-from explorer.batches import places
+from explorer.batches import installation, places
 from explorer.cli import main
 from tests.explorer.test_comparing import linear, nile
 from tests.support import REFERENCE
@@ -112,3 +114,32 @@ def test_a_cluster_that_loses_a_worker_gives_what_the_study_gives(tmp_path):
     assert killed and len(list(tmp_path.glob("set-*.nc"))) == 20
     xr.testing.assert_identical(summary, fit(study))
     xr.testing.assert_identical(load(tmp_path / "summary.nc"), summary)
+
+
+def test_a_sweeps_summary_opens_and_is_not_taken_for_a_fit(tmp_path, capsys):
+    summary = batch(linear(), tmp_path, sweep={"seed": [1]})
+    xr.testing.assert_identical(load(tmp_path / "summary.nc"), summary)
+    assert main(["export", str(tmp_path / "summary.nc"), "--out", str(tmp_path / "report.html")]) == 1
+    assert "summary.nc is the summary of a batch" in capsys.readouterr().err
+
+
+def test_the_hash_of_the_source_follows_the_code_but_not_its_place_or_its_line_ends(tmp_path):
+    for name, code in {"unix": b"x = 1\n", "windows": b"x = 1\r\n", "edited": b"x = 2\n"}.items():
+        (tmp_path / name / "inner").mkdir(parents=True)
+        (tmp_path / name / "inner" / "code.py").write_bytes(code)
+    unix, windows, edited = (installation.source_digest(tmp_path / name) for name in ("unix", "windows", "edited"))
+    assert unix == windows != edited
+
+
+@pytest.mark.long
+def test_a_worker_with_other_code_or_another_jax_is_refused(tmp_path):
+    def install(text):
+        importlib.import_module("explorer.batches.installation").INSTALLATION = text
+
+    quiet = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **quiet) as cluster, Client(cluster) as client:
+        for part in ("source code", "JAX"):
+            client.run(install, re.sub(f"{part} [^,]+", f"{part} 0", installation.INSTALLATION))
+            with pytest.raises(InputError, match=f"A worker has {part} 0, but this batch was started with {part} "):
+                batch(linear(), tmp_path, sweep={"seed": [1]}, scheduler=client)
+    assert os.listdir(tmp_path) == ["batch.json"]

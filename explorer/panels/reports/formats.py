@@ -1,7 +1,6 @@
 """A result as a file of the kind that a suffix names."""
 
 import os
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,8 +9,9 @@ import xarray as xr
 from engines.errors import InputError
 from explorer.exports.bands import bands_csv
 from explorer.exports.carried import study_of
+from explorer.exports.reading import check_is_fit
 from explorer.exports.script import bundle, script_of
-from explorer.fitting import replacing, save
+from explorer.fitting import as_netcdf, write_for
 from explorer.panels.reports.report import image, report
 from explorer.session.likeness import are_alike
 
@@ -29,6 +29,7 @@ def export(result: xr.DataTree, path: str | os.PathLike[str], *, series: str | N
 
     Raises:
         InputError: If the suffix is none of those.
+        OSError: If the file cannot be written, as for `save`.
 
     Example:
         explorer.export(result, "report.html")
@@ -37,21 +38,20 @@ def export(result: xr.DataTree, path: str | os.PathLike[str], *, series: str | N
     prior = None
     if suffix not in SUFFIXES:
         raise InputError(f"Cannot export {Path(path).name}: its suffix must be one of {', '.join(SUFFIXES)}.")
+    if suffix != ".nc":
+        check_is_fit(result, "This")
     if suffix in (".svg", ".html"):
         with suppress(InputError):  # Without its data or its functions, a study has no prior to draw.
             prior = study_of(result).preview()
     if prior is not None and not ("path" in result.children and are_alike(prior, result, compare_data=False)):
         prior = None
-    with replacing(path) as partial:
-        partial.write_bytes(content(result, suffix, series, prior))
+    write_for(result, path, content(result, suffix, series, prior), rescue=suffix == ".nc")
 
 
 def content(result: xr.DataTree, suffix: str, series: str | None = None, prior: xr.DataTree | None = None) -> bytes:
     """The bytes that `export` writes for `suffix`. `prior` is a preview to draw behind the bands."""
     if suffix == ".nc":
-        with tempfile.TemporaryDirectory() as folder:
-            save(result, path := Path(folder, "result.nc"))
-            return path.read_bytes()
+        return as_netcdf(result)
     if suffix == ".zip":
         return bundle(result)
     if suffix in (".svg", ".html"):
