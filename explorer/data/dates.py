@@ -8,6 +8,7 @@ from jaxtyping import Shaped
 
 from engines.errors import Remedy
 from explorer.data.cells import Column
+from explorer.data.periods import is_period, parse_periods, period_of
 
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -22,18 +23,31 @@ _DATE = re.compile(
     r" ?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?(?P<offset>[-+]\d\d(?::?\d\d)?))?)?",
     re.IGNORECASE | re.ASCII,
 )
+_IN_RANGE = re.compile(r"(?:1[6-9]|2[0-2])\d\d-(?:0[1-9]|1[0-2])-(?:0[1-9]|[12]\d|3[01])")
 _FIRST, _LAST = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
 _PIVOT = 69  # the first two-digit year of the 1900s, as in POSIX
 _ADVICE = "Write dates like 2020-04-03 or 2020-04-03 14:30:00+02:00."
 
 
 def is_date(cell: str) -> bool:
-    """Whether `cell` has the form of a date."""
-    return _DATE.fullmatch(cell) is not None
+    """Whether `cell` has the form of a date, a week or a quarter. Any word in a date must name a month."""
+    if (match := _DATE.fullmatch(cell)) is None:
+        return is_period(cell)
+    words = [part.lower() for part in match.group("a", "b") if part.isalpha()]
+    return len(words) < 2 and all(word in MONTHS for word in words)
+
+
+def is_possible_date(cell: str) -> bool:
+    """Whether some order of its parts gives `cell` a year, a month and a day in range, as 15-24 or 1001-02 lacks."""
+    if (match := _DATE.fullmatch(cell.replace("\u202f", " "))) is None:
+        return is_period(cell)
+    return any(_IN_RANGE.fullmatch(_day(*match.group("a", "b", "c"), order=order)) for order in DATE_ORDERS)
 
 
 def parse_dates(column: Column, date_order: str | None, notes: list[str]) -> Shaped[np.ndarray, " row"]:
     """The cells as `datetime64[ns]`, in UTC if they name a zone."""
+    if column.cells and (period := period_of(column.cells[0])):
+        return parse_periods(column, period)
     zones = [match["zone"] for cell in column.cells if (match := _ISO.fullmatch(cell))]
     if len(zones) == len(column.cells):
         dates = _convert(list(column.cells))

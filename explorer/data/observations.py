@@ -11,14 +11,20 @@ from engines.model.data.clock import NANOSECONDS, Clock, describe, is_dated, sta
 from engines.model.data.table import KINDS, Table
 from engines.settings import Settings, setting
 from explorer.data import changes
+from explorer.data.arranging import LAYOUTS
 from explorer.data.filters import kept_rows
 from explorer.data.formats import read_file
-from explorer.data.split_time import ROW, joined_times
+from explorer.data.intervals import COUNTED, INTERVAL, intervals
+from explorer.data.periods import WEEKS
+from explorer.data.split_time import ROW, TimeKeys, joined_times
 from explorer.data.tables import RawTable
+from explorer.data.time_formats import TIME_FORMATS
 from explorer.data.transforms import with_derived
 
-READING = ("sheet", "encoding", "separator", "decimal", "date_order", "header", "missing")
-TIME_PARTS = ("month", "day", "hour", "minute")
+READING: tuple[str, ...] = ("sheet", "encoding", "separator", "decimal", "date_order", "header", "missing")
+READING += ("layout", "first_line", "last_line", "flags", "remarks")
+TIME_PARTS = ("quarter", "month", "week", "day", "hour", "minute", "second")
+TIME_READING = ("time_format", "weeks", *TIME_PARTS)  # With `time`, these say when each row is.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,20 +42,38 @@ class Source(Settings):
     history: bool = setting(
         "boolean", "Events before the window excite a Hawkes process, and are not scored.", False, expert=True
     )
-    unit: str | None = setting("text", "With dates: one unit of model time.", None, choices=tuple(NANOSECONDS))
+    unit: str | None = setting(
+        "text", "With dates or times of day: one unit of model time.", None, choices=tuple(NANOSECONDS)
+    )
     keep: str | None = setting("text", 'The rows to use, as in: flag == 0 and site == "A".', None, expert=True)
     derived: dict[str, str] = setting(
         "labels", "New columns by name, such as log(price), or diff(log(price)) for log returns.", {}, expert=True
+    )
+    time_format: str | None = setting(
+        "text", "How times such as 202201 or 14:30 are written.", None, choices=tuple(TIME_FORMATS), expert=True
+    )
+    quarter: str | None = setting("column", "A column of quarters, where the time is the year.", None, expert=True)
+    week: str | None = setting("column", "A column of weeks, where the time is the year.", None, expert=True)
+    weeks: str | None = setting(
+        "text", "How weeks are numbered. By default, as the ISO does.", None, choices=tuple(WEEKS), expert=True
     )
     month: str | None = setting("column", "A column of months, where the time is the year.", None, expert=True)
     day: str | None = setting("column", "A column of days: of the month, or else of the year.", None, expert=True)
     hour: str | None = setting("column", "A column of hours or times of day, added to the date.", None, expert=True)
     minute: str | None = setting("column", "A column of minutes, added likewise.", None, expert=True)
+    second: str | None = setting("column", "A column of seconds, added likewise.", None, expert=True)
     time_scale: float = setting(
         "number",
         "Multiplies numeric times as they are read: 1e-6 turns microseconds to seconds.",
         1,
         low=1e-100,
+        expert=True,
+    )
+    counted: str | None = setting(
+        "text",
+        'The time that each count covers. Its length becomes the column "interval", for use as an exposure.',
+        None,
+        choices=tuple(COUNTED),
         expert=True,
     )
     series: str | None = setting("column", "A column that separates independent series.", None, expert=True)
@@ -66,6 +90,19 @@ class Source(Settings):
         "text", "The order within dates.", None, choices=("ymd", "dmy", "mdy"), expert=True
     )
     header: int | None = setting("integer", "The line of the header, or 0 for none.", None, low=0, expert=True)
+    layout: str | None = setting(
+        "text",
+        "Long has a row for each time, wide has times across the top, and a list runs along its lines.",
+        None,
+        choices=LAYOUTS,
+        expert=True,
+    )
+    first_line: int | None = setting("integer", "The line of the first row.", None, low=1, expert=True)
+    last_line: int | None = setting("integer", "The line of the last row.", None, low=1, expert=True)
+    flags: str | None = setting(
+        "text", 'The marks that may follow a number, as in "p e *", or "none".', None, expert=True
+    )
+    remarks: bool = setting("boolean", "Words after the last cell of a row are left out.", True, expert=True)
     missing: list[str] = setting("names", "Further markers of a missing value.", [], expert=True)
     added: list[changes.Observation] = setting(changes.FORM, "Observations beside the file's.", [], expert=True)
     removed: list[changes.Observation] = setting(changes.FORM, "Observations to leave out.", [], expert=True)
@@ -120,11 +157,16 @@ class Source(Settings):
             raw = raw.take(kept)
             numbers = numbers[kept]
             raw.notes = notes
+        series, marks, groups = (
+            _column(raw.labels, name, key) if (name := getattr(self, key)) else None
+            for key in ("series", "mark", "group")
+        )
         parts = [getattr(self, key) for key in TIME_PARTS]
         if self.time == ROW and raw.find(ROW) is None and not any(parts):
             time = numbers
         else:
-            time = _column(lambda name: joined_times(raw, name, *parts), self.time, "time")
+            keys = TimeKeys(*(getattr(self, key) for key in TimeKeys._fields))
+            time = _column(lambda _: joined_times(raw, keys, series), self.time, "time")
         if self.time_scale != 1:
             if is_dated(time):
                 raise InputError(
@@ -134,10 +176,6 @@ class Source(Settings):
                 )
             with np.errstate(over="ignore"):  # A time that overflows is refused with the table.
                 time = time / float(f"{1 / self.time_scale:.15g}")  # So that 6700 times 1e-6 is the number 0.0067.
-        series, marks, groups = (
-            _column(raw.labels, name, key) if (name := getattr(self, key)) else None
-            for key in ("series", "mark", "group")
-        )
         columns, censored, unreadable = {}, {}, {}
         for header in raw.columns:
             try:
@@ -152,6 +190,10 @@ class Source(Settings):
         table = Table(
             time, columns, self.kind, self.name, series, marks, unreadable, _groups(series, groups), censored=censored
         )
+        if self.counted:
+            if table.find(INTERVAL):
+                raise InputError(f"The file has a column {INTERVAL!r} already. Use it as the exposure.", ("counted",))
+            table = replace(table, columns={**columns, INTERVAL: intervals(table, self.counted, self.unit)})
         with within("derived"):
             table = with_derived(table, raw, self.derived)
         if (table := self._windowed(table)).history:

@@ -18,8 +18,9 @@ from explorer.data.dates import is_date
 from explorer.data.numerals import is_number
 from explorer.data.observations import TIME_PARTS, Source
 from explorer.data.records import even_sample
-from explorer.data.split_time import CLOCK, ROW
+from explorer.data.split_time import ROW
 from explorer.data.tables import RawTable
+from explorer.data.time_formats import CLOCK
 
 _TIME = r"t|\w*time\w*|(?:.*[ _])?(?:date|time|year)s?(?:[ _].*)?|yr|datum|jahr|zeit"
 _LESSER_TIME = r"(?:second|minute|hour|day|week|month|step|period)s?|age"

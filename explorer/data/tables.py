@@ -10,10 +10,12 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from engines.errors import InputError, Notice, Remedy, suggest
 from explorer.data import censored
+from explorer.data.arranging import arranged
 from explorer.data.cells import MISSING, Column, excerpt
 from explorer.data.dates import DATE_ORDERS, is_date, parse_dates
 from explorer.data.decoding import decode_lines
-from explorer.data.layout import find_layout
+from explorer.data.flags import without_flags
+from explorer.data.layout import Extent
 from explorer.data.limits import check_size
 from explorer.data.numerals import is_number, marker_values, parse_numbers, proven_marks, suspected_code
 from explorer.data.records import SINGLE_COLUMN, Record, choose_separator, even_sample, read_records
@@ -28,6 +30,7 @@ class RawTable:
 
     `lines` holds the line on which each row starts, counted from 1. `notes` says what was skipped or assumed, and
     reading a column may add to it. `understood` has the format and the reading options, as given or guessed.
+    If the file was reshaped, `roles` names the new columns of `"time"`, `"value"` and `"series"`.
     """
 
     name: str
@@ -43,7 +46,10 @@ class RawTable:
     units: dict[str, str] = field(default_factory=dict)
     understood: dict[str, str] = field(default_factory=dict)
     row_word: str = "line"
+    flags: str | None = None
+    roles: dict[str, str] = field(default_factory=dict)
     _numbers: dict[str, tuple[Float[np.ndarray, " row"], Int[np.ndarray, " row"]]] = field(default_factory=dict)
+    _flag_notes: dict[str, str] = field(default_factory=dict)
     _dates: dict[str, tuple[Shaped[np.ndarray, " row"], list[str]]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -56,6 +62,7 @@ class RawTable:
         mask = rows.tolist()
         cells = [list(compress(column, mask)) for column in self._cells]
         part = replace(self, lines=self.lines[rows], notes=list(self.notes), _cells=cells, _numbers={}, _dates={})
+        part._flag_notes = {}
         part._decimal_marks = self._decimal_marks
         return part
 
@@ -83,6 +90,9 @@ class RawTable:
     def _read(self, whole: Column) -> tuple[Float[np.ndarray, " row"], Int[np.ndarray, " row"]]:
         if whole.name not in self._numbers:
             markers = MISSING | self._missing
+            whole, note = without_flags(whole, self.flags, markers)
+            if note:
+                self._flag_notes[whole.name] = note
             filled = [cell.lower() not in markers for cell in whole.cells]
             present = replace(
                 whole, cells=list(compress(whole.cells, filled)), lines=list(compress(whole.lines, filled))
@@ -93,6 +103,8 @@ class RawTable:
             values[np.isin(values, marker_values(self._missing)) & (sides == 0)] = np.nan
             self._numbers[whole.name] = values, sides
         values, sides = self._numbers[whole.name]
+        if whole.name in self._flag_notes:
+            self._note(self._flag_notes[whole.name])
         if (code := suspected_code(values)) is not None:
             text = (
                 f"Column {whole.name!r} holds {code:g}, first on {self.row_word} "
@@ -124,7 +136,8 @@ class RawTable:
             raise whole.error(int(np.isnan(values).argmax()), complaint)
         if "date" in whole.name.lower() and len(values) and values.min() > 20_000 and values.max() < 60_000:
             self._note(
-                f"Column {whole.name!r} was read as numbers. If they are a spreadsheet's days, save them as dates."
+                f"Column {whole.name!r} was read as numbers. "
+                'If they are a spreadsheet\'s days, set "time_format" to "spreadsheet_days" under Data.'
             )
         return values
 
@@ -179,6 +192,11 @@ def read_table(
     date_order: str | None = None,
     header: int | None = None,
     missing: Sequence[str] = (),
+    layout: str | None = None,
+    first_line: int | None = None,
+    last_line: int | None = None,
+    flags: str | None = None,
+    remarks: bool = True,
 ) -> RawTable:
     """Read the `content` of a text file, which messages call `name`. An option left as `None` is detected.
 
@@ -199,18 +217,22 @@ def read_table(
         raise InputError(f"{name} is empty.")
     separator = choose_separator(lines, name, separator, decimal, header)
     records, comments = read_records(lines, separator, header)
-    layout = find_layout(records, comments, name, header, markers)
-    notes += [_skipped_note(numbers, place, lines) for place, numbers in layout.skipped.items() if numbers]
-    others = [record for record in records.part(0, 200) if record.line != layout.header]
-    row_lines = np.array(layout.lines, dtype=np.int64)
+    found = arranged(records, comments, name, Extent(header, first_line, last_line, remarks), markers, layout)
+    notes += [_skipped_note(numbers, place, lines) for place, numbers in found.skipped.items() if numbers]
+    notes += found.notes
+    others = [record for record in records.part(0, 200) if record.line != found.header]
+    row_lines = np.array(found.lines, dtype=np.int64)
     understood = {
         "format": "text",
         "encoding": encoding,
         "separator": _SEPARATOR_NAMES.get(separator, separator),
-        "header": f"line {layout.header}" if layout.header else "none",
+        "header": f"line {found.header}" if found.header else "none",
     }
+    if found.form != "long":
+        understood["layout"] = found.form
     reading = separator, decimal, date_order, markers, others
-    return RawTable(name, layout.names, row_lines, notes, layout.cells, *reading, layout.units, understood)
+    table = RawTable(name, found.names, row_lines, notes, found.cells, *reading, found.units, understood)
+    return replace(table, flags=flags, roles=found.roles)
 
 
 def _fold(name: str) -> str:

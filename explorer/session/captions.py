@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 from explorer.builders.builder import Builder
 from explorer.builders.study import Study
-from explorer.data.observations import TIME_PARTS
+from explorer.data.observations import TIME_READING
 from explorer.lessons import Lesson, titles
 from explorer.samples import examples
 from explorer.session import formulas
 
-_CLOCK = ("file", "content", "time", "unit", "time_scale", *TIME_PARTS)
+_CLOCK = ("file", "content", "time", "unit", "time_scale", *TIME_READING)
 _INCIDENTAL = ("added", "removed", "window", "name", "units", "data")  # No caption depends on these keys.
 
 Values = dict[str, Any]
