@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from engines.errors import InputError, Remedy, Where
 
 MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "missing", "?", "\\n"}
+    {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "missing", "?", ":", "\\n"}
     | {"\N{EN DASH}", "\N{EM DASH}", "\N{HORIZONTAL ELLIPSIS}"}
     | {sign * count for sign in ".-*" for count in range(1, 13)}
 )
@@ -35,6 +35,14 @@ _VALUE = re.compile(
     ),
     re.IGNORECASE,
 )
+# What follows a number to mark it: signs, a letter in brackets, letters that are no unit, or a comment.
+FLAG = r" ?[*#†‡§]{1,3}| ?[(\[][a-fprA-EPR][)\]]| [bd]?[epru][bdepru]?| [EPR]|[prPR]| #.*"
+_FLAGGED = re.compile(rf"(?:(?:{COMPARISON})?[-+\u2212]?[.,]?\d[\d.,]*(?: \d{{3}}[\d.,]*)*(?:{FLAG})|: [a-z]{{1,3}})")
+
+
+def is_flagged(cell: str) -> bool:
+    """Whether a cell has the shape of a number with a flag, such as `12.3 p` or `45*`."""
+    return len(cell) < 200 and _FLAGGED.fullmatch(cell) is not None
 
 
 def is_value(cell: str) -> bool:

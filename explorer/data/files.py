@@ -3,6 +3,8 @@
 import io
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -14,6 +16,7 @@ from engines.errors import InputError, suggest
 from engines.model.data.table import Table
 from explorer.data.limits import LIMITS, check_size
 from explorer.data.observations import READING, Source
+from explorer.data.split_time import ROW
 from explorer.data.storage import inspect_storage
 from explorer.data.tables import RawTable
 from explorer.samples import data_files
@@ -103,7 +106,23 @@ class Files:
         return samples[name].read_bytes(), []
 
     def raw(self, source: Source) -> RawTable:
-        """The cells of a source's file, with notes of their own."""
+        """The cells of a source's file, with notes of their own.
+
+        A wide table or a list is reshaped, unless the source takes its time from a column of the file as it stands.
+        """
+        if source.layout is not None or source.time is None:
+            return self._raw(source)
+        with suppress(InputError):
+            table = self._raw(source)
+            if "layout" not in table.understood or table.roles.get("time", ROW) == source.time:
+                return table
+        with suppress(InputError):
+            table = self._raw(replace(source, layout="long"))
+            if source.time == ROW or table.find(source.time):
+                return table
+        return self._raw(source)
+
+    def _raw(self, source: Source) -> RawTable:
         content = self._content(str(source.file))[0]
         key = (repr([getattr(source, each) for each in ("file", *READING)]), content)
         return self._cells.get(key, lambda: source.read(content)).take()

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from engines.errors import InputError
+from explorer.data.layout import Layout
 from explorer.data.limits import check_size
 from explorer.data.tables import RawTable, read_table
+from explorer.data.wide import stacked
 from explorer.data.workbooks import sheet_text
 
 
@@ -20,6 +22,8 @@ def read_file(content: bytes, name: str, *, sheet: str | None = None, **options:
         options.update(encoding="utf-8", separator="\t")
         table = read_table(text, name, **options)
         understood = {"format": "xlsx", "header": table.understood["header"]}
+        if "layout" in table.understood:
+            understood["layout"] = table.understood["layout"]
         return replace(table, notes=notes + table.notes, understood=understood)
     is_parquet = content.startswith(b"PAR1") and (content.endswith(b"PAR1") or content[4:5] == b"\x15")
     if sheet and not content.startswith(b"\x89HDF"):
@@ -36,18 +40,27 @@ def read_file(content: bytes, name: str, *, sheet: str | None = None, **options:
     if options.get("decimal") == ",":  # It is meant for the columns of text.
         numeric = [frame[key].dtype.kind == "f" for key in frame.columns]
         cells = [[c.replace(".", ",") for c in own] if n else own for own, n in zip(cells, numeric, strict=True)]
+    missing = frozenset(marker.strip().lower() for marker in options.get("missing", ()))
+    found = Layout(tuple(frame.columns), cells, list(range(1, len(frame) + 1)), 1, {}, frame.attrs["units"])
+    understood = {"format": "Parquet" if is_parquet else "netCDF"}
+    if (layout := options.get("layout")) == "list":
+        raise InputError(f"{name} has columns of its own, so it cannot be read as a list.", ("layout",))
+    if layout != "long" and (long := stacked(found, name, missing, is_asked=layout == "wide")):
+        found, understood["layout"] = long, "wide"
     return RawTable(
         name,
-        tuple(frame.columns),
-        np.arange(1, len(frame) + 1),
-        notes,
-        cells,
+        found.names,
+        np.array(found.lines, dtype=np.int64),
+        notes + found.notes,
+        found.cells,
         "\t",
         options.get("decimal"),
         options.get("date_order"),
-        frozenset(marker.strip().lower() for marker in options.get("missing", ())),
+        missing,
         [],
-        units=frame.attrs["units"],
-        understood={"format": "Parquet" if is_parquet else "netCDF"},
+        units=found.units,
+        understood=understood,
+        flags=options.get("flags"),
+        roles=found.roles,
         row_word="row",
     )

@@ -5,14 +5,16 @@ might be a damaged row stays in the table, where reading it raises an error.
 """
 
 import re
-from bisect import bisect
+from bisect import bisect, bisect_left
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from engines.errors import InputError
-from explorer.data.cells import MISSING, excerpt, is_value
+from explorer.data.cells import MISSING, is_flagged, is_value
 from explorer.data.limits import check_shape
 from explorer.data.records import Record, Records, even_sample, split
+from explorer.data.rows import Fitter, under_names
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/^%°²³].*|-+|[kcmnµμu]?(?:[msglvaw]|hz|pa|mol)|[hdkcf]|hpa|pp[mb]|m[23]|yrs?|sec|min|hrs?|utc"
@@ -24,12 +26,33 @@ _RULER = re.compile(r"[-=_+:| ]+")
 _FIGURE = re.compile(r"(?:^|[\s<>~≈$€£(=])[-+\u2212]?[.,]?(?!10\^|1/[a-z])\d|^#[A-Z/0#]+[!?#]$|^[-+]?[Ii]nf(?:inity)?$")
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|summe|gesamt):?", re.IGNORECASE)
 _CREDIT = re.compile(r"(?:source|note|credit)s?:", re.IGNORECASE)
+# The width and type of a column, as the USGS, Fortran and C write them.
+_FORMAT = re.compile(r"\d*[sdnSDN]|\(?[AIFE]\d+(?:\.\d+)?\)?|%[-\d.]*[sdfge]")
+_CODE = re.compile(r"-9{2,}(?:\.9*0*)?")
+_WORD = re.compile(r"[^\W\d]{2,}")
 _PROSE = re.compile(r"[^\W\d][^:\d]*:.*|\W*(?:[^\W\d]+\W+){3}.*|©.*|\(?\d+ (?:rows?|records?)\b.*")
+
+
+class Extent(NamedTuple):
+    """What the user says of where the table lies: the lines of its header and of its first and last rows."""
+
+    header: int | None = None
+    first: int | None = None
+    last: int | None = None
+    remarks: bool = True
+
+    def of(self, records: Records) -> Records:
+        """The records that may be rows."""
+        start = bisect_left(records.lines, self.first or (self.header or 0) + 1)
+        return records.part(start, bisect(records.lines, self.last) if self.last else None)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The column names, the cells of each column, the line of each row, and the line numbers of what was left out."""
+    """The column names, the cells of each column, the line of each row, and the line numbers of what was left out.
+
+    `form` is how the file is laid out. If it was reshaped, `roles` names the new columns of time, value and series.
+    """
 
     names: tuple[str, ...]
     cells: list[list[str]]
@@ -37,6 +60,9 @@ class Layout:
     header: int
     skipped: dict[str, list[int]]
     units: dict[str, str]
+    notes: list[str] = field(default_factory=list)
+    form: str = "long"
+    roles: dict[str, str] = field(default_factory=dict)
 
 
 class _Shape:
@@ -45,21 +71,32 @@ class _Shape:
     def __init__(self, records: Records, missing: frozenset[str]) -> None:
         self.missing = missing
         sample = (split(text, records.separator) for text in even_sample(records.texts))
-        rows = [cells for cells in sample if any(map(is_value, cells))]
+        rows = [cells for cells in sample if any(map(_is_datum, cells))]
         weights: Counter[int] = Counter()
         for cells in rows:
-            weights[len(cells)] += sum(map(is_value, cells))
+            weights[len(cells)] += sum(map(_is_datum, cells))
         self.width = max(weights, key=weights.__getitem__, default=0)
+        if records.separator == " ":
+            self.width = self._without_remarks(rows, records)
         rows = [cells for cells in rows if len(cells) == self.width]
         self.filled_width = min(map(_filled_width, rows), default=0)
         self.columns = [
             index
             for index, cells in enumerate(zip(*rows, strict=True))
-            if 0 < sum(map(is_value, cells)) >= sum(map(self.is_text, cells))
+            if 0 < sum(map(_is_datum, cells)) >= sum(map(self.is_text, cells))
         ]
 
+    def _without_remarks(self, rows: list[list[str]], records: Records) -> int:
+        """The width of the header, where words follow so many rows that they seemed to be a column."""
+        worded = {len(record.cells) for record in records.part(0, 100) if all(map(self.is_text, record.cells))}
+        widest = [cells for cells in rows if len(cells) == self.width]
+        for width in sorted({len(cells) for cells in rows} & worded):
+            if width < self.width and self.width not in worded and all(self.is_text(cells[width]) for cells in widest):
+                return width
+        return self.width
+
     def is_text(self, cell: str) -> bool:
-        return cell.lower() not in self.missing and not is_value(cell)
+        return cell.lower() not in self.missing and not _is_datum(cell)
 
     def measured(self, cells: list[str]) -> list[str]:
         """The cells that stand where the typical row has its values."""
@@ -67,11 +104,13 @@ class _Shape:
 
     def is_clean_row(self, cells: list[str]) -> bool:
         measured = self.measured(cells)
-        return len(cells) >= self.filled_width and any(map(is_value, measured)) and not any(map(self.is_text, measured))
+        return (
+            len(cells) >= self.filled_width and any(map(_is_datum, measured)) and not any(map(self.is_text, measured))
+        )
 
     def may_be_row(self, cells: list[str]) -> bool:
         """Whether a line has a figure where one belongs, or nothing but missing values there."""
-        if len(cells) > 1 and _RULER.fullmatch("".join(cells)):
+        if len(cells) > 1 and (_RULER.fullmatch("".join(cells)) or all(map(_FORMAT.fullmatch, cells))):
             return False
         measured = self.measured(cells)
         blank = len(cells) >= self.filled_width and not any(map(self.is_text, measured))
@@ -88,15 +127,23 @@ class _Shape:
             and 2 * named >= self.filled_width
             and any(map(self.is_text, cells))
             and not _RULER.fullmatch("".join(cells))
+            and not (len(cells) > 1 and all(_FORMAT.fullmatch(cell) and cell[0] in "%123456789" for cell in cells))
         )
 
 
-def find_layout(records: Records, commented: Records, name: str, header: int | None, missing: frozenset[str]) -> Layout:
+def _is_datum(cell: str) -> bool:
+    return is_value(cell) or is_flagged(cell)
+
+
+def find_layout(records: Records, commented: Records, name: str, extent: Extent, missing: frozenset[str]) -> Layout:
     """Arrange `records` as a table. `commented` are the comments, one of which may name the columns."""
+    header = extent.header
     heading = _given_header(records, name, header) if header else None
-    shape = _Shape(records.part(bisect(records.lines, header or 0)), MISSING | missing)
+    shape = _Shape(extent.of(records), MISSING | missing)
     clean = (index for index, record in enumerate(records) if shape.is_clean_row(record.cells))
     first = next(clean, len(records)) if shape.columns else len(records)
+    if extent.first:
+        first = bisect_left(records.lines, extent.first)
     if header is None:
         heading = _guess_header(records, first, commented, shape)
     if heading is None and not records:
@@ -110,9 +157,20 @@ def find_layout(records: Records, commented: Records, name: str, header: int | N
         start = first if first < len(records) else 0
         while start and _continues_upwards(records[start - 1].cells, shape):
             start -= 1
+        if start < first < len(records) and records[start].cells == [
+            records[first].cells[0],
+            _last_label(records, shape),
+        ]:
+            start += 1  # NOAA's indices open with their first and last years.
         below = start
-    stop = len(records)
-    while stop > start and _is_footer(records, stop - 1, shape):
+    if extent.first:
+        if heading and extent.first <= heading.line:
+            raise InputError(f"The first row must come after the header, on line {heading.line}.", ("first_line",))
+        start, below = first, below if heading else first
+    stop = bisect(records.lines, extent.last) if extent.last else len(records)
+    if extent.last and stop <= start:
+        raise InputError(f"{name} has no rows up to line {extent.last}.", ("last_line",))
+    while not extent.last and stop > start and _is_footer(records, stop - 1, shape):
         stop -= 1
 
     rows = records.part(start, stop)
@@ -131,10 +189,21 @@ def find_layout(records: Records, commented: Records, name: str, header: int | N
         "below the table": records.lines[stop:],
         "marked as comments": [line for line in commented.lines if line != header_line],
     }
-    names, columns = _columns(cells, rows, name, _filled_width(cells) if heading else len(cells))
+    needed = _filled_width(cells) if heading else len(cells)
+    fitter = Fitter(name, rows, len(cells), needed, shape.columns, extent.remarks)
+    names, columns = _columns(cells, rows, fitter)
     under = next((record.cells for record in records.part(below, start) if _is_units(record.cells)), [])
+    if records.separator == " " and 0 < len(under) < len(names) and below and records.lines[below - 1] == header_line:
+        text = next(text for text in records.texts[below:start] if split(text, " ") == under)
+        under = under_names(text, records.texts[below - 1])
     units = {name: unit.strip("()[]") for name, unit in zip(names, under, strict=False) if unit.strip("-")}
-    return Layout(names, columns, rows.lines, header_line, skipped, units)
+    return Layout(names, columns, rows.lines, header_line, skipped, units, fitter.notes())
+
+
+def _last_label(records: Records, shape: _Shape) -> str | None:
+    """The first cell of the last full row."""
+    closing = reversed(list(records.part(max(len(records) - 50, 0))))
+    return next((cells[0] for _, cells in closing if len(cells) == shape.width > 2 and shape.is_clean_row(cells)), None)
 
 
 def _refuse_commented_rows(commented: Records, width: int, name: str) -> None:
@@ -206,29 +275,39 @@ def _is_footer(records: Records, index: int, shape: _Shape) -> bool:
         )
     if _CREDIT.match(cells[0]) or any(_SUMMARY.fullmatch(cell) for cell in shape.measured(cells)):
         return True
+    if _is_sentence(records, index, shape) or (len(cells) == 1 < shape.width - 1 and _CODE.fullmatch(cells[0])):
+        return True
     if _PROSE.fullmatch(cells[0][:200]) and not is_value(cells[0]) and not any(map(is_value, cells[2:])):
         return 0 in shape.columns or not (len(cells) == shape.width and shape.has_figure(cells))
     return not shape.may_be_row(cells) and not (len(cells) == shape.width and all(cells) and shape.width > 1)
 
 
-def _columns(names: list[str], rows: Records, file: str, needed: int) -> tuple[tuple[str, ...], list[list[str]]]:
-    """The names and the cells of the columns. A row may lack the cells past `needed`, or have more that are empty."""
+def _is_sentence(records: Records, index: int, shape: _Shape) -> bool:
+    """Whether a line is text that the separator happens to split, as a copyright with a year and an address is."""
+    line, cells = records[index]
+    if len(_WORD.findall(" ".join(cells))) < 3 or shape.is_clean_row(cells):
+        return False
+    measured = shape.measured(cells)
+    values, texts = sum(map(_is_datum, measured)), sum(map(shape.is_text, measured))
+    if 0 in shape.columns and shape.is_text(cells[0]) and not re.match(r"\W?\d", cells[0]):
+        return len(cells) != shape.width or (records.separator == " " and texts > values)
+    is_apart = index > 0 and records.lines[index - 1] < line - 1
+    if 0 in shape.columns:  # A numbered footnote, unless it adjoins the rows, when it may be one that has no value.
+        is_number = re.fullmatch(r"\W?\d\W?(?: .*)?", cells[0]) is not None
+        return (
+            is_number and values <= 1 and (is_apart or (index > 0 and not shape.is_clean_row(records[index - 1].cells)))
+        )
+    return len(cells) > shape.width and (texts > values or is_apart) and sum(map(_is_datum, cells)) < len(cells) / 3
+
+
+def _columns(names: list[str], rows: Records, fitter: Fitter) -> tuple[tuple[str, ...], list[list[str]]]:
+    """The names and the cells of the columns."""
     width = len(names)
-    check_shape(file, len(rows), width)
+    check_shape(fitter.file, len(rows), width)
     flat: list[str] = []
     for line, text in zip(rows.lines, rows.texts, strict=True):
         cells = split(text, rows.separator)
-        if len(cells) == width:
-            flat += cells
-        elif len(cells) >= needed and not any(cells[width:]):
-            flat += cells[:width] + [""] * (width - len(cells))
-        else:
-            raise InputError(
-                f"{file}, line {line}: {excerpt(' | '.join(cells))} has {len(cells)} "
-                f"{'cell' if len(cells) == 1 else 'cells'}, but the table has {width} "
-                f"{'column' if width == 1 else 'columns'}. Write NA for a missing value, put quotes around a cell "
-                "that contains the separator, or start the line with # to skip it."
-            )
+        flat += cells if len(cells) == width else fitter.fit(line, text, cells)
     columns = [flat[index::width] for index in range(width)]
     while len(columns) > 1 and not names[len(columns) - 1] and not any(columns[-1]):
         columns.pop()  # left by a separator at the end of each line

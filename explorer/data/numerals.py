@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from engines.errors import Remedy
 from explorer.data.cells import THIN_GROUPING, Column, number_pattern
+from explorer.data.flags import flag_remedy
 
 _OTHER = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -51,9 +52,10 @@ def parse_numbers(
                 ("decimal",),
                 _reading_with(_OTHER[mark]) if is_all_other else None,
             )
-        raise column.error(
-            row, 'is not a number. Correct it, or add it to "missing" if it means no value.', ("missing",)
-        )
+        complaint = 'is not a number. Correct it, or add it to "missing" if it means no value.'
+        if remedy := flag_remedy(cell):
+            complaint += f' If {remedy.value} is a flag and no unit, list it in "flags".'
+        raise column.error(row, complaint, ("missing",), remedy)
     values = np.array(list(map(float, "\n".join(column.cells).translate(_TO_PYTHON[mark]).split())), dtype=np.float64)
     if np.isinf(values).any():
         raise column.error(

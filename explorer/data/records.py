@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from engines.errors import InputError, Remedy
-from explorer.data.cells import MISSING, excerpt, is_value
+from explorer.data.cells import MISSING, excerpt, is_flagged, is_value
 
 SINGLE_COLUMN = "\x1f"  # a separator that no decoded text contains
 _CANDIDATES = ("\t", ";", "|", ",", SINGLE_COLUMN, " ")  # in order of preference
@@ -142,6 +142,8 @@ def _score(sample: Sequence[str], separator: str) -> int:
         if len(cells) > 1 or separator == SINGLE_COLUMN:
             present = [cell for cell in cells if cell.lower() not in MISSING]
             text = [cell for cell in present if not is_value(cell)]
+            if separator != SINGLE_COLUMN:  # where "1 p" is more likely two cells
+                text = [cell for cell in text if not is_flagged(cell)]
             weight = 1 if re.search(r"[,;\t]", "".join(text)) else 10  # a sign of having split at the wrong places
             by_width[len(cells)] += 100 * weight * (len(present) - len(text)) // max(len(present), 1)
     return max(by_width.values(), default=0)

@@ -9,9 +9,10 @@ from contextlib import contextmanager
 from typing import Any
 from xml.parsers import expat
 
-from python_calamine import CalamineWorkbook
+from python_calamine import CalamineSheet, CalamineWorkbook, SheetVisibleEnum
 
 from engines.errors import InputError, listing, suggest
+from explorer.data.cells import is_value
 from explorer.data.limits import check_shape, check_size
 
 _REFERENCE = re.compile(r"([A-Za-z]*)(\d+)")
@@ -30,22 +31,43 @@ def unpacking(name: str, kind: str) -> Iterator[None]:
 
 
 def sheet_text(content: bytes, name: str, sheet: str | None, decimal: str | None, notes: list[str]) -> bytes:
-    """The named sheet, or the first that is not empty. Numbers are written with the `decimal` mark."""
+    """The named sheet, or the first visible one with a table. Numbers are written with the `decimal` mark."""
     with unpacking(name, "an xlsx spreadsheet"):
         _check_archive(content, name)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         if sheet is not None and sheet not in book.sheet_names:
             raise InputError(f"{name} has no sheet {sheet!r}.{suggest(sheet, book.sheet_names)}", ("sheet",))
-        sheets = map(book.get_sheet_by_name, book.sheet_names if sheet is None else [sheet])
-        if (chosen := next((each for each in sheets if each.start is not None), None)) is None:
+        hidden = [each.name for each in book.sheets_metadata if each.visible != SheetVisibleEnum.Visible]
+        chosen = _sheet_with_data(book, hidden) if sheet is None else book.get_sheet_by_name(sheet)
+        if chosen is None or chosen.start is None:
             raise InputError(f"{name} is empty." if sheet is None else f"The sheet {sheet!r} of {name} is empty.")
-        if sheet is None and (others := [repr(each) for each in book.sheet_names if each != chosen.name]):
-            notes.append(
-                f"Read the sheet {chosen.name!r}. Set the sheet for another: {name} also has {listing(others)}."
-            )
+        titles = {each: f"{each!r} (hidden)" if each in hidden else repr(each) for each in book.sheet_names}
+        title = titles.pop(chosen.name)
+        if sheet is None and titles:
+            others = listing(titles.values())
+            notes.append(f"Read the sheet {title}. Set the sheet for another: {name} also has {others}.")
         margin = chosen.start[1] if chosen.start else 0
         rows = chosen.to_python(skip_empty_area=False)
         return "\n".join("\t".join(_text(cell, decimal or ".") for cell in row[margin:]) for row in rows).encode()
+
+
+def _sheet_with_data(book: CalamineWorkbook, hidden: list[str]) -> CalamineSheet | None:
+    """Covers, contents and notes are passed over. A hidden sheet is taken only if no visible one has a value."""
+    best, most = None, -1
+    for title in sorted(book.sheet_names, key=hidden.__contains__):
+        if title in hidden and most > 0:
+            break
+        if (sheet := book.get_sheet_by_name(title)).start is None:
+            continue
+        rows = [[text for cell in row if (text := _text(cell, "."))] for row in sheet.to_python(nrows=200)]
+        counts = [sum(map(is_value, row)) for row in rows]
+        # A list of contents has a number and a title in each row.
+        full = sum(count > 1 or count == len(row) == 1 for count, row in zip(counts, rows, strict=True))
+        if full >= 3 or max(counts, default=0) >= 8 or sum(counts) >= 50:
+            return sheet
+        if sum(counts) > most:
+            best, most = sheet, sum(counts)
+    return best
 
 
 def _text(cell: Any, decimal: str) -> str:
