@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from engines.errors import InputError, Remedy
+from engines.errors import InputError
 from engines.model.data.clock import Clock
 from engines.model.data.table import Table
 
@@ -14,8 +14,13 @@ _PRIOR_SD = 2  # Of a scale's logarithm. It keeps an estimate off zero when the 
 _OUT_OF_RANGE = 'The values are too large or too small to compute with. Rescale them with "derived", under Data.'
 
 
-def propose(table: Table, clock: Clock, column: str | None, units: dict[str, str]) -> dict[str, Any]:
-    """The `prior`, `parameters`, `likelihood` and `labels` of a study file."""
+def propose(
+    table: Table, clock: Clock, column: str | None, units: dict[str, str], exposure: str | None = None
+) -> dict[str, Any]:
+    """The `prior`, `parameters`, `likelihood` and `labels` of a study file.
+
+    Only events need no `column`. `exposure` is the column of the time that each count covers, if these differ.
+    """
     if not clock.length:
         raise InputError("The data span no time, so give the start and end of the window.", ("window",))
     series = np.zeros(len(table)) if table.series is None else table.series
@@ -25,11 +30,7 @@ def propose(table: Table, clock: Clock, column: str | None, units: dict[str, str
         labels = {"x": "log intensity", "intensity": f"events per {clock.unit or 'unit of time'}"}
         return _walk(level, 2, {"sigma": 2 / math.sqrt(clock.length)}, likelihood, labels)
 
-    if column is None:
-        raise InputError(
-            'There is no column of numbers to model. For events, set the kind to "events" under Data.',
-            remedy=Remedy("Read the rows as events", ("data", "kind"), "events"),
-        )
+    assert column is not None
     values = table.bounds(column)
     column = str(table.find(column))
     rows = np.lexsort((values, table.time, series))
@@ -45,8 +46,13 @@ def propose(table: Table, clock: Clock, column: str | None, units: dict[str, str
     if table.kind == "counts":
         logs = np.log(np.maximum(values, 0) + 0.5)
         likelihood = {"kind": "poisson", "column": column, "rate": "exp(x)"}
+        labels = {"x": "log rate"}
+        if exposure:
+            logs -= np.log(table.column(exposure)[rows])
+            likelihood["exposure"] = exposure
+            labels["x"] = f"log rate per {clock.unit or 'unit of time'}"
         sigma = (_size(np.diff(logs)[follows]) or 1) / 2 / math.sqrt(gap)
-        return _walk(float(logs.mean()), 2 + _size(logs - logs.mean()), {"sigma": sigma}, likelihood, {"x": "log rate"})
+        return _walk(float(logs.mean()), 2 + _size(logs - logs.mean()), {"sigma": sigma}, likelihood, labels)
 
     spread = _size(values - values.mean()) if np.ptp(values) else abs(float(values[0])) or 1
     step = _size(np.diff(values)[follows]) or spread

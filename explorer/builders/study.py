@@ -26,7 +26,9 @@ from explorer.builders import study_file
 from explorer.builders.builder import Builder, from_table
 from explorer.data.files import Files, as_file
 from explorer.data.observations import Source, common_clock
-from explorer.data.roles import guess_roles, measured_column
+from explorer.data.guessing.doubts import doubts
+from explorer.data.intervals import INTERVAL
+from explorer.data.roles import guess_roles, measured_column, nothing_to_model, time_label
 from explorer.proposal import propose
 from explorer.samples import study_files
 
@@ -60,6 +62,8 @@ class Study(param.Parameterized):
     quantities = param.Dict({}, doc=study_file.QUANTITIES.doc)
     method: Any = param.ClassSelector(class_=Builder, default=None)
     revision = param.Integer(0)
+
+    _close_guesses: tuple[str, Sequence[str]] | None = None  # What `from_data` read, and its notes on that.
 
     def __init__(self, files: Files | None = None, **values: Any) -> None:
         _declare_analyses()
@@ -131,10 +135,17 @@ class Study(param.Parameterized):
 
     @classmethod
     def from_data(cls, data: Any, column: str | None = None, **keys: Any) -> "Study":
-        """A study of `data` with a proposed model, ready to fit. See `set_data` and `propose`."""
+        """A study of `data` with a proposed model, ready to fit. See `set_data` and `propose`.
+
+        Where a guess at the columns was close, a fit warns of it until the data's keys or the column are changed.
+        """
         study = cls.from_dict({})
-        study.set_data(data, **keys)
+        study._set_data(data, keys, column)
         study.propose(column)
+        given = {*keys, *(["column"] if column else [])}
+        source = study.data[0].build()
+        found = doubts(study.files.raw(source), study.files.table(source)[0], source, study._first_column())
+        study._close_guesses = study._reading(), [each.notice() for each in found if each.key not in given]
         return study
 
     def set_data(self, data: Any, **keys: Any) -> None:
@@ -144,6 +155,16 @@ class Study(param.Parameterized):
         file's bytes. A copy is kept in `files.uploads`. `keys` are those of `[data]`; the time, its unit, the series
         and the kind are guessed unless given.
         """
+        self._set_data(data, keys, None)
+
+    def _first_column(self) -> str | None:
+        return getattr(self.likelihoods[0], "column", None) if self.likelihoods else None
+
+    def _reading(self) -> str:
+        """All that the guesses decide."""
+        return repr([self.data[0].values(), self._first_column()])
+
+    def _set_data(self, data: Any, keys: dict[str, Any], column: str | None) -> None:
         names = [each.values()["name"] for each in self.data]
         keys = {"name": names[0], **keys}
         index = names.index(keys["name"]) if keys["name"] in names else len(names)
@@ -152,7 +173,7 @@ class Study(param.Parameterized):
             file, content, implied = as_file(data, str(keys["name"]))
             source = Source.from_table({"file": f"{keys['name']}_{file}" if file in taken else file, **implied, **keys})
             files = Files(uploads={str(source.file): content})
-            guessed = guess_roles(files.raw(source), source, guess_kind="kind" not in implied | keys)
+            guessed = guess_roles(files.raw(source), source, guess_kind="kind" not in implied | keys, column=column)
             shared = [unit for each in self.data if (unit := each.values()["unit"])]  # The model is stated in it.
             guessed |= {"unit": shared[0]} if shared and "unit" in guessed else {}
             builder = from_table(Source, guessed | {"file": source.file} | implied | keys)
@@ -170,11 +191,14 @@ class Study(param.Parameterized):
         with within(*self._data_place(0)):
             raw = self.files.raw(sources[0])
             column, units = column or measured_column(raw, tables[0], sources[0]), raw.units | sources[0].units
-            document = propose(tables[0], common_clock(sources, tables), column, units)
+            if column is None and sources[0].kind != "events":
+                raise nothing_to_model(raw, tables[0], sources[0])
+            exposure = INTERVAL if sources[0].counted else None
+            document = propose(tables[0], common_clock(sources, tables), column, units, exposure)
         if len(sources) > 1:
             document["likelihood"][0]["data"] = sources[0].name
-        if sources[0].month or sources[0].day:
-            document["labels"]["time"] = "date"
+        if label := time_label(sources[0]):
+            document["labels"]["time"] = label
         values = study_file.read_document(document)
         self.param.update({key: value for key, value in values.items() if key not in ("title", "seed", "data")})
 
@@ -248,6 +272,8 @@ class Study(param.Parameterized):
         parts |= {"tables": tables, "parameters": parameters, "recorded": recorded, "quantities": self._quantities()}
         problem = self._simulate(built["simulate",], sources, parts) if self.simulate else Problem(**parts)
         problem = prepared(problem, [built[section,] for section in self.analyses])
+        if self._close_guesses and self._close_guesses[0] == self._reading():
+            notes += self._close_guesses[1]
         labels = {"time": sources[0].time or "time", **self.labels}
         return problem, Heading(self.to_toml(), self.title, labels, notes)
 

@@ -8,13 +8,14 @@ from pathlib import PureWindowsPath
 from typing import Any
 
 from engines.analyses.registry import ANALYSES
-from engines.errors import InputError, reworded
+from engines.errors import InputError, Remedy, reworded
 from engines.model.data.table import Table
 from explorer.builders.builder import Builder, builder_class
 from explorer.builders.study import Study
 from explorer.data.files import Files
+from explorer.data.guessing.doubts import Doubt, doubts
 from explorer.data.numerals import suspected_code
-from explorer.data.observations import READING, TIME_PARTS, Source
+from explorer.data.observations import READING, TIME_READING, Source
 from explorer.data.roles import guess_roles, measured_column
 from explorer.data.split_time import ROW
 from explorer.data.tables import RawTable
@@ -49,6 +50,7 @@ class DataEdits:
         self._captions, self._reading_effects = Captions(study), SideEffects()
         self._made_for = self._replaced_for = self._contents()  # The data of the model, and of the replaced one.
         self._carried_over: Any = None  # The prior and the likelihoods, as they were when other data came.
+        self._doubts: tuple[Any, list[Doubt]] = None, []  # With what they were found for: the page asks at each edit.
 
     @property
     def caution(self) -> str:
@@ -73,7 +75,7 @@ class DataEdits:
 
     def _raw(self, source: Any) -> RawTable | None:
         with suppress(InputError):
-            reading = Source(file=source.file, **{key: getattr(source, key) for key in READING})
+            reading = Source(file=source.file, time=source.time, **{key: getattr(source, key) for key in READING})
             return self.study.files.raw(reading) if source.file else None
         return None
 
@@ -101,11 +103,12 @@ class DataEdits:
         if key == "file" and value and self._is_unedited() and self._yielding != _model(study):
             self._yielding, self._replaced_kind = _model(study), source.kind
         follows = self._yielding == _model(study)
-        is_first_reading = key == "file" or (key in READING and (bool(self.refusal) or self.table(source) is None))
+        is_unread = key in READING and (bool(self.refusal) or self.table(source) is None)
+        is_first_reading = key in ("file", "sheet", "layout") or is_unread
         self.refusal = ""
         if key == "file":
             self._adopt_file(source, value)
-        elif key in (*READING, "time", *TIME_PARTS):
+        elif key in (*READING, "time", *TIME_READING):
             was_read_so = self._set_reading(source, key, value, is_first_reading, follows)
             is_first_reading = is_first_reading and not was_read_so
         else:
@@ -113,6 +116,8 @@ class DataEdits:
             if key == "kind" and value == "events" and source.time == ROW:
                 source.time = None  # A bare list was taken for measurements, and is of times after all.
                 self._guess_columns(source, "time", is_first_reading=False, guess_kind=False)
+            elif key == "kind" and follows:
+                self._guess_kind(source, self.modelled_column(), is_kind_open=False)
         if follows and len(study.data) == 1:
             self._follow_data(None if is_first_reading or key == "derived" else self.modelled_column())
         self._captions.follow()
@@ -136,7 +141,9 @@ class DataEdits:
 
     def _set_reading(self, source: Any, key: str, value: Any, is_first_reading: bool, follows: bool) -> bool:
         """Set a key on which the columns' roles depend. Returns whether it has gone back to an earlier value."""
-        places = [(source, each) for each in ("time", "unit", "series", "kind", *TIME_PARTS) if each != key]
+        places = [
+            (source, each) for each in ("time", "unit", "series", "kind", "counted", *TIME_READING) if each != key
+        ]
         places += [(each, name) for each in self.study.likelihoods for name in ("column", "data") if name in each.param]
         self._reading_effects.leave((source, key, repr(getattr(source, key))), places)
         setattr(source, key, value)
@@ -178,12 +185,14 @@ class DataEdits:
                 source.time = None
             is_new_time = key == "time" or source.time is None
             if is_new_time:
-                source.param.update(dict.fromkeys(TIME_PARTS))
+                source.param.update(dict.fromkeys(TIME_READING))
+            if key in ("sheet", "layout") and source.series and raw.find(source.series) is None:
+                source.series = None
             keys = ["time", "unit"]
             if is_new_time:
-                keys += TIME_PARTS
+                keys += TIME_READING
             if is_first_reading:
-                keys += ["series", "kind"]
+                keys += ["series", "kind", "counted"]
             with suppress(InputError):
                 guessed = guess_roles(raw, source.build(), guess_kind)
                 if "unit" in guessed:
@@ -191,6 +200,36 @@ class DataEdits:
                 source.param.update({each: guessed[each] for each in keys if each in guessed})
         for likelihood in self.study.likelihoods:
             self._pick_columns(likelihood)
+
+    def _guess_kind(self, source: Any, column: str | None, is_kind_open: bool) -> None:
+        """Read the rows as suits `column`."""
+        source.counted = None
+        if (raw := self._raw(source)) is not None:
+            with suppress(InputError):
+                guessed = guess_roles(raw, source.build(), is_kind_open, column)
+                source.param.update({key: guessed[key] for key in ("kind", "counted") if key in guessed})
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """The close guesses behind a proposed model."""
+        source = self.study.data[0]
+        if not self.is_proposed or (raw := self._raw(source)) is None or (table := self.table(source)) is None:
+            return []
+        reading = source.build(), self.modelled_column()
+        if self._doubts[0] != (subject := (repr(reading), self.study.revision)):
+            self._doubts = subject, doubts(raw, table, *reading)
+        return self._doubts[1]
+
+    def switch(self, remedy: Remedy) -> None:
+        """Take another reading that one of the `doubts` offers, and propose a model for it."""
+        source, key = self.study.data[0], str(remedy.where[-1])
+        if key == "column":
+            self._guess_kind(source, remedy.value, is_kind_open=True)
+            self.propose(remedy.value)
+            return
+        self.set_source(source, key, remedy.value)
+        if key == "time":  # The column that was the time may now be the best to model.
+            self.propose(None)
 
     def upload(self, source: Any, name: str, content: bytes) -> None:
         """Supply the file that the table is waiting for, if it has this name; or else give the table other data."""

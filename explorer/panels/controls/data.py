@@ -5,11 +5,12 @@ from functools import partial
 from typing import Any
 
 from engines.errors import InputError
+from explorer.data.guessing.doubts import Doubt
 from explorer.exports.carried import is_pasted
 from explorer.panels.controls.data_preview import preview
 from explorer.panels.controls.form import form, remedy_button
 from explorer.panels.controls.state import ControlState
-from explorer.panels.nodes import Child, Node, element, file_picker, group, link, text, tick
+from explorer.panels.nodes import Child, Node, button, element, file_picker, group, link, text, tick
 from explorer.session import formulas
 
 
@@ -27,6 +28,7 @@ def section(state: ControlState) -> list[Child]:
     lines: list[Child] = [_table(state, index, source) for index, source in enumerate(study.data)]
     if edits.is_proposed and not edits.refusal and edits.table(study.data[0]) is not None:
         lines.append(text("A random walk on the scale of these data is proposed below. Press Run.", "value"))
+    lines += [_doubt(state, each) for each in edits.doubts]
     if study.data[0].file and not edits.is_proposed:
         lines.append(link("Propose a model", lambda: edits.propose(edits.modelled_column())))
     if edits.replaced:
@@ -40,6 +42,12 @@ def section(state: ControlState) -> list[Child]:
     if study.simulate:
         lines.append(form(state, study.simulate, ("simulate",), fold="simulation and true values"))
     return lines
+
+
+def _doubt(state: ControlState, doubt: Doubt) -> Node:
+    """A close guess, with a button for each other reading."""
+    buttons = (button(each.label, partial(state.edits.switch, each), "remedy") for each in doubt.remedies)
+    return group("stack", text(doubt.text, "warning"), *buttons, key=f"doubt {doubt.key}")
 
 
 def _table(state: ControlState, index: int, source: Any) -> Node:

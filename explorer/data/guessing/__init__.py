@@ -1,0 +1,1 @@
+"""Weighing the columns of a table as candidates for each role."""
