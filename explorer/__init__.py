@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from explorer.panels.explorer import Explorer
     from explorer.panels.reports.formats import export
     from explorer.samples import examples
+    from explorer.suggestions.ranking import suggest
 
 __all__ = [
     "Explorer",
@@ -33,6 +34,7 @@ __all__ = [
     "log_likelihood",
     "plots",
     "save",
+    "suggest",
     "summary",
 ]
 
@@ -50,6 +52,7 @@ _HOMES = {
     "load": "explorer.exports.reading",
     "log_likelihood": "explorer.likelihood",
     "save": "explorer.fitting",
+    "suggest": "explorer.suggestions.ranking",
     "summary": "explorer.exports.summarising",
 }
 

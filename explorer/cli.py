@@ -17,6 +17,7 @@ from tqdm import tqdm
 
 from explorer import gallery, interrupts, samples
 from explorer.batches.command import add_command as add_batch
+from explorer.suggestions.command import add_command as add_suggest
 from explorer.writing import WriteError, check_writable
 
 if TYPE_CHECKING:
@@ -66,6 +67,7 @@ def _parser() -> argparse.ArgumentParser:
     serve.add_argument("--workers", type=_count, metavar="N", help="the places in a pool; by default, by the cores")
     serve.add_argument("--no-show", action="store_true", help="do not open a browser")
     serve.set_defaults(command=_serve)
+    add_suggest(commands)
     add_batch(commands)
     examples = commands.add_parser("examples", help="list or search the gallery")
     examples.add_argument("words", nargs="*", metavar="WORD", help="of a topic, paper, method or likelihood")

@@ -26,7 +26,7 @@ NAMES = {
     "engines": ["InputError"],
     "explorer": [
         "Explorer", "FitWarning", "InputError", "Study", "batch", "compare", "examples", "export", "fit", "load",
-        "log_likelihood", "plots", "save", "summary",
+        "log_likelihood", "plots", "save", "suggest", "summary",
     ],
     "explorer.lessons": ["Lesson", "titles"],
     "explorer.plots": ["bands", "comparison", *PLOTS_OF_A_RESULT, *PLOTS_OF_A_SERIES],
@@ -58,6 +58,7 @@ SIGNATURES = {
     "explorer:load": "(path)",
     "explorer:log_likelihood": "(study)",
     "explorer:save": "(result, path)",
+    "explorer:suggest": "(study)",
     "explorer:summary": "(result, series=None)",
     "explorer.lessons:Lesson": "(name, title, source, idea, text, steps)",
     "explorer.lessons:Lesson.named": "(name)",

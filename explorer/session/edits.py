@@ -216,6 +216,12 @@ class Edits(DataEdits):
         self._set_priors([each for each in study.priors if each is not component])
         self._settle()
 
+    def replace_parts(self, parts: dict[str, Any]) -> None:
+        """Put in the parts of another study, such as its whole model, by their names in `Study`."""
+        self.study.param.update(parts)
+        self._state_effects = SideEffects()
+        self._captions.follow()
+
     def _set_priors(self, priors: list[Builder]) -> None:
         self.study.priors, self._state_effects = priors, SideEffects()
 

@@ -23,6 +23,8 @@ from explorer.session.edits import Edits
 from explorer.session.likeness import Fingerprint, are_alike
 from explorer.session.point_edits import PointEdits
 from explorer.session.shelf import Shelf
+from explorer.session.suggesting import Advice
+from explorer.suggestions.ranking import Suggestion
 
 _QUIET_SECONDS = 0.5  # A fit that follows a click and is shorter than this shows only its end.
 
@@ -55,8 +57,8 @@ class Session:
         self._unasked: Any = None  # The last run that was considered for unasked residuals.
         self._asked: set[str] = set()  # Only the analyses that the visitor asked for are saved.
         self.workers: list[Any] = [self.inspector, self.runner, self.probe]
-        self.shelf = Shelf()
-        self.workers += [self.shelf.racer, self.shelf.overlayer]
+        self.shelf, self.advice = Shelf(), Advice(study, self.edits)
+        self.workers += [self.shelf.racer, self.shelf.overlayer, self.advice.suggester]
         self._kept: dict[str, Progress] = {}  # The last answer of each method, the newest first.
         self._probed: list[Any] = []
         self.inspector.submit(study, self.current)
@@ -245,6 +247,7 @@ class Session:
         """End all the work in hand, and keep what it has found."""
         self.stop()
         self.shelf.racer.cancel()
+        self.advice.suggester.cancel()
         for follower in self.followers.values():
             if follower.is_busy:
                 follower.drop()
@@ -253,6 +256,21 @@ class Session:
         """Fit the study by every method that applies; or cancel that."""
         self.follow_study()
         self.shelf.run_all(self.study, self.current.posterior)
+
+    def suggest(self) -> None:
+        """Search for a better model, and open the tab that the candidates stream into."""
+        self.tab = "Compare"
+        self.advice.search()
+
+    def adopt(self, candidate: Suggestion) -> None:
+        """Put its model in the study's place, and fit it."""
+        self.advice.adopt(candidate)
+        self.run(paced=False)
+
+    def undo_adoption(self) -> None:
+        """Bring back the model from before, and fit it."""
+        self.advice.undo()
+        self.run(paced=False)
 
     @property
     def why_no_analysis(self) -> str:

@@ -12,6 +12,7 @@ import xarray as xr
 from engines.settings import FUNCTION_KEY
 
 _MODEL = ("prior", "likelihood", "parameters")
+_COUNTED = ("poisson", "negative_binomial", "binomial")
 _MOST_CHANGES, _LONGEST_VALUE = 4, 120
 
 
@@ -35,7 +36,7 @@ def _observed(likelihood: Mapping[str, Any], states: list[str]) -> list[str]:
     if likelihood["kind"] in ("box", "loss"):
         return [repr(sorted(likelihood.items()))]
     columns = [likelihood["column"]] if "column" in likelihood else likelihood.get("columns", states)
-    return [f"{'counts' if likelihood['kind'] == 'poisson' else 'values'} of {name.casefold()}" for name in columns]
+    return [f"{'counts' if likelihood['kind'] in _COUNTED else 'values'} of {name.casefold()}" for name in columns]
 
 
 def data_key(result: xr.DataTree) -> str:

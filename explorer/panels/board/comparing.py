@@ -1,4 +1,4 @@
-"""The tab Compare: the button that runs every method, the table of kept runs, and their overlays."""
+"""The tab Compare: the buttons that seek a model and run every method, the table of kept runs, and their overlays."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -9,6 +9,7 @@ import xarray as xr
 from engines.analyses.analysis import PROGRESS
 from explorer.panels.board.figures import Pick
 from explorer.panels.board.pointer import stated_time
+from explorer.panels.board.suggesting import candidates, search_button
 from explorer.panels.nodes import Child, Node, button, element, group, link, text, tick
 from explorer.plots.chart import Chart
 from explorer.plots.comparison import HEADS, comparison_charts, table_rows
@@ -38,7 +39,8 @@ def comparing(session: Session, shown: xr.DataTree) -> tuple[list[Child], list[C
     )
     hint = "Click a band for the densities at that time." if shelf.kept else ""
     lines: list[Child] = [
-        group("line wrapping", run_all, text(progress or hint, "muted")),
+        group("line wrapping", search_button(session), run_all, text(progress or hint, "muted")),
+        *candidates(session),
         None if runs is None else _table(session, runs, styles),
         text(_HINT if runs is None or runs.sizes["run"] < 2 else runs.attrs["words"]),
         text("\n".join(filter(None, [overlaid.note, *racing.notes, own.attrs.get("left_out")])), "warning"),

@@ -10,6 +10,7 @@ from engines.analyses.analysis import PROGRESS
 from explorer.panels import views
 from explorer.panels.board.comparing import comparing
 from explorer.panels.board.figures import figures
+from explorer.panels.board.suggesting import search_button
 from explorer.panels.nodes import Child, Node, button, element, group, text
 from explorer.panels.views import View, comparison
 from explorer.panels.views.view import shown_series
@@ -17,6 +18,7 @@ from explorer.plots.chart import Chart
 from explorer.session.session import Session
 
 _TONES = {"good": "plain", "fair": "warning", "poor": "error", "unknown": "warning"}
+_MODEL_CHECKS = ("residuals", "predictive")  # The other checks are of the method, which no other model would mend.
 
 
 class Tabs:
@@ -97,6 +99,7 @@ class Tabs:
             button("Cancel" if is_busy else label, ask, key="offer", disabled=bool(reason) and not is_busy),
             text(said.get(PROGRESS, "" if said else reason), "muted"),
             element("p", headline, classes=f"headline {_TONES[said.get('outcome', 'good')]}") if headline else None,
+            search_button(session, "remedy") if section in _MODEL_CHECKS and said.get("outcome") == "poor" else None,
         )
 
 

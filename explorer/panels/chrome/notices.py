@@ -26,6 +26,9 @@ def notices(visit: Visit, state: ControlState, fault: str) -> Node:
         lines.append(
             _notice("remark", f"Your study “{study_name(visit.undoable.study)}” was put aside.", undo, dismiss)
         )
+    if (adopted := session.advice.adopted) is not None:
+        undo = button("Undo", session.undo_adoption, "remedy", aria_label="Undo the adoption")
+        lines.append(_notice("remark", f"The model is now: {adopted.title}.", undo))
     lines.append(_notice("warning", session.notice))
     propose = button("Propose a model for these data", lambda: edits.propose(edits.modelled_column()), "remedy")
     lines.append(_notice("warning", edits.caution, propose))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from explorer.exports.standing import STANDINGS, evidence, standing
+from explorer.panels.board.suggesting import search_button
 from explorer.panels.controls.state import ControlState
 from explorer.panels.nodes import Node, button, group, text, tick
 from explorer.session.session import Session
@@ -14,7 +15,7 @@ STALE = "The controls have changed since this fit. Press Run to fit again."
 
 
 def status(session: Session) -> str:
-    """The method, the device, the iteration and the ending, in one line."""
+    """The method, the device, the iteration and the ending, in one line. A fault comes with a search for better."""
     progress, start = session.runner.latest, session.inspector.latest.start
     snapshot = progress.snapshot
     if session.is_waiting:
@@ -74,4 +75,6 @@ def _leftover(state: ControlState) -> Node | None:
     """What the one-step residuals say of the model, in one line."""
     said = state.result["residuals"].attrs if state.result is not None and "residuals" in state.result.children else {}
     tone = {"good": "muted", "poor": "warning"}.get(said.get("outcome", ""))
+    if tone == "warning":
+        return group("line wrapping", text(f"{said['headline']}.", tone), search_button(state.session, "remedy"))
     return text(f"{said['headline']}.", tone) if tone else None

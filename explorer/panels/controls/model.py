@@ -7,6 +7,7 @@ from engines.errors import InputError
 from engines.model.priors.absent import Absent
 from explorer.builders.builder import KINDS
 from explorer.builders.study_file import holds_function, prior_place
+from explorer.panels.board.suggesting import search_button
 from explorer.panels.controls.form import error_message, form
 from explorer.panels.controls.state import ControlState
 from explorer.panels.nodes import Child, Node, button, choice, group, link, text
@@ -34,6 +35,7 @@ def prior_section(state: ControlState) -> list[Child]:
     if len(study.priors) > 1 or study.prior.settings is not Absent:
         titles = {"": "+ add a component"} | _component_titles()
         lines.append(choice("add a component", titles, "", state.edits.add_component))
+    lines.append(search_button(state.session, "link"))
     fault = state.error_within("prior")
     if len(study.priors) > 1 and fault is not None and not (fault and isinstance(fault[0], int)):
         lines.append(error_message(state))
