@@ -16,6 +16,8 @@ import pyarrow.parquet as pq
 import xarray as xr
 
 from engines.errors import InputError, some, suggest
+from explorer.data.cells import is_value
+from explorer.data.headings import times_across
 from explorer.data.limits import check_shape, check_size
 from explorer.data.storage import inspect_storage
 from explorer.data.workbooks import unpacking
@@ -107,7 +109,10 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
     names = [" ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in frame]
     frame = frame.set_axis([each.strip() for each in names], axis=1)
     if index.names != [None] or index.dtype.kind not in "iu":
-        levels = [str(each or ("time" if index.nlevels == 1 else f"level_{n}")) for n, each in enumerate(index.names)]
+        across = times_across(names)
+        is_label = across is not None and across.part != "number" and index.dtype.kind == "O"
+        lone = "series" if is_label and not any(is_value(str(each)) for each in index[:10]) else "time"
+        levels = [str(each or (lone if index.nlevels == 1 else f"level_{n}")) for n, each in enumerate(index.names)]
         for level, key in reversed(list(enumerate(levels))):
             if key not in frame.columns:
                 frame.insert(0, key, index.get_level_values(level))

@@ -14,7 +14,7 @@ from engines.errors import InputError
 from explorer.data.cells import MISSING, is_flagged, is_value
 from explorer.data.limits import check_shape
 from explorer.data.records import Record, Records, even_sample, split
-from explorer.data.rows import Fitter, under_names
+from explorer.data.rows import Fitter, under_names, with_flags_joined
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/^%°²³].*|-+|[kcmnµμu]?(?:[msglvaw]|hz|pa|mol)|[hdkcf]|hpa|pp[mb]|m[23]|yrs?|sec|min|hrs?|utc"
@@ -25,9 +25,9 @@ _RULER = re.compile(r"[-=_+:| ]+")
 # A number among other text, or what a failed calculation leaves in place of one.
 _FIGURE = re.compile(r"(?:^|[\s<>~≈$€£(=])[-+\u2212]?[.,]?(?!10\^|1/[a-z])\d|^#[A-Z/0#]+[!?#]$|^[-+]?[Ii]nf(?:inity)?$")
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|summe|gesamt):?", re.IGNORECASE)
-_CREDIT = re.compile(r"(?:source|note|credit)s?:", re.IGNORECASE)
+_CREDIT = re.compile(r"(?:source|note|credit)s?:|copyright\b|©", re.IGNORECASE)
 # The width and type of a column, as the USGS, Fortran and C write them.
-_FORMAT = re.compile(r"\d*[sdnSDN]|\(?[AIFE]\d+(?:\.\d+)?\)?|%[-\d.]*[sdfge]")
+_FORMAT = re.compile(r"\d*[sdnSDN]|\(?[AIFE]\d+(?:\.\d+)?\)?|%[-\d.]*[sdfge]|<\w+>|int\d*|float\d*|str(?:ing)?|double")
 _CODE = re.compile(r"-9{2,}(?:\.9*0*)?")
 _WORD = re.compile(r"[^\W\d]{2,}")
 _PROSE = re.compile(r"[^\W\d][^:\d]*:.*|\W*(?:[^\W\d]+\W+){3}.*|©.*|\(?\d+ (?:rows?|records?)\b.*")
@@ -76,8 +76,9 @@ class _Shape:
         for cells in rows:
             weights[len(cells)] += sum(map(_is_datum, cells))
         self.width = max(weights, key=weights.__getitem__, default=0)
-        if records.separator == " ":
-            self.width = self._without_remarks(rows, records)
+        self.ends_in_remark = False
+        if records.separator == " " and rows:
+            rows = self._without_words(rows, records)
         rows = [cells for cells in rows if len(cells) == self.width]
         self.filled_width = min(map(_filled_width, rows), default=0)
         self.columns = [
@@ -86,14 +87,24 @@ class _Shape:
             if 0 < sum(map(_is_datum, cells)) >= sum(map(self.is_text, cells))
         ]
 
-    def _without_remarks(self, rows: list[list[str]], records: Records) -> int:
-        """The width of the header, where words follow so many rows that they seemed to be a column."""
+    def _without_words(self, rows: list[list[str]], records: Records) -> list[list[str]]:
+        """Where spaces separate the cells, the header tells whether words in some rows make a column."""
+        cores = [with_flags_joined(cells) for cells in rows]
+        for cells in cores:
+            while self.is_text(cells[-1]):
+                cells.pop()
+        core = Counter(map(len, cores)).most_common(1)[0][0]
+        widths = set(map(len, rows))
+        if core not in widths or max(widths) == core:
+            return rows
         worded = {len(record.cells) for record in records.part(0, 100) if all(map(self.is_text, record.cells))}
-        widest = [cells for cells in rows if len(cells) == self.width]
-        for width in sorted({len(cells) for cells in rows} & worded):
-            if width < self.width and self.width not in worded and all(self.is_text(cells[width]) for cells in widest):
-                return width
-        return self.width
+        if core in worded:
+            self.width = core
+        elif core + 1 in worded:
+            self.width, self.ends_in_remark = core + 1, True
+        else:
+            return rows
+        return [cells + [""] * self.ends_in_remark for cells in cores if len(cells) == core]
 
     def is_text(self, cell: str) -> bool:
         return cell.lower() not in self.missing and not _is_datum(cell)
@@ -110,7 +121,7 @@ class _Shape:
 
     def may_be_row(self, cells: list[str]) -> bool:
         """Whether a line has a figure where one belongs, or nothing but missing values there."""
-        if len(cells) > 1 and (_RULER.fullmatch("".join(cells)) or all(map(_FORMAT.fullmatch, cells))):
+        if _is_formats(cells) or (len(cells) > 1 and _RULER.fullmatch("".join(cells))):
             return False
         measured = self.measured(cells)
         blank = len(cells) >= self.filled_width and not any(map(self.is_text, measured))
@@ -127,7 +138,6 @@ class _Shape:
             and 2 * named >= self.filled_width
             and any(map(self.is_text, cells))
             and not _RULER.fullmatch("".join(cells))
-            and not (len(cells) > 1 and all(_FORMAT.fullmatch(cell) and cell[0] in "%123456789" for cell in cells))
         )
 
 
@@ -157,11 +167,8 @@ def find_layout(records: Records, commented: Records, name: str, extent: Extent,
         start = first if first < len(records) else 0
         while start and _continues_upwards(records[start - 1].cells, shape):
             start -= 1
-        if start < first < len(records) and records[start].cells == [
-            records[first].cells[0],
-            _last_label(records, shape),
-        ]:
-            start += 1  # NOAA's indices open with their first and last years.
+        if start < first < len(records) and _is_range_of_rows(records, start, shape):
+            start += 1
         below = start
     if extent.first:
         if heading and extent.first <= heading.line:
@@ -189,7 +196,7 @@ def find_layout(records: Records, commented: Records, name: str, extent: Extent,
         "below the table": records.lines[stop:],
         "marked as comments": [line for line in commented.lines if line != header_line],
     }
-    needed = _filled_width(cells) if heading else len(cells)
+    needed = (_filled_width(cells) if heading else len(cells)) - shape.ends_in_remark
     fitter = Fitter(name, rows, len(cells), needed, shape.columns, extent.remarks)
     names, columns = _columns(cells, rows, fitter)
     under = next((record.cells for record in records.part(below, start) if _is_units(record.cells)), [])
@@ -200,10 +207,11 @@ def find_layout(records: Records, commented: Records, name: str, extent: Extent,
     return Layout(names, columns, rows.lines, header_line, skipped, units, fitter.notes())
 
 
-def _last_label(records: Records, shape: _Shape) -> str | None:
-    """The first cell of the last full row."""
-    closing = reversed(list(records.part(max(len(records) - 50, 0))))
-    return next((cells[0] for _, cells in closing if len(cells) == shape.width > 2 and shape.is_clean_row(cells)), None)
+def _is_range_of_rows(records: Records, index: int, shape: _Shape) -> bool:
+    """Whether a line gives the first and last years of the rows below it, as in NOAA's climate indices."""
+    closing = (cells for _, cells in records.part(max(len(records) - 50, 0)))
+    last = [cells[0] for cells in closing if len(cells) == shape.width > 2 and shape.is_clean_row(cells)][-1:]
+    return bool(last) and records[index].cells == [records[index + 1].cells[0], *last]
 
 
 def _refuse_commented_rows(commented: Records, width: int, name: str) -> None:
@@ -233,7 +241,8 @@ def _guess_header(records: Records, first: int, commented: Records, shape: _Shap
     worded = [record for record in candidates if not any(map(is_value, shape.measured(record.cells)))]
     while len(worded) > 1 and worded[-2].line == worded[-1].line - 1:
         upper, lower = worded[-2].cells, worded[-1].cells
-        if sum(map(bool, upper)) < sum(map(bool, lower)) or not (_is_units(lower) or shape.may_be_row(lower)):
+        is_subheading = _is_units(lower) or shape.may_be_row(lower) or _is_formats(lower)
+        if sum(map(bool, upper)) < sum(map(bool, lower)) or not is_subheading:
             break
         worded.pop()
     if worded:
@@ -246,6 +255,10 @@ def _guess_header(records: Records, first: int, commented: Records, shape: _Shap
         if shape.may_be_header(cells) and not _is_units(cells) and not any(is_value(c) or ":" in c for c in cells):
             return record if shape.width > 1 or " " not in cells[0] else None
     return None
+
+
+def _is_formats(cells: list[str]) -> bool:
+    return _filled_width(cells) > 1 and all(map(_FORMAT.fullmatch, cells[: _filled_width(cells)]))
 
 
 def _is_units(cells: list[str]) -> bool:
@@ -297,7 +310,9 @@ def _is_sentence(records: Records, index: int, shape: _Shape) -> bool:
         return (
             is_number and values <= 1 and (is_apart or (index > 0 and not shape.is_clean_row(records[index - 1].cells)))
         )
-    return len(cells) > shape.width and (texts > values or is_apart) and sum(map(_is_datum, cells)) < len(cells) / 3
+    is_label = any(record.cells[0] == cells[0] for record in records.part(max(index - 100, 0), index))
+    is_long = len(cells) > shape.width + (0 if is_apart else 2)
+    return is_long and not is_label and texts > 0 and 2 * sum(map(_is_datum, cells)) < len(cells)
 
 
 def _columns(names: list[str], rows: Records, fitter: Fitter) -> tuple[tuple[str, ...], list[list[str]]]:

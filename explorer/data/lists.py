@@ -7,6 +7,7 @@ from engines.errors import InputError, Notice, Remedy
 from explorer.data.cells import is_value
 from explorer.data.layout import Layout
 from explorer.data.limits import check_shape
+from explorer.data.numerals import is_number
 from explorer.data.records import Record, Records
 
 _FEWEST = 4  # A shorter line of values is as likely to be one row of a table.
@@ -54,6 +55,8 @@ def _items(record: Record) -> list[str]:
     """The cells of a line, without a label before them or brackets around them."""
     first, *rest = record.cells or [""]
     cells = [cell for each in (_LABEL.sub("", first), *rest) if (cell := each.strip("[](){}, "))]
+    if len(cells) == 1 and all(map(is_number, cells[0].split())) and not is_number(cells[0]):
+        return cells[0].split()
     is_named = len(cells) > _FEWEST and cells[0].replace("_", "").replace(" ", "").isalpha()
     return cells[1:] if is_named and is_value(cells[1]) else cells
 

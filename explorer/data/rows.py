@@ -35,10 +35,10 @@ class Fitter:
         if len(cells) >= self.needed and not any(cells[width:]):
             return cells[:width] + [""] * (width - len(cells))
         ends_in_value = width - 1 in self.measured
-        joined = _with_flags_joined(cells) if is_spaced else cells
-        if len(joined) == width:
-            return joined
-        for each in (cells, joined):
+        joined = with_flags_joined(cells) if is_spaced else cells
+        if self.needed <= len(joined) <= width:
+            return joined + [""] * (width - len(joined))
+        for each in (joined, cells):
             if self.allows_remarks and (ends_in_value or is_spaced) and _is_remark(each, width, self.measured):
                 if not ends_in_value:  # The last column is of text, which has spaces in it.
                     return [*each[: width - 1], " ".join(each[width - 1 :])]
@@ -74,7 +74,7 @@ class Fitter:
         return notes
 
 
-def _with_flags_joined(cells: list[str]) -> list[str]:
+def with_flags_joined(cells: list[str]) -> list[str]:
     """Where spaces separate the cells, a flag that stands apart from its number is put back on it."""
     joined: list[str] = []
     for cell in cells:

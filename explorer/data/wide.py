@@ -37,26 +37,25 @@ def header_of_times(records: Records, is_asked: bool) -> int | None:
     """The line that has times across it. Years and dates look like a row of data, so other rules would miss it."""
     for index, (line, cells) in enumerate(records.part(0, 100)):
         across = times_across(cells, 2 if is_asked else 3)
-        if across and is_in_order(across) and (is_asked or _heads_values(across, records, index)):
+        if across and is_in_order(across) and _heads_values(across, records, index, is_asked):
             return line
         if sum(map(is_value, cells)) >= max(len(cells) / 2, 3):
             break
     return None
 
 
-def _heads_values(across: Across, records: Records, index: int) -> bool:
+def _heads_values(across: Across, records: Records, index: int, is_asked: bool) -> bool:
     """Whether the line at `index` differs from those around it as a header does."""
 
     def at_times(cells: list[str]) -> list[str]:
         return [cells[place] for place in across.headings if place < len(cells) and cells[place]]
 
     own = records[index].cells
-    if 2 * len(across.headings) < len(own) and len(across.headings) < 12 and across.part in ("number", "year"):
-        if not all(map(str.isdigit, at_times(own))) or across.part == "number":
-            return False
-    if index and len(above := records[index - 1].cells) == len(own) and all(map(is_value, at_times(own))):
-        if len(set(at_times(above))) == len(across.headings):
-            return False  # The line above has a name, or a value, for each of these columns.
+    above = records[index - 1].cells if index else []
+    if len(above) == len(own) and len(set(at_times(above))) == len(across.headings):
+        return False  # The line above has a name, or a value, for each of these columns.
+    if is_asked:
+        return True
     if across.part == "number":
         return _TIME_NAME.fullmatch(own[0]) is not None or any(map(_YEAR_NAME.fullmatch, own))
     if across.part == "year":
@@ -150,7 +149,7 @@ class _Wide:
         stem = next(iter(self.across.headings.values())).stem
         under = [index for index, heading in self.across.headings.items() if heading.stem == stem]
         values = [cell for index in even_sample(under) for cell in even_sample(cells[index])]
-        if not _mostly([cell for cell in values if cell.lower() not in self.missing], _is_figure):
+        if not _mostly(list(filter(self._has_value, values)), _is_figure):
             return False
         if len(set(self.across.headings.values())) < len(self.across.headings) and self.across.part == "number":
             return False
@@ -161,6 +160,9 @@ class _Wide:
             if len(set(cells[index])) > 1 and (is_named or (index == 0 and _mostly(cells[index], _is_day))):
                 return False
         return is_in_order(self.across)
+
+    def _has_value(self, cell: str) -> bool:
+        return cell.lower() not in self.missing and not (cell.startswith(":") and is_flagged(cell))
 
     def _is_transposed(self) -> bool:
         """Whether the first column names the time and then the quantities, as a header would."""
@@ -194,7 +196,7 @@ class _Wide:
             (row, place)
             for row in range(len(table.lines))
             for place, columns in enumerate(grid)
-            if any(column[row].lower() not in self.missing for column in columns)
+            if any(self._has_value(column[row]) for column in columns)
         ]
         labels, left_out = self._labels()
         check_shape(self.file, len(kept), len(labels) + len(stems) + 2)
