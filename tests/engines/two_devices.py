@@ -1,7 +1,5 @@
 """A script for `test_devices`. JAX's default device stands for a GPU, and a second host device for the CPU."""
 
-import sys
-import traceback
 import warnings
 
 import jax
@@ -17,8 +15,6 @@ compile_code, used = compiler.compile_or_get_cached, set()
 
 def recording(backend, computation, devices, *rest, **keys):
     used.update(devices.flat)
-    if GPU in devices.flat and "--trace" in sys.argv:
-        traceback.print_stack()
     return compile_code(backend, computation, devices, *rest, **keys)
 
 
@@ -41,5 +37,5 @@ def devices_used(name, device, **sections):
 compiler.compile_or_get_cached = recording
 warnings.simplefilter("ignore")
 assert devices_used("nile", "cpu", simulate={}, forecast={}, residuals={}, projections={"points": 3}) == {CPU}
-assert devices_used("coal", "cpu") == {CPU}
+assert devices_used("coal", "cpu", forecast={}) == {CPU}
 assert devices_used("nile", "auto", simulate={}) == {GPU}  # The code for one device is not used for the other.
