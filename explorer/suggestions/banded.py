@@ -32,7 +32,7 @@ class Chain(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """Of the sum at each row, less the prior's centre. Add the log likelihood at `mean` to `log_occam` for the evidence."""
+    """Of the sum at each row, less the prior's centre. `log_occam` is the log evidence less the fit at `mean`."""
 
     mean: Rows
     variance: Rows
@@ -155,7 +155,7 @@ def _cholesky(diagonal: Blocks, below: Blocks) -> Float[np.ndarray, "bands state
 
 
 def _level_variances(diagonal: Blocks, below: Blocks, factor: np.ndarray) -> Float[np.ndarray, " nodes"]:
-    """A node's precision is what eliminating the earlier nodes leaves, plus the same of the later, less its own block."""
+    """A node's precision is the sum of its pivots in a forward and a backward elimination, less its own block."""
     nodes, size = diagonal.shape[:2]
 
     def pivots(factor: np.ndarray) -> Blocks:

@@ -45,7 +45,7 @@ def _suggest(options: argparse.Namespace) -> int:
             print(f"note: {note}", file=sys.stderr)
         with tqdm(bar_format="{elapsed} {desc}", leave=False, disable=None) as bar:
             for found in rankings(study):
-                bar.set_description_str(found.progress, refresh=found.progress != bar.desc)
+                bar.set_description_str(found.progress)
         print(found)
         if out is not None:
             if not 1 <= options.pick <= len(found):

@@ -16,7 +16,7 @@ Events = Float[np.ndarray, " events"]
 
 
 class HawkesFit:
-    """The power law is `branching * tail * offset^tail * (lag + offset)^-(1 + tail)`, whose integral is the branching."""
+    """The power law is `tail * offset^tail * (lag + offset)^-(1 + tail)`, a density, times the branching."""
 
     def __init__(self, record: Record, form: Form) -> None:
         table = record.table

@@ -111,7 +111,7 @@ def test_parameters_are_integrated_out():
 @pytest.mark.parametrize(
     ("make", "form", "tolerance"),
     [
-        (two_sites, Form("log_normal", "trend", SEASON), 0.05),
+        pytest.param(two_sites, Form("log_normal", "trend", SEASON), 0.05, marks=pytest.mark.long),
         pytest.param(lambda: two_sites(True), Form("negative_binomial", "smooth", SEASON), 0.5, marks=pytest.mark.long),
         pytest.param(clustered, Form("hawkes", "exponential"), 0.01, marks=pytest.mark.long),
         pytest.param(clustered, Form("hawkes", "power"), 0.05, marks=pytest.mark.long),
@@ -181,10 +181,10 @@ def test_data_that_cannot_choose_are_refused(values, cause):
 
 
 def test_the_command_writes_a_study_that_finds_its_data(tmp_path, capsys):
-    (tmp_path / "out").mkdir()
+    (out := tmp_path / "out" / "best.toml").parent.mkdir()
     (data := tmp_path / "flow.csv").write_text("time,y\n" + "".join(f"{day},{day**2 % 17}.5\n" for day in range(30)))
     for source in (str(data), "leftover_cycle"):
-        assert main(["suggest", source, "--out", str(out := tmp_path / "out" / "best.toml")]) == 0
+        assert main(["suggest", source, "--out", str(out)]) == 0
         Study.load(out).check()
     assert "yearly season" in capsys.readouterr().out
     assert main(["suggest", str(data), "--out", str(out), "--pick", "99"]) == 1
