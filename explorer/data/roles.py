@@ -15,7 +15,7 @@ from engines.errors import InputError, Remedy
 from engines.model.data.clock import is_dated
 from engines.model.data.table import Table
 from explorer.data.cells import excerpt
-from explorer.data.guessing import kind, series, time, values
+from explorer.data.guessing import kind, names, series, time, values
 from explorer.data.guessing.columns import Candidate, Profile, joint_codes, profiles, repeats
 from explorer.data.intervals import INTERVAL
 from explorer.data.observations import TIME_PARTS, Source
@@ -129,6 +129,9 @@ def guess_roles(raw: RawTable, source: Source, guess_kind: bool = True, column: 
         measured = table.find(column) if column else roles.measured_column(table)
         if guess_kind:
             found["kind"] = roles.kind_candidates(table, measured or column, is_chosen=bool(column))[0].value
+        split = roles.column(found.get("series"))
+        if found.get("kind") == "events" and split and not split.is_named(names.SERIES):
+            del found["series"]  # Events may share a time without being of different series.
         if found.get("kind", source.kind) == "counts" and measured in table.columns:
             readings = kind.counted_candidates(table, str(measured), roles.source.unit)
             adopt(counted=readings[0].value if readings else None)
@@ -157,6 +160,8 @@ def time_label(source: Source) -> str | None:
         return f"{source.time} ({source.unit or 'second'}s)"
     if source.time_format in YEARLESS:
         return "day of the year"
+    if source.time_format == "decimal_year":
+        return None
     return "date" if source.quarter or source.month or source.week or source.day else None
 
 

@@ -41,6 +41,8 @@ def joined_times(raw: RawTable, keys: TimeKeys, series: Labels = None) -> Shaped
     if keys.day and keys.time_format in YEARLESS and len(raw):
         months, days = _months(raw, time, "time"), _whole(raw, keys.day, "day", "a day", 1, 31)
         times = days_of_year(raw, raw.column(keys.day), months, days, series)
+    elif keys.time_format == "decimal_year":
+        times = _decimal_years(raw, keys)
     elif keys.quarter or keys.month or keys.week or keys.day:
         times = _from_years(raw, keys)
     else:
@@ -57,6 +59,28 @@ def joined_times(raw: RawTable, keys: TimeKeys, series: Labels = None) -> Shaped
                 raise raw.column(time).error(int(timed.argmax()), "has a time of day already.", (key,))
             times = times + np.round(_part_of_day(raw, column, key, most) * NANOSECONDS[key]).astype("timedelta64[ns]")
     return times
+
+
+def _decimal_years(raw: RawTable, keys: TimeKeys) -> Float[np.ndarray, " row"]:
+    if key := next((key for key in ("week", "day") if getattr(keys, key)), None):
+        raise InputError(f"Only a month or a quarter can be added to decimal years, and no {key}.", (key,))
+    years = read_times(raw, keys.time, "number", None, None, None)
+    if keys.month:
+        return years + (_months(raw, keys.month, "month") - 1) / 12
+    if keys.quarter:
+        with within("quarter"):
+            column = raw.column(keys.quarter)
+        numbers = np.array(list(map(period_number, column.cells)), np.int64)
+        if (wrong := (numbers < 1) | (numbers > 4)).any():
+            raise column.error(int(wrong.argmax()), "is not a quarter from 1 to 4.", ("quarter",))
+        return years + (numbers - 1) / 4
+    return years
+
+
+def is_packed_clock(values: Float[np.ndarray, " row"]) -> bool:
+    """Whether numbers are times of day without their colon, such as 930 and 1445."""
+    is_valid = (values >= 0) & (values <= 2400) & (values % 100 < 60) & (values % 1 == 0)
+    return bool(is_valid.all() and (values >= 100).any())
 
 
 def _from_years(raw: RawTable, keys: TimeKeys) -> Shaped[np.ndarray, " row"]:
@@ -113,6 +137,8 @@ def _part_of_day(raw: RawTable, name: str, key: str, most: int) -> Float[np.ndar
         column = raw.column(name)
     is_clock = key == "hour" and ":" in column.cells[0]
     values = np.array(list(map(hours_of_day, column.cells))) if is_clock else raw.numbers(name)
+    if key == "hour" and is_packed_clock(values):
+        values = values // 100 + values % 100 / 60
     if (wrong := ~((values >= 0) & (values <= most))).any():
         wanted = "a time of day, such as 14:30" if is_clock else f"a number of {key}s from 0 to {most}"
         raise column.error(int(wrong.argmax()), f"is not {wanted}.", (key,))

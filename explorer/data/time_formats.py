@@ -19,6 +19,7 @@ TIME_FORMATS = {
     "year_week": "years with weeks",
     "year_quarter": "years with quarters",
     "year_month_day": "dates without separators",
+    "decimal_year": "years, with any month or quarter as a fraction",
     "split_year": "years that run into the next",
     "month_year": "months with two-digit years",
     "month_day": "months and days",
@@ -81,7 +82,7 @@ def read_times(
         raise column.error(
             int(np.isnan(values).argmax()), "stands where a time is needed. Fill it in, or remove the row."
         )
-    return values if time_format == "number" else _since_epoch(column, values, time_format)
+    return values if time_format in ("number", "decimal_year") else _since_epoch(column, values, time_format)
 
 
 def _evident_format(cell: str) -> str | None:

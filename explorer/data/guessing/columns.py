@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from engines.errors import InputError
 from explorer.data.cells import MISSING
 from explorer.data.censored import split_bound
+from explorer.data.dates import is_date
 from explorer.data.guessing import names
 from explorer.data.numerals import is_number
 from explorer.data.records import even_sample
@@ -58,13 +59,16 @@ class Profile:
     def is_numeric(self) -> bool:
         """Whether it is meant to hold numbers, though some cells may be faulty."""
         count = sum(is_number(split_bound(cell)[1]) for cell in self.sample)
-        return (bool(count) and 2 * count >= len(self.sample)) or bool(len(self.present))
+        if count and 2 * count >= len(self.sample):
+            return True
+        return not self.is_mostly(is_date) and bool(len(self.present))  # Numbers may have flags on them.
 
     @cached_property
     def numbers(self) -> Float[np.ndarray, " row"]:
         """All NaN, if any cell is faulty."""
-        with suppress(InputError):
-            return self.raw.bounds(self.header)[0]
+        if not self.is_mostly(lambda cell: is_date(cell) and not is_number(cell)):  # Failing on dates is slow.
+            with suppress(InputError):
+                return self.raw.bounds(self.header)[0]
         return np.full(len(self.raw), np.nan)
 
     @cached_property

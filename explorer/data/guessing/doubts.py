@@ -63,7 +63,9 @@ def _doubt(source: Source, key: str, chosen: str, rivals: list[Any], words: Call
     """`chosen` is the note up to the rivals, and `verb` a button's label with {} for one of them."""
     where = ("likelihood", 0, key) if key == "column" else ("data", source.name, key)
     remedies = [Remedy(verb.format(words(each)), where, each) for each in rivals]
-    return Doubt(key, f"{chosen} {' or '.join(map(words, rivals))}.", remedies)
+    named = list(map(words, rivals))
+    listed = " or ".join(filter(None, [", ".join(named[:-1]), *named[-1:]]))
+    return Doubt(key, f"{chosen} {listed}.", remedies)
 
 
 def _of_time(roles: Roles) -> Iterator[Doubt]:

@@ -45,8 +45,10 @@ def _counts_score(column: str, table: Table) -> float:
     if names.is_named(names.CUMULATIVE, column) or is_running_total(values, table):
         return -2.0
     if names.is_named(names.COUNT, column):
-        return 0.5 if names.is_named(names.MEASURE, column) else 3.0
+        return -0.5 if names.is_named(names.MEASURE, column) else 3.0
     if names.is_named(names.MEASURE, column) or "(" in column or len(present) < ENOUGH or present.max() < 2:
+        return -2.0
+    if names.is_named(names.COVARIATE, column):
         return -2.0
     if names.is_named(names.PLURAL, column):
         return 0.8
@@ -60,7 +62,9 @@ def _events_score(others: list[Profile], table: Table, column: str) -> float:
     if len(gaps) < 3 or not gaps.any():
         return -np.inf
     is_usual = np.abs(gaps - np.median(gaps)) <= 0.05 * np.median(gaps)
-    is_haphazard = gaps.std() > 0.5 * gaps.mean() and (is_usual.mean() < 0.4 or not np.median(gaps))
+    is_haphazard = gaps.std() > 0.5 * gaps.mean() and is_usual.mean() < 0.4
+    rows_at_a_time = np.unique(table.time, return_counts=True)[1]
+    is_haphazard |= table.series is None and rows_at_a_time.std() > 0.3 * rows_at_a_time.mean()
     has_place = any(each.is_named(names.PLACE) and 2 * each.distinct > len(each.cells) for each in others)
     has_magnitude = any(each.is_named(names.MAGNITUDE) for each in others)
     if has_magnitude and (has_place or any(each.is_named("depth.*") for each in others)):
@@ -68,12 +72,9 @@ def _events_score(others: list[Profile], table: Table, column: str) -> float:
     if not is_haphazard:
         return -np.inf
     score = -2.0 + 2.5 * has_place + 2.5 * has_magnitude
-    score += 2.5 * any(
-        each.is_named("(?:event|incident|accident|crash|order|transaction|call|case) ?(?:id|no|number)")
-        for each in others
-    )
-    if names.is_named(names.PLACE, column):
-        return score + 2
+    score += 2.5 * any(each.is_named(names.EVENT_ID) for each in others)
+    if names.is_named(names.PLACE, column) or names.is_named(names.COVARIATE, column):
+        return score + 2.5
     if names.is_named(names.VALUE, column) or (
         names.is_named(names.MEASURE, column) and not names.is_named(names.OF_AN_EVENT, column)
     ):

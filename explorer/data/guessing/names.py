@@ -37,7 +37,8 @@ TIME = rf"t(?: (?:{_UNITS}))?|ts|tid|yr|yyyy|yearmonth|yearweek|yyyymm(?:dd)?|" 
     "time|timestamp|datetime|date[a-z]{0,3}|years?|datum|jahr|zeit|fecha|année|año|elapsed|epoch|m?jd|[a-z]+time"
 )
 LESSER_TIME = (
-    rf"(?:(?:study|visit|epi|iso|mmwr|calendar|fiscal) ?)?(?:second|sec|minute|hour|day|week|month|quarter|step)s?{_NUMBER}"
+    rf"(?:(?:study|visit|epi|iso|mmwr|calendar|fiscal) ?)?"
+    rf"(?:second|sec|minute|hour|day|week|month|quarter|step)s?{_NUMBER}"
     r"|(?:week|month|quarter|period) (?:end|start|begin)\w*|period|age|doy|millis|frame|generation|visit|season"
 )
 OTHER_TIME = _with("updated?|modified|revised|published|retrieved|realtime|birth|dob|as of|end|stop|response|reaction")
@@ -56,9 +57,8 @@ PARTS = {
 WEEK = _with("(?:iso|epi|year|mmwr)?weeks?|wk|kw|woche|yyyyww")
 CDC_WEEK = _with("mmwr ?(?:week|year)?|epi ?week|cdc")
 QUARTER = _with("quarter|qtr|yearq|yq|yyyyq")
-CALENDAR = "|".join(
-    [YEAR, *(PARTS[key] for key in ("quarter", "month", "week", "day", "hour")), "minute|second"]
-    + ["weekday|wday|dow|day of (?:the )?week|season|date[a-z]{0,3}|timestamp|datetime|time|m?jd|decimal (?:date|year)"]
+CALENDAR = "|".join(PARTS[key] for key in ("quarter", "month", "week", "day", "hour")) + (
+    rf"|{YEAR}|minute|second|weekday|wday|dow|day of (?:the )?week|season|date[a-z]{{0,3}}|timestamp|datetime|time"
 )
 
 SERIES = (
@@ -67,6 +67,8 @@ SERIES = (
 )
 GROUPING = _with("country|region|state|geo|location|entity|area|city|sensor|device|ticker|symbol|plot|tree|chick|unit")
 MARK = "(?:event )?(?:type|kind|mark|category|class)|neuron|channel"
+
+EVENT_ID = "(?:event|incident|accident|crash|order|transaction|call|case) ?(?:id|no|number)"
 
 PLACE = _with("lat|latitude|lon|long|lng|longitude|easting|northing|utm[xyen]?")
 HEIGHT = "elevation|elev|altitude|alt"

@@ -21,6 +21,8 @@ def is_label(column: Profile) -> bool:
 def series_candidates(others: list[Profile], time: Int[np.ndarray, " row"]) -> list[Candidate]:
     """Columns that are named like one, or that tell apart the rows at each time. `time` has the same code for those."""
     ties, found = repeats(time), []
+    if 10 * ties < len(time):  # A few ties are chance, and almost any column would tell them apart.
+        ties = 0
     labels = [each for each in others if _may_be_series(each, bool(ties)) and is_label(each)]
     is_panel = bool(ties) and bool(labels) and not repeats(time, *(each.codes for each in labels))
     for column in labels:

@@ -11,7 +11,7 @@ from explorer.data.guessing import names
 from explorer.data.guessing.columns import ENOUGH, Candidate, Profile, ranked, repeats
 from explorer.data.numerals import is_number
 from explorer.data.periods import fitting_weeks, period_of, year_and_number
-from explorer.data.split_time import ROW, period_number
+from explorer.data.split_time import ROW, is_packed_clock, period_number
 from explorer.data.time_formats import CLOCK, DURATION, PAIR, first_year, month_and_day, unpacked
 
 Columns = dict[str, Profile]
@@ -45,7 +45,7 @@ def _declared_score(column: Profile, columns: Columns) -> float | None:
     """For a column whose cells or name say that it holds times."""
     is_named = column.is_named(names.TIME, names.YEAR, names.LESSER_TIME)
     formats = format_candidates(column, columns)
-    time_format = formats[0].value if formats else None
+    time_format = formats[0].value if formats and formats[0].score > 0 else None
     if _is_dated(column) or time_format in ("year_week", "year_month", "year_quarter", "year_month_day"):
         score = 16.0 + 2 * is_named
     elif column.is_all(DURATION.fullmatch) or column.is_mostly(CLOCK.fullmatch):
@@ -123,7 +123,11 @@ def _number_formats(column: Profile, columns: Columns) -> list[Candidate]:
     if column.is_named(names.PARTS["month"]) and column.is_whole(1, 12):
         is_yearless = _named_part("day", column, columns) and not _has_year(columns)
         return [Candidate(1, "month_day")] if is_yearless else []
-    if column.is_named(names.PARTS["day"]) and column.is_whole(0, 10_000) and _clock(column, columns):
+    if column.is_named(names.YEAR) and column.is_whole() and not _suits_dates(column):
+        has_part = _named_part("month", column, columns) or _named_part("quarter", column, columns)
+        return [Candidate(1, "decimal_year")] if has_part and not _has_year(columns, beside=column) else []
+    is_day = column.is_named(names.PARTS["day"]) and column.is_whole(0, 10_000)
+    if is_day and (_clock(column, columns) or _named_part("hour", column, columns)):
         return [] if _has_year(columns) or _named_part("month", column, columns) else [Candidate(1, "number")]
     is_named = column.is_named(names.TIME, names.LESSER_TIME, names.WEEK, names.QUARTER, "ym")
     if not is_named and not (column.is_named(names.UNNAMED) and column.header == column.raw.columns[0]):
@@ -148,7 +152,7 @@ def _number_formats(column: Profile, columns: Columns) -> list[Candidate]:
         return ranked([Candidate(0.5 if is_likely else -0.5, "spreadsheet_days"), plain])
     for time_format, scale in (("unix_seconds", 1), ("unix_milliseconds", 1000)):
         if column.is_named(names.EPOCH) and column.is_within(6e8 * scale, 2.5e9 * scale):
-            return [Candidate(2, time_format), plain]
+            return ranked([Candidate(-0.5 if column.is_named("t|time") else 2, time_format), plain])
     return []
 
 
@@ -174,8 +178,13 @@ def _yearless_formats(column: Profile, columns: Columns) -> list[Candidate]:
     return ranked(found)
 
 
-def _has_year(columns: Columns) -> bool:
-    return any(each.is_named(names.YEAR) and each.is_whole(1678, 2261) for each in columns.values())
+def _suits_dates(years: Profile) -> bool:
+    """Whether dates in nanoseconds can hold these years, and the time between them."""
+    return years.is_whole(1678, 2261) and np.ptp(years.present) < 291
+
+
+def _has_year(columns: Columns, beside: Profile | None = None) -> bool:
+    return any(each is not beside and each.is_named(names.YEAR) and each.is_whole() for each in columns.values())
 
 
 _RANGES = {"quarter": 4, "month": 12, "week": 53, "day": 366, "hour": 24, "minute": 60, "second": 61}
@@ -204,8 +213,13 @@ def _named_part(key: str, time: Profile, columns: Columns, after: str | None = N
     return None
 
 
+def _is_packed_clock(column: Profile) -> bool:
+    return column.is_named("time|hour|hhmm|utc|gmt") and is_packed_clock(column.numbers)
+
+
 def _clock(time: Profile, columns: Columns) -> str | None:
     clocks = [each for each in columns.values() if each is not time and each.is_all(CLOCK.fullmatch)]
+    clocks += [each for each in columns.values() if each is not time and _is_packed_clock(each)]
     named = [each for each in clocks if each.is_named(names.TIME, names.PARTS["hour"], names.UNNAMED, "utc|gmt|clock")]
     return next((each.header for each in named or clocks if not each.is_named("sunrise|sunset|duration")), None)
 
@@ -214,6 +228,9 @@ def time_parts(time: Profile, columns: Columns, time_format: str | None) -> dict
     """The columns that complete a year, a month without a year, or a day."""
     if time_format == "month_day" and time.is_named(names.PARTS["month"]):
         found = {"day": _named_part("day", time, columns)}
+    elif time_format == "decimal_year":
+        parts = ((key, _named_part(key, time, columns)) for key in ("month", "quarter"))
+        return next(({key: header} for key, header in parts if header), {})
     elif time.is_whole(1678, 2261) and time_format is None:
         found = _parts_of_year(time, columns)
         if not found.get("day"):

@@ -8,6 +8,7 @@ from engines.model.data.clock import NANOSECONDS, is_dated
 from engines.model.data.table import Table
 from explorer.data.guessing import names
 from explorer.data.guessing.columns import ENOUGH, Candidate, Profile, ranked
+from explorer.data.guessing.series import is_label
 
 _BY_NAME = (
     (names.VALUE, 3.0),
@@ -45,6 +46,8 @@ def is_bookkeeping(column: Profile, table: Table) -> bool:
         is_chemical = column.header.split("(")[0].strip() == "NO" and not column.counts_rows
         if not is_chemical and (column.is_whole() or not len(column.present)):
             return True
+    if column.is_named(names.MARK, "unit|cell|cluster|sensor|device|code") and column.is_whole() and is_label(column):
+        return True
     is_long = len(table) >= ENOUGH
     if column.is_named(names.CALENDAR) and not column.is_named("mm|q|da|dy") and column.is_whole():
         return True

@@ -49,7 +49,7 @@ TIMES = {
     "ECDC weeks": ({"year_week": MONDAYS.strftime("%G-%V")}, MONDAYS),
     "packed weeks": ({"week": MONDAYS.strftime("%G%V")}, MONDAYS),
     "year and week": ({"Year": ISO["year"], "Week": ISO["week"]}, MONDAYS),
-    "CDC weeks": ({"YEAR": WEDNESDAYS.year, "WEEK": (WEDNESDAYS.dayofyear + 6) // 7}, SUNDAYS),
+    "CDC weeks": ({"YEAR": WEDNESDAYS.year, "WEEK": (WEDNESDAYS.day_of_year + 6) // 7}, SUNDAYS),
     "Eurostat quarters": ({"TIME_PERIOD": [f"{each.year}-Q{each.quarter}" for each in QUARTERS]}, QUARTERS),
     "quarter first": ({"when": [f"Q{each.quarter} {each.year}" for each in QUARTERS]}, QUARTERS),
     "year and quarter": ({"Quarter": [f"Q{each}" for each in QUARTERS.quarter], "Year": QUARTERS.year}, QUARTERS),
@@ -61,7 +61,7 @@ TIMES = {
     "serial days": ({"Date": 44197 + ROWS}, DAYS),
     "serial times": ({"Date": 44197.875 + ROWS / 144}, NIGHT),
     "Unix seconds": ({"timestamp": 1609459200 + 86400 * ROWS}, DAYS),
-    "Unix milliseconds": ({"time": 1000 * (1609459200 + 86400 * ROWS)}, DAYS),
+    "Unix milliseconds": ({"epoch": 1000 * (1609459200 + 86400 * ROWS)}, DAYS),
     "FRED vintages": ({"realtime_start": "2024-05-06", "realtime_end": "2024-05-06", "date": DAYS}, DAYS),
     "buoy": (
         dict(zip(["YY", "MM", "DD", "hh", "mm"], np.transpose([each.timetuple()[:5] for each in NIGHT]), strict=True)),
@@ -70,6 +70,9 @@ TIMES = {
     "logger over midnight": ({"Time": NIGHT.strftime("%H:%M:%S")}, 21 + ROWS / 6),
     "logger, newest first": ({"Time": NIGHT[::-1].strftime("%I:%M %p")}, 21 + ROWS[::-1] / 6),
     "day and clock": ({"day": NIGHT.day, "time": NIGHT.strftime("%H:%M")}, 1.875 + ROWS / 144),
+    "clock without a colon": ({"Date": NIGHT.date, "Time": NIGHT.strftime("%H%M")}, NIGHT),
+    "day and hour": ({"day": ROWS // 24, "hour": ROWS % 24}, ROWS / 24),
+    "early months": ({"year": 1659 + ROWS // 12, "month": ROWS % 12 + 1}, 1659 + ROWS / 12),
     "durations": ({"elapsed": [f"{hour}:30:00" for hour in ROWS]}, ROWS + 0.5),
     "pandas durations": ({"lag": pd.to_timedelta(ROWS, "h")}, ROWS),
     "month and day": ({"Month": DAYS.month, "Day": DAYS.day}, ROWS + 1),
@@ -101,27 +104,104 @@ def test_every_iso_week_starts_where_the_standard_library_says():
 
 QUAKES = {"time": INSTANTS, "latitude": NOISE[0], "longitude": NOISE[1], "depth": NOISE[2], "mag": NOISE[3] / 10}
 ROLES = {
-    "R": (csv({"Time": VISITS, "Subject": PATIENTS, "Wt": PATIENTS / 2, "conc": LEVEL}, index=True, quoting=2), "measurements", "conc", "Subject"),
+    "R": (
+        csv({"Time": VISITS, "Subject": PATIENTS, "Wt": PATIENTS / 2, "conc": LEVEL}, index=True, quoting=2),
+        "measurements",
+        "conc",
+        "Subject",
+    ),
     "R without a time": (csv({"x": LEVEL}, index=True), "measurements", "x", None),
-    "pandas twice": (csv({"Unnamed: 0": ROWS * 2, "date": DAYS, "flow": LEVEL}, index=True), "measurements", "flow", None),
-    "NONMEM": (csv({"ID": PATIENTS, "TIME": VISITS + PATIENTS / 1000, "AMT": (VISITS == 0) * 320, "CRCL": PATIENTS * 0.7, "DV": LEVEL}), "measurements", "DV", "ID"),
-    "CDISC": (csv({"USUBJID": [f"01-701-{each}" for each in PATIENTS], "AGE": PATIENTS - 50, "week": VISITS * 2, "AVAL": LEVEL}), "measurements", "AVAL", "USUBJID"),
-    "chicks": (csv({"weight": LEVEL, "Time": VISITS, "Chick": PATIENTS, "Diet": PATIENTS % 2}), "measurements", "weight", "Chick"),
+    "pandas twice": (
+        csv({"Unnamed: 0": ROWS * 2, "date": DAYS, "flow": LEVEL}, index=True),
+        "measurements",
+        "flow",
+        None,
+    ),
+    "NONMEM": (
+        csv(
+            {
+                "ID": PATIENTS,
+                "TIME": VISITS + PATIENTS / 1000,
+                "AMT": (VISITS == 0) * 320,
+                "CRCL": PATIENTS * 0.7,
+                "DV": LEVEL,
+            }
+        ),
+        "measurements",
+        "DV",
+        "ID",
+    ),
+    "CDISC": (
+        csv(
+            {
+                "USUBJID": [f"01-701-{each}" for each in PATIENTS],
+                "AGE": PATIENTS - 50,
+                "week": VISITS * 2,
+                "AVAL": LEVEL,
+            }
+        ),
+        "measurements",
+        "AVAL",
+        "USUBJID",
+    ),
+    "chicks": (
+        csv({"weight": LEVEL, "Time": VISITS, "Chick": PATIENTS, "Diet": PATIENTS % 2}),
+        "measurements",
+        "weight",
+        "Chick",
+    ),
     "laboratory": (csv({"SampleID": IDS, "Date": DAYS, "Nitrate": LEVEL}), "measurements", "Nitrate", None),
     "ship": (csv({"time": INSTANTS, "lat": NOISE[0], "lon": NOISE[1], "sst": LEVEL}), "measurements", "sst", None),
     "track": (csv({"time": NIGHT, "lat": LEVEL, "lon": NOISE[0]}), "measurements", "lat", None),
-    "USGS": (csv({**QUAKES, "nst": COUNTS, "id": [f"us{each}" for each in IDS], "updated": DAYS}), "events", None, None),
-    "crimes": (csv({"ID": IDS, "Date": INSTANTS, "Ward": COUNTS, "Latitude": NOISE[0], "Longitude": NOISE[1]}), "events", None, None),
+    "USGS": (
+        csv({**QUAKES, "nst": COUNTS, "id": [f"us{each}" for each in IDS], "updated": DAYS}),
+        "events",
+        None,
+        None,
+    ),
+    "crimes": (
+        csv({"ID": IDS, "Date": INSTANTS, "Ward": COUNTS, "Latitude": NOISE[0], "Longitude": NOISE[1]}),
+        "events",
+        None,
+        None,
+    ),
+    "spikes": (csv({"neuron": ROWS % 3, "time": NOISE[0].cumsum()}), "events", None, None),
+    "line list": (
+        csv({"onset": DAYS[np.sort(COUNTS)], "age": IDS % 90, "sex": np.tile(["F", "M"], 30)}),
+        "events",
+        None,
+        None,
+    ),
     "log of events": (csv({"event_id": IDS, "time": INSTANTS}), "events", None, None),
-    "light curve": (csv({"mjd": 58000 + NOISE[0].cumsum() ** 2 / 1e4, "mag": LEVEL, "magerr": NOISE[1] / 1e3}), "measurements", "mag", None),
-    "calendar columns": (csv({"date": DAYS, "week": DAYS.strftime("%V"), "weekday": DAYS.weekday, "admissions": COUNTS}), "counts", "admissions", None),
-    "running total": (csv({"date": DAYS, "total_cases": COUNTS.cumsum(), "new_cases": COUNTS}), "counts", "new_cases", None),
+    "light curve": (
+        csv({"mjd": 58000 + NOISE[0].cumsum() ** 2 / 1e4, "mag": LEVEL, "magerr": NOISE[1] / 1e3}),
+        "measurements",
+        "mag",
+        None,
+    ),
+    "calendar columns": (
+        csv({"date": DAYS, "week": DAYS.strftime("%V"), "weekday": DAYS.day_of_week, "admissions": COUNTS}),
+        "counts",
+        "admissions",
+        None,
+    ),
+    "running total": (
+        csv({"date": DAYS, "total_cases": COUNTS.cumsum(), "new_cases": COUNTS}),
+        "counts",
+        "new_cases",
+        None,
+    ),
     "plural": (csv({"year": 1900 + ROWS, "hurricanes": COUNTS}), "counts", "hurricanes", None),
     "whole measurements": (csv({"date": DAYS, "temperature": COUNTS}), "measurements", "temperature", None),
-    "age groups": (csv({"ages": np.tile(["15-24", "25-34"], 30), "year": 1990 + ROWS // 2, "rate": LEVEL}), "measurements", "rate", "ages"),
+    "age groups": (
+        csv({"ages": np.tile(["15-24", "25-34"], 30), "year": 1990 + ROWS // 2, "rate": LEVEL}),
+        "measurements",
+        "rate",
+        "ages",
+    ),
     "response times": (csv({"day": ROWS, "response_time": LEVEL}), "measurements", "response_time", None),
     "errors first": (csv({"t": ROWS, "sd": NOISE[0], "flux": LEVEL}), "measurements", "flux", None),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("case", ROLES)
@@ -176,6 +256,11 @@ def test_a_close_guess_is_noted_until_it_is_settled():
     [
         (csv({"date": DAYS, "cases": COUNTS, "value": LEVEL}), "Model 'cases'", ("counts", "cases", None)),
         (csv(QUAKES), "Read as measurements", ("measurements", "depth", None)),
+        (
+            csv({"t": NOISE[0].cumsum(), "type": np.tile(["a", "b"], 30)}),
+            "Take types from 'type'",
+            ("events", None, None),
+        ),
         (reports("last"), "Count over an equal time", ("counts", "cases", None)),
         (csv({"date": DAYS, "cases": COUNTS.cumsum()}), "Model its increases", ("measurements", "increase", None)),
         (csv({"a": NOISE[0], "b": LEVEL}), "Take the time from the order of the rows", ("measurements", "a", None)),
@@ -192,7 +277,7 @@ def test_a_close_guess_is_noted_until_it_is_settled():
             ("measurements", "y", "geo"),
         ),
     ],
-    ids=["column", "kind", "counted", "total", "time", "keep"],
+    ids=["column", "kind", "mark", "counted", "total", "time", "keep"],
 )
 def test_one_click_switches_to_the_other_reading(content, label, expected):
     edits = Edits(study := Study.example("nile"))
