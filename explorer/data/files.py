@@ -122,6 +122,14 @@ class Files:
                 return table
         return self._raw(source)
 
+    def is_stacked_away(self, source: Source, column: str | None) -> bool:
+        """Whether `column` is one of the file's own, which a guessed layout has reshaped into others."""
+        if column is None or source.layout is not None or not (table := self.raw(source)).roles or table.find(column):
+            return False
+        with suppress(InputError):
+            return self._raw(replace(source, layout="long")).find(column) is not None
+        return False
+
     def _raw(self, source: Source) -> RawTable:
         content = self._content(str(source.file))[0]
         key = (repr([getattr(source, each) for each in ("file", *READING)]), content)

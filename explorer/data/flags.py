@@ -8,11 +8,10 @@ from explorer.data.cells import COMPARISON, FLAG, MISSING, THIN_GROUPING, Column
 
 NO_FLAGS = "none"
 _NUMBER = "|".join(number_pattern(mark, other + " " + THIN_GROUPING) for mark, other in (".,", ",."))
-_SUFFIXED = re.compile(rf"((?:{COMPARISON})?(?:{_NUMBER})|:)( ?[^\d\s.,].*)")
+_SUFFIXED = re.compile(rf"((?:{COMPARISON})?(?:{_NUMBER})|:)( ?[^\d\s.,/:-].*)")
 _USUAL = re.compile(FLAG)
 # Eurostat's other flags are also units of time and temperature, so they count only beside one that is not.
 _DOUBTFUL = re.compile(r" [bcdefimnprsuvz]{1,3}")
-_NO_PART_OF_A_NUMBER = re.compile(r"[^\d\n.,+\-eE]|[eE]\n")
 
 
 def without_flags(column: Column, given: str | None, missing: frozenset[str]) -> tuple[Column, str | None]:
@@ -20,23 +19,23 @@ def without_flags(column: Column, given: str | None, missing: frozenset[str]) ->
 
     `given` lists the flags, with spaces between them, or is `"none"`. With `None` the usual ones are recognised.
     """
-    if given == NO_FLAGS or not _NO_PART_OF_A_NUMBER.search("\n".join(column.cells) + "\n"):
+    if given == NO_FLAGS:
         return column, None
-    split = {row: found for row, cell in enumerate(column.cells) if (found := _SUFFIXED.fullmatch(cell))}
-    split = {row: found for row, found in split.items() if found[0].lower() not in missing}
-    split = {row: found for row, found in split.items() if not re.fullmatch(_NUMBER, found[0])}
+    odd = {cell for cell in column.cells if not cell[-1:].isdigit() or "#" in cell}
+    split = {cell: found for cell in odd if cell.lower() not in missing and (found := _SUFFIXED.fullmatch(cell))}
+    if not split:
+        return column, None
     suffixes = {found[2] for found in split.values()}
     if given is None:
-        flags = _usual_flags(column, suffixes, len(split))
+        flags = _usual_flags(column, suffixes, sum(cell in split for cell in column.cells))
     else:
         listed = {_bare(each) for each in given.split()}
         flags = {suffix for suffix in suffixes if _bare(suffix) in listed}
-    rows = [row for row, found in split.items() if found[2] in flags]
+    numbers = {cell: found[1] for cell, found in split.items() if found[2] in flags}
+    rows = [row for row, cell in enumerate(column.cells) if cell in numbers]
     if not rows:
         return column, None
-    cells = list(column.cells)
-    for row in rows:
-        cells[row] = split[row][1]
+    cells = [numbers.get(cell, cell) for cell in column.cells]
     names = sorted({"#" if suffix.startswith(" #") else suffix.strip() for suffix in flags})
     note = (
         f"In column {column.name!r}, {len(rows):,} of the cells, such as {excerpt(column.cells[rows[0]])} on "

@@ -41,7 +41,9 @@ def read_file(content: bytes, name: str, *, sheet: str | None = None, **options:
         numeric = [frame[key].dtype.kind == "f" for key in frame.columns]
         cells = [[c.replace(".", ",") for c in own] if n else own for own, n in zip(cells, numeric, strict=True)]
     missing = frozenset(marker.strip().lower() for marker in options.get("missing", ()))
-    found = Layout(tuple(frame.columns), cells, list(range(1, len(frame) + 1)), 1, {}, frame.attrs["units"])
+    found = Layout(
+        tuple(frame.columns), cells, list(range(1, len(frame) + 1)), 1, {}, frame.attrs["units"], row_word="row"
+    )
     understood = {"format": "Parquet" if is_parquet else "netCDF"}
     if (layout := options.get("layout")) == "list":
         raise InputError(f"{name} has columns of its own, so it cannot be read as a list.", ("layout",))

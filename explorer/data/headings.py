@@ -3,14 +3,21 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from datetime import date, timedelta
 from itertools import pairwise
 from typing import NamedTuple
 
-from explorer.data.cells import is_value
+from explorer.data.cells import MISSING, is_flagged, is_value
 from explorer.data.dates import MONTHS, is_date
 from explorer.data.numerals import is_number
+from explorer.data.records import even_sample
 
 YEAR = r"(?:1[5-9]|2[01])\d\d"
+TIME_NAME = re.compile(
+    r"(?:t|time\w*|date\w*|(?:year|month|week|day|hour|minute|second|period)s?)(?: ?[(\[].*)?", re.IGNORECASE
+)
+YEAR_NAME = re.compile(r"(?:.*[ _])?(?:year|yr|yyyy|jahr|année|año|season)s?|w?y|column_1", re.IGNORECASE)
+_INITIALS = "DJFMAMJJASONDJ"
 _FOREIGN_MONTHS = (
     "januar februar märz april mai juni juli august september oktober november dezember",
     "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
@@ -40,6 +47,17 @@ class Across(NamedTuple):
     headings: dict[int, Heading]
 
 
+def is_figure(cell: str) -> bool:
+    """Whether a cell is a number, even if it is censored or has letters after it."""
+    return is_number(re.sub(r"^[<>]| [a-z]{1,3}$", "", cell)) or is_flagged(cell)
+
+
+def mostly(cells: Sequence[str], test: Callable[[str], object]) -> bool:
+    """Whether most of the cells that are not missing pass a test."""
+    present = [cell for cell in even_sample(cells) if cell.lower() not in MISSING]
+    return 2 * sum(bool(test(cell)) for cell in present) > len(present)
+
+
 def month_number(cell: str) -> str | None:
     """The number of a month that is named, or written as `M01`."""
     if found := re.fullmatch(r"[Mm](0[1-9]|1[0-2])", cell):
@@ -51,6 +69,11 @@ def quarter_start(cell: str) -> str | None:
     """The number of the first month of a quarter such as `Q2`."""
     found = re.fullmatch(r"(?:q|qtr|quarter)[ .]?([1-4])", cell, re.IGNORECASE)
     return str(3 * int(found[1]) - 2) if found else None
+
+
+def _middle_month(cell: str) -> str | None:
+    """Three months that go by their initials, as in `DJF`, stand for the middle one."""
+    return str(_INITIALS.index(cell) + 1) if len(cell) == 3 and cell in _INITIALS else None
 
 
 def _date(cell: str) -> Heading | None:
@@ -114,24 +137,38 @@ _READERS = (
     ("year", _year),
     ("month", _named(month_number)),
     ("month", _named(quarter_start)),
+    ("month", _named(_middle_month)),
     ("clock", _clock),
     ("step", _step),
     ("number", _number),
 )
 
 
-def times_across(names: Sequence[str], fewest: int = 3) -> Across | None:
-    """The largest set of `names` that are distinct times of one form, if it has at least the `fewest`."""
+def times_across(names: Sequence[str], is_asked: bool = False) -> Across | None:
+    """The largest set of `names` that are times of one form. Two are enough if they are plain years or dates."""
     best = None
     for part, read in _READERS:
         headings = {index: found for index, name in enumerate(names) if len(name) < 80 and (found := read(name))}
         stems = Counter(heading.stem for heading in headings.values())
+        is_plain = part in ("year", "date") and list(stems) == [""]
+        fewest = 2 if is_asked or is_plain else 3
         headings = {index: heading for index, heading in headings.items() if stems[heading.stem] >= fewest}
         if part == "step" and len({re.sub(r"[\d. _]|s$", "", names[index].lower()) for index in headings}) > 1:
             continue  # "6 hours" and "2 days" are not on one scale
         if len(headings) > (len(best.headings) if best else 0) and (best is None or part != "number"):
             best = Across(part, headings)
-    return best
+    return (_serial_days(best, names) or best) if best and best.part == "number" else best
+
+
+def _serial_days(numbers: Across, names: Sequence[str]) -> Across | None:
+    """Dates that a spreadsheet saved as its count of days: they are a day, a week, a month, or so apart."""
+    if not all(re.fullmatch(r"[2-5]\d{4}", names[index]) for index in numbers.headings) or is_value(names[0]):
+        return None
+    days = {index: int(names[index]) for index in numbers.headings}
+    gaps = {abs(b - a) for a, b in pairwise(days.values())}
+    if not any(gaps <= usual for usual in ({1, 3}, {7}, {28, 29, 30, 31}, {90, 91, 92}, {365, 366})):
+        return None
+    return Across("date", {index: Heading(str(date(1899, 12, 30) + timedelta(day))) for index, day in days.items()})
 
 
 def is_in_order(across: Across) -> bool:

@@ -8,6 +8,7 @@ import re
 from bisect import bisect, bisect_left
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import NamedTuple
 
 from engines.errors import InputError
@@ -25,6 +26,7 @@ _RULER = re.compile(r"[-=_+:| ]+")
 # A number among other text, or what a failed calculation leaves in place of one.
 _FIGURE = re.compile(r"(?:^|[\s<>~≈$€£(=])[-+\u2212]?[.,]?(?!10\^|1/[a-z])\d|^#[A-Z/0#]+[!?#]$|^[-+]?[Ii]nf(?:inity)?$")
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|summe|gesamt):?", re.IGNORECASE)
+_STATISTIC = re.compile(r"m(?:ax|in)(?:imum)?|median|avg|s\.?d\.?|std(?:ev)?", re.IGNORECASE)
 _CREDIT = re.compile(r"(?:source|note|credit)s?:|copyright\b|©", re.IGNORECASE)
 # The width and type of a column, as the USGS, Fortran and C write them.
 _FORMAT = re.compile(r"\d*[sdnSDN]|\(?[AIFE]\d+(?:\.\d+)?\)?|%[-\d.]*[sdfge]|<\w+>|int\d*|float\d*|str(?:ing)?|double")
@@ -40,6 +42,7 @@ class Extent(NamedTuple):
     first: int | None = None
     last: int | None = None
     remarks: bool = True
+    may_stop_short: bool = False  # whether the last row may lack cells, as a year does that is not over
 
     def of(self, records: Records) -> Records:
         """The records that may be rows."""
@@ -63,6 +66,7 @@ class Layout:
     notes: list[str] = field(default_factory=list)
     form: str = "long"
     roles: dict[str, str] = field(default_factory=dict)
+    row_word: str = "line"
 
 
 class _Shape:
@@ -180,7 +184,7 @@ def find_layout(records: Records, commented: Records, name: str, extent: Extent,
     while not extent.last and stop > start and _is_footer(records, stop - 1, shape):
         stop -= 1
 
-    rows = records.part(start, stop)
+    rows, repeats = _without_repeats(records.part(start, stop), records, heading)
     if heading:
         cells = heading.cells + [""] * (
             shape.width - len(heading.cells) if len(heading.cells) >= shape.filled_width else 0
@@ -193,11 +197,12 @@ def find_layout(records: Records, commented: Records, name: str, extent: Extent,
     skipped = {
         "above the table": [line for line in records.lines[:below] if line != header_line],
         "between the header and the rows": records.lines[below:start],
+        "with the header again": repeats,
         "below the table": records.lines[stop:],
         "marked as comments": [line for line in commented.lines if line != header_line],
     }
     needed = (_filled_width(cells) if heading else len(cells)) - shape.ends_in_remark
-    fitter = Fitter(name, rows, len(cells), needed, shape.columns, extent.remarks)
+    fitter = Fitter(name, rows, len(cells), needed, shape.columns, extent.remarks, extent.may_stop_short)
     names, columns = _columns(cells, rows, fitter)
     under = next((record.cells for record in records.part(below, start) if _is_units(record.cells)), [])
     if records.separator == " " and 0 < len(under) < len(names) and below and records.lines[below - 1] == header_line:
@@ -205,6 +210,18 @@ def find_layout(records: Records, commented: Records, name: str, extent: Extent,
         under = under_names(text, records.texts[below - 1])
     units = {name: unit.strip("()[]") for name, unit in zip(names, under, strict=False) if unit.strip("-")}
     return Layout(names, columns, rows.lines, header_line, skipped, units, fitter.notes())
+
+
+def _without_repeats(rows: Records, records: Records, heading: Record | None) -> tuple[Records, list[int]]:
+    """The rows, and apart from them the lines that repeat the header, as a table printed in pages has."""
+    if heading is None or heading.line not in records.lines[:200] or all(map(is_value, heading.cells)):
+        return rows, []
+    header = records.texts[records.lines.index(heading.line)]
+    if header not in rows.texts:
+        return rows, []
+    kept = [text != header for text in rows.texts]
+    repeats = [line for line, is_kept in zip(rows.lines, kept, strict=True) if not is_kept]
+    return Records(list(compress(rows.lines, kept)), list(compress(rows.texts, kept)), rows.separator), repeats
 
 
 def _is_range_of_rows(records: Records, index: int, shape: _Shape) -> bool:
@@ -286,6 +303,8 @@ def _is_footer(records: Records, index: int, shape: _Shape) -> bool:
         return 0 in shape.columns or all(
             record.cells[0] != cells[0] for record in records.part(max(index - 100, 0), index)
         )
+    if 0 in shape.columns and _STATISTIC.fullmatch(cells[0]):
+        return True
     if _CREDIT.match(cells[0]) or any(_SUMMARY.fullmatch(cell) for cell in shape.measured(cells)):
         return True
     if _is_sentence(records, index, shape) or (len(cells) == 1 < shape.width - 1 and _CODE.fullmatch(cells[0])):

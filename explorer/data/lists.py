@@ -77,7 +77,7 @@ def _looks_listed(records: Records, start: int) -> bool:
             return False
     below = [items for record in records.part(start + 1, start + 20) if any(map(is_value, items := _items(record)))]
     if not below:
-        return _is_ascending(first) or len(first) >= 3 * _FEWEST
+        return True
     return all(map(_is_ascending, [first, *below]))
 
 

@@ -26,6 +26,7 @@ class Fitter:
     needed: int
     measured: Sequence[int]
     allows_remarks: bool
+    may_stop_short: bool
     _remarks: dict[int, str] = field(default_factory=dict)
     _padded: list[int] = field(default_factory=list)
 
@@ -47,6 +48,10 @@ class Fitter:
         if is_spaced and 1 < len(cells) < width and (placed := _by_position(text, self._full_line)):
             self._padded.append(line)
             return placed
+        is_padded = is_spaced and "  " in text.strip()
+        if self.may_stop_short and line == self.rows.lines[-1] and 1 < len(cells) < width and not is_padded:
+            self._padded.append(line)
+            return cells + [""] * (width - len(cells))
         raise InputError(
             f"{self.file}, line {line}: {excerpt(' | '.join(cells))} has {len(cells)} "
             f"{'cell' if len(cells) == 1 else 'cells'}, but the table has {width} "
@@ -63,9 +68,8 @@ class Fitter:
         notes = []
         if self._remarks:
             line, remark = next(iter(self._remarks.items()))
-            notes.append(
-                f"Left out the remark after {len(self._remarks):,} of the rows, such as {excerpt(remark)} on line {line}."
-            )
+            count = len(self._remarks)
+            notes.append(f"Left out the remark after {count:,} of the rows, such as {excerpt(remark)} on line {line}.")
         if self._padded:
             notes.append(
                 f"Read the blanks in {len(self._padded):,} of the rows as missing values, by where the other cells "

@@ -19,6 +19,7 @@ from explorer.data.layout import Extent
 from explorer.data.limits import check_size
 from explorer.data.numerals import is_number, marker_values, parse_numbers, proven_marks, suspected_code
 from explorer.data.records import SINGLE_COLUMN, Record, choose_separator, even_sample, read_records
+from explorer.data.spellings import respelling_note
 
 _MISSING_LABELS = MISSING - {"-", "*", "none"}  # these three are plausible names for a type of event or a treatment
 _SEPARATOR_NAMES = {"\t": "tab", " ": "space", ",": "comma", ";": "semicolon", SINGLE_COLUMN: "none"}
@@ -146,6 +147,8 @@ class RawTable:
         whole = self.column(column)
         self._require_present(whole, _MISSING_LABELS, "stands where a label is needed. Fill it in, or remove the row.")
         check_size(self.name, "bytes unpacked", 4 * len(self) * max(map(len, whole.cells), default=0))
+        if note := respelling_note(whole):
+            self._note(note)
         return np.array(whole.cells, dtype=str)
 
     @cached_property

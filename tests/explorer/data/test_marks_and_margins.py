@@ -147,3 +147,10 @@ def test_the_visible_sheet_with_the_data_is_read():
     table = read_file(stream.getvalue(), "f")
     assert table.numbers("y").tolist() == [2, 3, 5] and "'old' (hidden)" in table.notes[0]
     assert read_file(stream.getvalue(), "f", sheet="old").numbers("y").tolist() == [7, 8, 9]
+
+
+@pytest.mark.parametrize("other", ["north", "North.", "\uff2eorth"])
+def test_labels_that_differ_only_in_spelling_are_pointed_out(other):
+    table = read(f"t,site\n1,North\n2,South\n3,{other}\n")
+    assert table.labels("site").tolist() == ["North", "South", other]
+    assert "line 2" in table.notes[0] and "line 4" in table.notes[0]

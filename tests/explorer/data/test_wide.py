@@ -1,4 +1,4 @@
-"""Tables with times across the top, and lists along a line, laid out as their publishers do. The numbers are made up."""
+"""Tables with times across the top, and lists along a line, as publishers lay them out. The numbers are made up."""
 
 import io
 
@@ -88,6 +88,19 @@ WIDE = {
         "country,gdp_1952,gdp_1957,gdp_1962,pop_1952,pop_1957,pop_1962\nPeru,1,2,4,7,8,9\n",
         {None: {1952: 1, 1957: 2, 1962: 4}},
     ),
+    "serial days": ("site,44256,44257,44258\nA,1,2,4\n", {None: {"2021-03-01": 1, "2021-03-02": 2, "2021-03-03": 4}}),
+    "years with a point": ("Year,Jan,Feb,Mar\n2000.0,1,2,4\n", {None: {"2000-01": 1, "2000-02": 2, "2000-03": 4}}),
+    "two years": ("Country,2019,2020\nA,12,13\n", {None: {2019: 12, 2020: 13}}),
+    "three months at a time": ("Year,DJF,JFM,FMA\n1950,1,2,4\n", {None: {"1950-01": 1, "1950-02": 2, "1950-03": 4}}),
+    "weeks": ("year,week1,week2,week3\n2021,1,2,4\n", {None: {"2021-01-04": 1, "2021-01-11": 2, "2021-01-18": 4}}),
+    "in pages, and not over": (
+        "Year Jan Feb Mar\n2000 1 2 4\n\nYear Jan Feb Mar\n2001 5\n",
+        {None: {"2000-01": 1, "2000-02": 2, "2000-03": 4, "2001-01": 5}},
+    ),
+    "with extremes": (
+        "Year,Jan,Feb,Mar\n2000,1,2,4\n2001,5,,\nMax,5,2,4\nMin,1,2,4\n",
+        {None: {"2000-01": 1, "2000-02": 2, "2000-03": 4, "2001-01": 5}},
+    ),
     "years alone": ("2001,2002,2003,2004\n3.5,2,6,1\n", {None: {2001: 3.5, 2002: 2, 2003: 6, 2004: 1}}),
     "subjects": (
         "subject,dose,day0,day7,day14\n1,0.5,3,4,6\n2,0.5,2,1,5\n",
@@ -121,7 +134,7 @@ def test_a_wide_table_is_stacked_and_says_so(text, expected):
     assert any(getattr(note, "remedy", None) and note.remedy.value == "long" for note in notes)
 
 
-@pytest.mark.parametrize("save", [lambda frame: frame, lambda frame: frame.set_index(list(frame)[0])])
+@pytest.mark.parametrize("save", [lambda frame: frame, lambda frame: frame.set_index(frame.columns[0])])
 @pytest.mark.parametrize("text", [BY_DATE, BY_MONTH.partition("\n")[2], WIDE["years alone"][0].replace("3.5", "A")])
 def test_a_frame_reads_as_its_file_does(text, save):
     text = text.replace("2001,2002", "name,2002")
@@ -146,6 +159,8 @@ def test_a_pivoted_frame_comes_back():
         "2020-01-01,2020-01-05,2020-01-09,5\n2020-02-01,2020-02-05,2020-02-09,7\n",
         "year,1,2,3\n2000,3,4,5\n2001,5,6,8\n",
         "t,y1,y2,y3\n1,3,4,5\n2,5,6,8\n",
+        "Years 1990 2020\nt a b\n1 3 4\n2 5 6\n",
+        "1,2001,2003,7\n2,1500,2500,8\n3,900,1100,9\n",
         "1 2 3 4\n2 3 4 5\n",
         "a,b,c,d\n1,2,3,4\n",
     ],
