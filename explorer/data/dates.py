@@ -1,6 +1,7 @@
 """Reading a column of dates. Every spelling is rewritten as ISO 8601, which pandas then checks and converts."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,10 @@ def parse_dates(column: Column, date_order: str | None, notes: list[str]) -> Sha
     """The cells as `datetime64[ns]`, in UTC if they name a zone."""
     if column.cells and (period := period_of(column.cells[0])):
         return parse_periods(column, period)
+    places, distinct = pd.factorize(np.array(column.cells, object))
+    if 2 * len(distinct) <= len(places) > 0:  # With many series, each date comes many times.
+        lines = [column.lines[row] for row in np.unique(places, return_index=True)[1]]
+        return parse_dates(replace(column, cells=distinct.tolist(), lines=lines), date_order, notes)[places]
     zones = [match["zone"] for cell in column.cells if (match := _ISO.fullmatch(cell))]
     if len(zones) == len(column.cells):
         dates = _convert(list(column.cells))

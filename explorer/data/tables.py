@@ -138,7 +138,7 @@ class RawTable:
         if "date" in whole.name.lower() and len(values) and values.min() > 20_000 and values.max() < 60_000:
             self._note(
                 f"Column {whole.name!r} was read as numbers. "
-                'If they are a spreadsheet\'s days, set "time_format" to "spreadsheet_days" under Data.'
+                "If they are a spreadsheet's days, set the time format to say so, under Data."
             )
         return values
 

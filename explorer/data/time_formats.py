@@ -151,7 +151,9 @@ def _duration_seconds(cell: str, pair_unit: float) -> float:
 
 def _seconds(raw: RawTable, column: Column, time_format: str, series: Labels) -> Values:
     if time_format == "time_of_day":
-        seconds = _each(column, _clock_seconds, 'a time of day, such as 14:30. For durations, set "time_format"')
+        seconds = _each(
+            column, _clock_seconds, "a time of day, such as 14:30. For durations, set the time format under Data"
+        )
         return seconds + 86_400 * _rollovers(raw, column, seconds, series, "day")
     pair_unit = 60 if time_format == "duration" else 1
     return _each(column, lambda cell: _duration_seconds(cell, pair_unit), "a duration, such as 36:15 or 36:15:00")

@@ -10,9 +10,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from engines.errors import InputError
-from explorer.data.cells import MISSING
+from explorer.data.cells import MISSING, is_flagged
 from explorer.data.censored import split_bound
-from explorer.data.dates import is_date
 from explorer.data.guessing import names
 from explorer.data.numerals import is_number
 from explorer.data.records import even_sample
@@ -56,17 +55,19 @@ class Profile:
         return bool(self.sample) and all(map(test, self.sample))
 
     @cached_property
+    def _numerals(self) -> int:
+        """How many of the sample are numbers, which may be censored or flagged."""
+        return sum(is_number(split_bound(cell)[1]) or is_flagged(cell) for cell in self.sample)
+
+    @cached_property
     def is_numeric(self) -> bool:
         """Whether it is meant to hold numbers, though some cells may be faulty."""
-        count = sum(is_number(split_bound(cell)[1]) for cell in self.sample)
-        if count and 2 * count >= len(self.sample):
-            return True
-        return not self.is_mostly(is_date) and bool(len(self.present))  # Numbers may have flags on them.
+        return 0 < len(self.sample) <= 2 * self._numerals or bool(len(self.present))
 
     @cached_property
     def numbers(self) -> Float[np.ndarray, " row"]:
         """All NaN, if any cell is faulty."""
-        if not self.is_mostly(lambda cell: is_date(cell) and not is_number(cell)):  # Failing on dates is slow.
+        if self._numerals or not self.sample:  # A long column of text is slow to fail.
             with suppress(InputError):
                 return self.raw.bounds(self.header)[0]
         return np.full(len(self.raw), np.nan)

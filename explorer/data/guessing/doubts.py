@@ -147,7 +147,12 @@ def _of_values(roles: Roles, table: Table, column: str | None) -> Iterator[Doubt
     if source.derived or column not in table.columns:
         return
     yield _doubt(
-        source, "column", f"Column {column!r} is modelled. It could be", _rivals(values, column), repr, "Model {}"
+        source,
+        "column",
+        f"Column {column!r} is modelled. It could be",
+        _rivals(values, column, margin=2 * CLOSE),
+        repr,
+        "Model {}",
     )
     is_total = names.is_named(names.CUMULATIVE, column) or (
         names.is_named(names.COUNT, column) and is_running_total(table.columns[column], table)
@@ -156,7 +161,10 @@ def _of_values(roles: Roles, table: Table, column: str | None) -> Iterator[Doubt
         remedy = Remedy("Model its increases", ("data", source.name, "derived"), {"increase": f"diff({column})"})
         yield Doubt("derived", f"Column {column!r} looks like a running total, and is modelled as it stands.", [remedy])
     if source.kind == "counts":
-        covers = {None: "an equal time", **COUNTED}
+        covers: dict[str | None, str] = {
+            None: "an equal time",
+        }
+        covers.update(COUNTED.items())
         readings = counted_candidates(roles.without_interval(table), column, source.unit)
         rivals = _rivals(readings, source.counted, margin=float("inf") if source.counted else 4)
         said = (

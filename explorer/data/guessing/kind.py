@@ -64,6 +64,8 @@ def _events_score(others: list[Profile], table: Table, column: str) -> float:
     is_usual = np.abs(gaps - np.median(gaps)) <= 0.05 * np.median(gaps)
     is_haphazard = gaps.std() > 0.5 * gaps.mean() and is_usual.mean() < 0.4
     rows_at_a_time = np.unique(table.time, return_counts=True)[1]
+    if table.series is not None:  # Series that share their times follow a schedule.
+        is_haphazard &= rows_at_a_time.mean() < 1.5
     is_haphazard |= table.series is None and rows_at_a_time.std() > 0.3 * rows_at_a_time.mean()
     has_place = any(each.is_named(names.PLACE) and 2 * each.distinct > len(each.cells) for each in others)
     has_magnitude = any(each.is_named(names.MAGNITUDE) for each in others)

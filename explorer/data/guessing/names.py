@@ -57,9 +57,8 @@ PARTS = {
 WEEK = _with("(?:iso|epi|year|mmwr)?weeks?|wk|kw|woche|yyyyww")
 CDC_WEEK = _with("mmwr ?(?:week|year)?|epi ?week|cdc")
 QUARTER = _with("quarter|qtr|yearq|yq|yyyyq")
-CALENDAR = "|".join(PARTS[key] for key in ("quarter", "month", "week", "day", "hour")) + (
-    rf"|{YEAR}|minute|second|weekday|wday|dow|day of (?:the )?week|season|date[a-z]{{0,3}}|timestamp|datetime|time"
-)
+LARGEST_PART = {"quarter": 4, "month": 12, "week": 53, "day": 366, "hour": 24, "minute": 60, "second": 61}
+CALENDAR = rf"{YEAR}|weekday|wday|dow|day of (?:the )?week|season|date[a-z]{{0,3}}|timestamp|datetime"
 
 SERIES = (
     r"(?:series|trial|recording|subject|subj|usubj|patient|participant|individual|animal|station|site|replicate)"
@@ -77,14 +76,17 @@ OF_AN_EVENT = _with("mag|magnitude|mw|ml|mb|depth|stations|nst|gap|dmin|rms")
 ERROR = _with("sd|se|sem|std|stdev|stderr|err|errors?|unc|uncertainty|sigma|lower|upper|ci|magerr")
 FLAG = _with("flags?|qc|qa|quality|status|cd|evid|mdv|cmt|cens|blq")
 COVARIATE = "age|sex|gender|wt|wgt|bw|dose|amt|group|arm|treatment|trt|diet|visit|exposure|offset|trials|" + _with(
-    "population|pop|denominator|baseline"
+    "population|pop|denominator|baseline|providers|specimens|nobs|ndays"
 )
 VALUE = "y|dv|aval|close|obs value|" + _ending("value|conc|concentration|result|response|reading|measurement")
 
-COUNT = r"n|cnt|freq|(?:n|num|number|no of|nb|anzahl) .*|" + _with(
-    "counts?|cases|deaths|births|admissions|visits|visitors|events|calls|arrivals|accidents|crashes|incidents|rentals"
+AVERAGE = _ending("mean|average|avg|median")
+
+COUNTED_THING = _with(
+    "cnt|counts?|cases|deaths|births|admissions|visits|visitors|events|calls|arrivals|accidents|crashes|incidents|rentals"
     "|trips|orders|infections|hospitali[sz]ations|positives|confirmed|killed|injured|fatalities|spikes|fälle|casos"
 )
+COUNT = rf"n|freq|(?:n|num|number|no of|nb|anzahl) .*|{COUNTED_THING}"  # The first may be the size of a sample.
 CUMULATIVE = _with("cum|cumul|cumulative|cumsum|to date")
 MEASURE = _with(
     "rates?|ratio|per|percent|percentage|pct|mean|average|avg|median|index|price|level|score|temp|temperature|t(?:min|max)"

@@ -187,9 +187,6 @@ def _has_year(columns: Columns, beside: Profile | None = None) -> bool:
     return any(each is not beside and each.is_named(names.YEAR) and each.is_whole() for each in columns.values())
 
 
-_RANGES = {"quarter": 4, "month": 12, "week": 53, "day": 366, "hour": 24, "minute": 60, "second": 61}
-
-
 def _named_part(key: str, time: Profile, columns: Columns, after: str | None = None) -> str | None:
     """The first column that is named like a part of the time and holds such values. It may have to follow another."""
     headers = list(columns)
@@ -202,12 +199,15 @@ def _named_part(key: str, time: Profile, columns: Columns, after: str | None = N
         if column.is_named("period"):  # As in M01 or Q1.
             fits = column.is_all(lambda cell: cell[0].lower() == key[0] and period_number(cell))
         elif key in ("hour", "minute", "second"):
-            fits = column.is_within(0, _RANGES[key])
+            fits = column.is_within(0, names.LARGEST_PART[key])
         else:
             fits = column.is_mostly(
-                lambda cell: 0 < period_number(cell) <= _RANGES[key] or (key == "month" and cell.lower()[:3] in MONTHS)
+                lambda cell: (
+                    0 < period_number(cell) <= names.LARGEST_PART[key]
+                    or (key == "month" and cell.lower()[:3] in MONTHS)
+                )
             )
-            fits |= column.is_whole(1, _RANGES[key])
+            fits |= column.is_whole(1, names.LARGEST_PART[key])
         if fits:
             return header
     return None

@@ -12,7 +12,8 @@ from explorer.data.guessing.series import is_label
 
 _BY_NAME = (
     (names.VALUE, 3.0),
-    (names.COUNT, 2.0),
+    (names.COUNTED_THING, 2.0),
+    (names.AVERAGE, 1.0),
     (names.CUMULATIVE, -2.0),
     (names.COVARIATE, -4.0),
     (names.HEIGHT, -1.5),
@@ -49,7 +50,10 @@ def is_bookkeeping(column: Profile, table: Table) -> bool:
     if column.is_named(names.MARK, "unit|cell|cluster|sensor|device|code") and column.is_whole() and is_label(column):
         return True
     is_long = len(table) >= ENOUGH
-    if column.is_named(names.CALENDAR) and not column.is_named("mm|q|da|dy") and column.is_whole():
+    if column.is_named(names.CALENDAR) and column.is_whole():
+        return True
+    parts = (key for key, pattern in names.PARTS.items() if column.is_named(pattern))
+    if not column.is_named("mm|min") and any(column.is_whole(0, names.LARGEST_PART[key]) for key in parts):
         return True
     if (values := table.columns.get(column.header)) is None:
         return False

@@ -1,6 +1,7 @@
 """What the columns mean, in tables laid out as their publishers do. Dates are checked against `datetime`."""
 
 import datetime as dt
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -200,6 +201,9 @@ ROLES = {
         "ages",
     ),
     "response times": (csv({"day": ROWS, "response_time": LEVEL}), "measurements", "response_time", None),
+    "heart rate": (csv({"date": DAYS, "HR": COUNTS + 40}), "measurements", "HR", None),
+    "winning times": (csv({"year": 1950 + ROWS, "time": 7000 + COUNTS}), "measurements", "time", None),
+    "sample sizes": (csv({"year": 1950 + ROWS, "n": COUNTS, "mean": LEVEL}), "measurements", "mean", None),
     "errors first": (csv({"t": ROWS, "sd": NOISE[0], "flux": LEVEL}), "measurements", "flux", None),
 }
 
@@ -300,3 +304,20 @@ def test_one_click_switches_to_the_other_reading(content, label, expected):
 def test_where_nothing_fits_the_cause_is_named(columns, keys, words):
     with pytest.raises(InputError, match=words):
         Study.from_data(csv(columns), **keys)
+
+
+def test_no_mixture_of_names_and_cells_ends_in_anything_but_a_study_or_an_input_error():
+    random = np.random.default_rng(2)
+    columns = [*(each for table, _ in TIMES.values() for each in table.items()), *QUAKES.items()]
+    columns += [("cases", COUNTS), ("id", PATIENTS), ("", ROWS), ("site", np.tile(["a", "b"], 30)), ("y", np.nan)]
+    table = pd.DataFrame({place: cells for place, (_, cells) in enumerate(columns)}).astype(str)
+    read = 0
+    for _ in range(200):
+        places = random.choice(len(columns), random.integers(1, 5), replace=False)
+        part = table.iloc[: random.choice([1, 2, 9, N]), places].copy()
+        part.columns = [columns[each if random.random() < 0.7 else random.integers(len(columns))][0] for each in places]
+        if random.random() < 0.3:
+            part.iloc[random.integers(len(part)), 0] = random.choice(["", "?!", "-1", "1e300"])
+        with suppress(InputError):
+            read += bool(Study.from_data(part.to_csv(index=False).encode()).likelihoods)
+    assert read > 50
