@@ -27,13 +27,14 @@ def assert_clean(table, columns=("year", "hare")):
 
 @pytest.mark.parametrize("path", SAMPLES, ids=lambda path: path.stem)
 def test_samples_agree_with_pandas(path):
-    table, expected = read_table(path.read_bytes(), path.name), pd.read_csv(path)
+    table, expected = read_table(path.read_bytes(), path.name, layout="long"), pd.read_csv(path)
     assert (table.columns, len(table), table.notes) == (tuple(expected), len(expected), [])
     for column in expected:
         numeric = pd.api.types.is_numeric_dtype(expected[column])
-        assert_array_equal(
-            table.times(column), expected[column] if numeric else pd.to_datetime(expected[column], format="ISO8601")
-        )
+        if numeric:
+            assert_array_equal(table.numbers(column), expected[column])
+        else:
+            assert_array_equal(table.times(column), pd.to_datetime(expected[column], format="ISO8601"))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])

@@ -9,6 +9,8 @@ from numpy.testing import assert_array_equal
 
 from explorer import InputError, Study
 from explorer.data.formats import read_file
+from explorer.exports import link
+from explorer.exports.carried import carrying, own_files, study_of
 
 MONTHS = "Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec"
 DOZEN = ",".join(f"{month}.5" for month in range(1, 13))
@@ -185,13 +187,14 @@ def test_a_layout_can_be_asked_for():
     assert read_file(b"3 1\n2\n", "f", layout="list").numbers("value").tolist() == [3, 1, 2]
 
 
-def test_a_stacked_table_keeps_its_changes_when_saved():
+def test_a_stacked_table_keeps_its_changes_in_a_link_and_a_result():
     added = [{"time": "2021-03-04", "series": "A", "values": {"value": 7}}]
     removed = [{"time": "2021-03-01", "series": "B"}]
     study = Study.from_data(BY_DATE.encode(), added=added, removed=removed, keep="value < 50")
-    again = Study.from_toml(study.to_toml())
-    again.files.uploads = study.files.uploads
-    assert {name: list(own.values()) for name, own in modelled(again).items()} == {"A": [34, 41, 28, 7], "B": [39]}
+    linked = link.unpack(link.pack(study.to_toml(), list(study.files.uploads))).study
+    linked.files.uploads = study.files.uploads
+    for again in (linked, study_of(carrying(study.preview(), own_files(study)))):
+        assert {name: list(own.values()) for name, own in modelled(again).items()} == {"A": [34, 41, 28, 7], "B": [39]}
 
 
 @pytest.mark.parametrize(
