@@ -221,6 +221,7 @@ class Edits(DataEdits):
         self.study.param.update(parts)
         self._state_effects = SideEffects()
         self._captions.follow()
+        self.study.labels = self.study.labels | parts.get("labels", {})  # Those that came with the parts hold for them.
 
     def _set_priors(self, priors: list[Builder]) -> None:
         self.study.priors, self._state_effects = priors, SideEffects()

@@ -52,6 +52,12 @@ class Suggester(Worker):
                 self.latest = Searched(replace(self.latest.found, progress=""), note)
                 self._queue(lambda: None)
 
+    def clear(self) -> None:
+        """End any search, and forget its candidates."""
+        with self._changed:
+            self.cancel()
+            self.latest = Searched(Suggestions())
+
 
 def _subject(study: Study) -> str:
     """What a ranking is of: the tables, and what is modelled in them. Simulated data depend on the model too."""

@@ -44,6 +44,12 @@ class Form(NamedTuple):
     seasons: tuple[Season, ...] = ()
 
     @property
+    def cost(self) -> float:
+        """Minus the log of its prior odds against a random walk with plain noise, so a near tie goes to the simpler."""
+        departures = (self.level != "walk") + (self.family not in ("gaussian", "poisson", "cox", "hawkes"))
+        return departures + sum(each.cost for each in self.seasons)
+
+    @property
     def title(self) -> str:
         if self.family == "hawkes":
             return KERNELS[self.level]

@@ -16,7 +16,7 @@ from explorer.suggestions.wording import CLOSE, reason, title
 
 _FOOTING = (
     "A score is the log evidence of a quick fit, with all parameters integrated out under priors that are scaled to "
-    "the data, less a cost for each season. A gain is the score less the random walk's."
+    "the data, less a cost for complexity. A gain is the score less the random walk's."
 )
 
 
@@ -26,7 +26,8 @@ class Suggestion:
 
     Attributes:
         title: The model in a few words.
-        score: Its log evidence, less the cost of its seasons. It is minus infinity after a failure.
+        score: Its log evidence, less a cost for each season and each other departure from a plain random walk.
+            It is minus infinity after a failure.
         gain: The score less that of the simplest candidate.
         reason: Why it is better or worse than the candidate that it was made from.
         residuals: What its one-step residuals still show.

@@ -88,11 +88,10 @@ class Search:
             yield from self._try_season(season)
         leader = self._leader
         if leader.residuals is not None:
-            known = [*leader.form.seasons]
-            if season := periodogram_season(self._record, leader.residuals, self.unit, known):
-                resolution = 1 / self._record.span
-                if all(abs(1 / season.period - 1 / each.period) > resolution for each in self._calendar):
-                    yield from self._try_season(season)
+            peak = periodogram_season(self._record, leader.residuals, self.unit, leader.form.seasons)
+            resolution = 1 / self._record.span
+            if peak and all(abs(1 / peak.period - 1 / each.period) > resolution for each in self._calendar):
+                yield from self._try_season(peak)
 
     def _try_season(self, season: Season) -> Steps:
         """With ever more harmonics, until two in a row have not helped. Only the best of them is listed."""
@@ -135,7 +134,7 @@ class Search:
                 yield form.title
         except StopIteration as ended:
             evidence, trial.estimates = ended.value
-            trial.score = evidence - sum(each.cost for each in form.seasons)
+            trial.score = evidence - form.cost
         except Exception as error:  # One candidate's failure must not end the search.
             trial.failure = _cause(error)
         return trial

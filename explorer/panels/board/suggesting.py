@@ -40,7 +40,13 @@ def candidates(session: Session) -> list[Child]:
     if advice.shows_all or len(rows) < len(found):
         label = "show fewer" if advice.shows_all else f"show all {len(found)}"
         fold = link(label, partial(setattr, advice, "shows_all", not advice.shows_all), key="fold")
-    head = element("tr", *(element("th", words) for words in ("rank", "candidate", "gain")), element("th", fold))
+    heads: list[Child] = [
+        "rank",
+        group("line", element("span", "candidate"), fold),
+        "gain",
+        link("forget", advice.suggester.clear),
+    ]
+    head = element("tr", *(element("th", each) for each in heads))
     table = element("table", head, *rows, classes="runs candidates", key="candidates")
     return [*lines, table, text(" ".join(found.notes), "muted", key="footing")]
 
@@ -54,5 +60,5 @@ def _row(session: Session, rank: int, candidate: Suggestion, is_adopted: bool, i
         gain = f"{candidate.gain:+,.1f}"
         adopt = partial(session.adopt, candidate)
         action = button("Adopt", adopt, "remedy", aria_label=f"Adopt {candidate.title}", disabled=is_stale)
-    cells = [str(rank), about, gain, "adopted" if is_adopted else action]
+    cells: list[Child] = [str(rank), about, gain, "adopted" if is_adopted else action]
     return element("tr", *(element("td", cell) for cell in cells), key=candidate.title)
