@@ -101,6 +101,7 @@ EXAMPLES = [
 ]  # fmt: skip
 LESSONS = ["priors", "ep", "particles", "moments", "vsmc", "neural"]
 COMMANDS = {
+    "suggest": "SOURCE --column --out --pick",
     "batch": "STUDY --out --calibration --sweep --per-series --method --seed --scheduler",
     "examples": "WORD",
     "export": "RESULT --out --series",

@@ -134,7 +134,7 @@ class Search:
                 yield form.title
         except StopIteration as ended:
             evidence, trial.estimates = ended.value
-            trial.score = evidence - form.cost
+            trial.score = float(evidence - form.cost)
         except Exception as error:  # One candidate's failure must not end the search.
             trial.failure = _cause(error)
         return trial
