@@ -46,7 +46,8 @@ def test_a_variant_is_folded_under_a_card_of_its_own_group():
 
 
 def test_a_search_finds_by_likelihood_paper_and_method():
-    assert found("Hawkes") == {"hidden_baseline", "order_book", "random_jumps", "ridgecrest_hawkes", "rival_peaks"}
+    hawkes = {"hidden_baseline", "order_book", "random_jumps", "ridgecrest_etas", "ridgecrest_hawkes", "rival_peaks"}
+    assert found("Hawkes") == hawkes
     assert found("Cseke, Opper") == {"coupled_cox", "grasshopper", "soft_box", "soft_box_slice", "trials"}
     assert found("poisson particle filter") == {"square_root"}
     assert not found("hawkes nile")

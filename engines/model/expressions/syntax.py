@@ -21,7 +21,8 @@ _SHOWN = 36  # The characters of an expression that an error quotes.
 
 _UNARY = "exp log log1p sqrt abs sin cos tan sinh cosh tanh atan sigmoid softplus step lgamma"
 ARITY = dict.fromkeys(_UNARY.split(), 1) | {"min": 2, "max": 2, "mod": 2}
-RESERVED = {"t", "pi", *ARITY}
+_ALSO_NAMES = {"lgamma"}  # Saved studies may have a parameter so called, for the log of a rate gamma.
+RESERVED = {"t", "pi", *ARITY} - _ALSO_NAMES
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
 _NAME = r"[^\W\d]\w*"
@@ -107,7 +108,7 @@ def _check(text: str, tokens: list[_Token], arity: Mapping[str, int]) -> None:
             cause = "the number is too large."
         elif is_call and word not in arity:
             cause = f"{word!r} is no function, and a product needs its *.{suggest(word, arity)}"
-        elif kind == "name" and word in arity and not is_call:
+        elif kind == "name" and word in arity and word not in _ALSO_NAMES and not is_call:
             cause = f"{word} is a function: write {word}(...)."
         elif kind == "(" and len(opened) == MAX_DEPTH:
             cause = f"brackets are nested more than {MAX_DEPTH} deep."

@@ -28,6 +28,7 @@ STATES = ("x", "y")
         (jax.jit(lambda t, x: jnp.maximum(jax.nn.sigmoid(x), jnp.sin(t))), "max(sigmoid(x), sin(t))"),
         (functools.partial(lambda x, rate, *, size=2: rate * x * size, rate=3), "3*x*2"),
         (lambda: 2, "2"),
+        (lambda x, lgamma: jax.scipy.special.gammaln(x) * lgamma, "lgamma(x)*lgamma"),
     ],
 )
 def test_a_function_that_could_be_typed_is_that_expression(function, text):
@@ -38,7 +39,7 @@ def test_a_function_that_could_be_typed_is_that_expression(function, text):
     ("function", "degree", "is_smooth"),
     [
         (lambda x, t, a: jnp.where(t > 1, a, 2.0) * x - jnp.interp(t, jnp.arange(3.0), jnp.ones(3)), 1, True),
-        (lambda x, y, a: jax.scipy.special.gammaln(a) * x * y, 2, True),
+        (lambda x, y, a: jax.scipy.special.digamma(a) * x * y, 2, True),
         (lambda x: jnp.where(x > 0, x, 2 * x), math.inf, False),
         (lambda: jnp.ones(2).sum(), 0, True),
         (lambda x: x.astype(int) * 1.0, math.inf, False),
