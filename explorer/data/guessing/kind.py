@@ -52,7 +52,7 @@ def _counts_score(column: str, table: Table) -> float:
         return -2.0
     if names.is_named(names.PLURAL, column):
         return 0.8
-    is_like_counts = present.min() == 0 and present.var() > present.mean() / 2
+    is_like_counts = present.min() == 0 and present.max() < 1e15 and present.var() > present.mean() / 2
     return 0.5 if is_like_counts else -0.5
 
 
@@ -61,6 +61,7 @@ def _events_score(others: list[Profile], table: Table, column: str) -> float:
     gaps = _gaps(table)
     if len(gaps) < 3 or not gaps.any():
         return -np.inf
+    gaps = gaps / gaps.max()  # So that their squares cannot overflow.
     is_usual = np.abs(gaps - np.median(gaps)) <= 0.05 * np.median(gaps)
     is_haphazard = gaps.std() > 0.5 * gaps.mean() and is_usual.mean() < 0.4
     rows_at_a_time = np.unique(table.time, return_counts=True)[1]
