@@ -24,8 +24,8 @@ from engines.results.tree import Heading
 from engines.run import Run, prepared
 from explorer.builders import study_file
 from explorer.builders.builder import Builder, from_table
+from explorer.data.doubts import doubts
 from explorer.data.files import Files, as_file
-from explorer.data.guessing.doubts import doubts
 from explorer.data.intervals import INTERVAL
 from explorer.data.observations import Source, common_clock
 from explorer.data.roles import guess_roles, measured_column, nothing_to_model, time_label

@@ -12,8 +12,8 @@ from engines.errors import InputError, Remedy, reworded
 from engines.model.data.table import Table
 from explorer.builders.builder import Builder, builder_class
 from explorer.builders.study import Study
+from explorer.data.doubts import Doubt, doubts
 from explorer.data.files import Files
-from explorer.data.guessing.doubts import Doubt, doubts
 from explorer.data.numerals import suspected_code
 from explorer.data.observations import READING, TIME_READING, Source
 from explorer.data.roles import guess_roles, measured_column

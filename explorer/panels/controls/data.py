@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from engines.errors import InputError
-from explorer.data.guessing.doubts import Doubt
+from explorer.data.doubts import Doubt
 from explorer.exports.carried import is_pasted
 from explorer.panels.controls.data_preview import preview
 from explorer.panels.controls.form import form, remedy_button
