@@ -76,8 +76,9 @@ def _looks_listed(records: Records, start: int) -> bool:
         if has_values or len(first) <= sum(map(bool, record.cells)) <= len(first) + 1:  # a row, or a header
             return False
     below = [items for record in records.part(start + 1, start + 20) if any(map(is_value, items := _items(record)))]
-    if not below:
-        return True
+    if not below:  # Years that follow one another after a name are the header of a wide table with no rows.
+        is_counting = all(map(str.isdecimal, first)) and all(int(b) - int(a) == 1 for a, b in pairwise(first))
+        return not (is_counting and len(first) < len(records[start].cells))
     return all(map(_is_ascending, [first, *below]))
 
 

@@ -30,7 +30,7 @@ def stacked(table: Layout, name: str, missing: frozenset[str], is_asked: bool) -
                 ("layout",),
             )
         return None
-    wide = _Wide(Times.of(table, name, across), MISSING | missing)
+    wide = _Wide(Times.of(table, name, across), MISSING | missing, is_asked)
     if not is_asked and not wide.is_plausible():
         return None
     return wide.stack()
@@ -47,6 +47,7 @@ class _Wide:
 
     times: Times
     missing: frozenset[str]
+    is_asked: bool
 
     @property
     def table(self) -> Layout:
@@ -130,7 +131,7 @@ class _Wide:
         if series := self._series(labels):
             roles["series"], named = series[0], {series[0]: series[1]} | named
         columns |= {name: [cells[row] for row, _ in kept] for name, cells in named.items()}
-        notes = [*table.notes, self._note(roles, kept, len(times), left_out)]
+        notes = [*table.notes, *self._notes(roles, kept, len(times), left_out)]
         lines = [table.lines[row] for row, _ in kept]
         cells = list(columns.values())
         return replace(table, names=tuple(columns), cells=cells, lines=lines, notes=notes, form="wide", roles=roles)
@@ -144,7 +145,7 @@ class _Wide:
             names=(table.names[0], *table.cells[0]),
             cells=[[heading.time for heading in headings.values()], *rows],
             lines=[table.lines[0]] * len(headings),
-            notes=[*table.notes, _undoable(note)],
+            notes=table.notes if self.is_asked else [*table.notes, _undoable(note)],
             form="wide",
             roles={"time": table.names[0]},
         )
@@ -211,8 +212,12 @@ class _Wide:
             joined = [f"{label} row {number}".strip() for number, label in enumerate(joined, 1)]
         return self._fresh("series"), [label or "unnamed" for label in joined]
 
-    def _note(self, roles: dict[str, str], kept: list[tuple[int, int]], count: int, left_out: list[str]) -> str:
+    def _notes(self, roles: dict[str, str], kept: list[tuple[int, int]], count: int, left_out: list[str]) -> list[str]:
+        """A layout that was asked for needs a note only if it leaves something out, or assumes a year."""
         table = self.table
+        bare = sorted(set(range(len(table.lines))) - {row for row, _ in kept})
+        if self.is_asked and not (left_out or bare or self.times.wraps):
+            return []
         first, *_, last = (table.names[index] for index in self.times.across.headings)
         note = f"Read the columns from {first!r} to {last!r} as {'times' if table.header else 'the months of a year'}"
         if self.times.parts:
@@ -223,14 +228,13 @@ class _Wide:
         if "series" in roles:
             note += f" The column {roles['series']!r} tells the rows apart."
         if left_out:
-            note += f" Left out {some(left_out)}, which {'is no time' if len(left_out) == 1 else 'are not times'}."
+            note += f" Left out {some(left_out)}, which {'is not a time' if len(left_out) == 1 else 'are not times'}."
         if empty := count * len(table.lines) - len(kept):
             note += f" No value stands in {empty:,} of the cells"
-            bare = sorted(set(range(len(table.lines))) - {row for row, _ in kept})
             note += (
                 f", nor anywhere on {table.row_word} {some([str(table.lines[row]) for row in bare])}." if bare else "."
             )
-        return _undoable(note)
+        return [_undoable(note)]
 
 
 def _undoable(note: str) -> Notice:

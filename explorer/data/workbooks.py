@@ -52,10 +52,10 @@ def sheet_text(content: bytes, name: str, sheet: str | None, decimal: str | None
 
 
 def _sheet_with_data(book: CalamineWorkbook, hidden: list[str]) -> CalamineSheet | None:
-    """Covers, contents and notes are passed over. A hidden sheet is taken only if no visible one has a value."""
+    """Covers, contents and notes are passed over. A hidden sheet is taken only if the visible ones are empty."""
     best, most = None, -1
     for title in sorted(book.sheet_names, key=hidden.__contains__):
-        if title in hidden and most > 0:
+        if title in hidden and best is not None:
             break
         if (sheet := book.get_sheet_by_name(title)).start is None:
             continue

@@ -33,7 +33,7 @@ options = st.fixed_dictionaries(
 def test_any_bytes_give_a_table_or_our_own_error(content, options):
     with suppress(InputError):
         table = read_table(content, "f", **options)
-        assert (np.diff(table.lines) > 0).all()
+        assert (np.diff(table.lines) >= (0 if table.roles else 1)).all()
         for column in table.columns:
             for read in (table.numbers, table.times, table.labels):
                 with suppress(InputError):
@@ -52,3 +52,36 @@ def test_a_written_table_comes_back(values, marks, above, below):
     rows = "".join(f"{row + 0.5}|{value!r}\n" for row, value in enumerate(values))
     text = above + ("t|y\n" + rows).replace(".", decimal).replace("|", separator) + below
     assert_array_equal(read_table(text.encode(), "f").numbers("y"), np.array(values, dtype=float))
+
+
+WIDE_PIECES = [
+    "Year",
+    "Day",
+    "time",
+    "Jan",
+    "Feb",
+    "Mar",
+    "Dec",
+    "2001",
+    "2002",
+    "2003",
+    "Q1",
+    "1",
+    "2",
+    "3",
+    "31",
+    "A",
+]
+WIDE_PIECES += ["", "NA", "2020-01-02", "2020-01-03", "1990-91", "4 p", "5*", "day1", "day2", "08:00", "09:00", "²"]
+lines = st.lists(st.sampled_from(WIDE_PIECES), min_size=4, max_size=5)
+headers = st.sampled_from([["Year", "Jan", "Feb", "Mar"], ["Day", "2001", "2002", "2003"], ["time", "1", "2", "3"]])
+
+
+@seeded
+@given(headers | lines, st.lists(lines, max_size=4), st.sampled_from(", "), st.sampled_from([None, "wide", "list"]))
+def test_any_reshaping_gives_a_table_or_our_own_error(header, rows, separator, layout):
+    text = "\n".join(separator.join(cells[: len(header)]) for cells in (header, *rows))
+    with suppress(InputError):
+        table = read_table(text.encode(), "f", layout=layout)
+        assert set(table.roles.values()) <= set(table.columns)
+        assert all(len(table.column(column).cells) == len(table) for column in table.columns)
