@@ -65,6 +65,7 @@ class Search:
             yield from self._add_seasons()
             yield from self._vary("level", tuple(LEVELS))
             yield from self._vary("family", families)
+            yield from self._vary_poisson_levels()
             yield from self._drop_seasons()
             if self._leader is before:
                 return
@@ -74,8 +75,15 @@ class Search:
         """The best with a level. A Hawkes process has no choices to vary."""
         return max((each for each in self._listed if each.form.family != "hawkes"), key=lambda each: each.score)
 
-    def _vary(self, choice: str, options: tuple[str, ...]) -> Steps:
-        parent = self._leader
+    def _vary_poisson_levels(self) -> Steps:
+        """A level that reverts quickly and extra scatter are rivals, so neither gains once the other is in."""
+        leader = self._leader
+        if leader.form.family == "negative_binomial":
+            yield from self._try(plain := leader.form._replace(family="poisson"), leader)
+            yield from self._vary("level", tuple(LEVELS), self._fitted[plain])
+
+    def _vary(self, choice: str, options: tuple[str, ...], parent: Trial | None = None) -> Steps:
+        parent = parent or self._leader
         refused = {each.form.family for each in self._listed if each.fit is None}
         for option in options:
             if option not in refused:

@@ -54,7 +54,8 @@ def reason(trial: Trial, unit: str) -> str:
         )
     earlier: list[str] = []
     while (before := parent.parent) is not None:
-        if CLOSE <= (gain := parent.score - before.score) < math.inf:
+        is_undone = parent.form.family not in (before.form.family, trial.form.family)
+        if CLOSE <= (gain := parent.score - before.score) < math.inf and not is_undone:
             earlier.insert(0, f"{_change(parent, before, unit).part} ({gain:+,.0f})")
         parent = before
     return f"{words} Earlier gains: {', '.join(earlier)}." if earlier else words
