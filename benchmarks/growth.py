@@ -28,6 +28,7 @@ POWER_LAW = {"kernel": "power"}
 ROWS = [
     *(("kalman", what, {}) for what in ("observations", "series")),
     *(("ep", what, {}) for what in ("events", "series")),
+    *(("laplace", what, {}) for what in ("events", "series")),
     *(("grid", what, {}) for what in ("events", "series")),
     *(("moments", what, {}) for what in ("events", "series")),
     *(("particle", what, {"iterations": 8}) for what in ("events", "series", "particles")),
