@@ -69,7 +69,7 @@ class Edits(DataEdits):
     def __init__(self, study: Study, expected: Collection[str] = ()) -> None:
         super().__init__(study, expected)
         self._spare: dict[str, Any] = {}  # Learned parameters that nothing names at present.
-        self._emptied: dict[tuple[str, str], Any] = {}
+        self._emptied: dict[tuple[str | None, str], Any] = {}
         self._made: set[str] = set()  # The parameters that were made for a name in a formula.
         self._implied: set[str] = set()  # Names that needed no parameter: arrays, and simulated columns.
         self._order: list[str] = []  # Of every parameter so far, so that one returns to its place.

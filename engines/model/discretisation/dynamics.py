@@ -73,7 +73,7 @@ def initial_moments(diffusion: Diffusion, series: Series, parameters: Scope) -> 
     return Moments(mean, jnp.diag(sd**2))
 
 
-def _transitions(diffusion: Diffusion, series: Series, parameters: Scope) -> Callable[[Array, Array], Transition]:
+def _transitions(diffusion: Diffusion, series: Series, parameters: Scope) -> Callable[[Array | int, Array], Transition]:
     """A step of no length reads its coefficients in mid-window, since at an end they may be infinite."""
     middle = jnp.argmax(series.time > series.time[-1] / 3)
     return lambda node, step: linear_transition(

@@ -44,12 +44,11 @@ class Components(Prior):
                     names = {state: unused_name(state, every) for state in (*later.states[:1], *shared)}
                     old = getattr(part, key)
                     culprit = old if key == "state" else shared[0]
+                    new: object = names[culprit]
                     if key == "drift":
                         new = {names[culprit] if state == culprit else state: each for state, each in old.items()}
-                    else:
-                        new = (
-                            names[old] if key == "state" else [names[each] if each == culprit else each for each in old]
-                        )
+                    elif key == "states":
+                        new = [names[each] if each == culprit else each for each in old]
                     remedy = Remedy(f"Call it {names[culprit]}", ("prior", index, key), new)
                 message = f"Component {first + 1} already has a state named {shared[0]!r}. Give this one another name."
                 raise InputError(message, (index, key), remedy=remedy)

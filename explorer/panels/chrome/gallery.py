@@ -47,8 +47,9 @@ class Gallery:
                 for each in visit.put_aside
             ]
             lines.append(_shelf("Put aside", entries))
-        for title, examples in itertools.groupby(found, lambda example: example.group):
-            cards = [self._example(each) for each in examples] if self._query.strip() else self._folded(list(examples))
+        for title, members in itertools.groupby(found, lambda example: example.group):
+            examples = list(members)
+            cards = [self._example(each) for each in examples] if self._query.strip() else self._folded(examples)
             lines.append(_shelf(title, cards))
         return [*lines, None if found else text("No example matches all of those words.", "muted")]
 

@@ -84,10 +84,7 @@ def monte_carlo():
     return np.log(weights.mean()), list(kept), mean, np.sqrt(np.average((paths - mean[:, None]) ** 2, 1, weights))
 
 
-@pytest.mark.parametrize(
-    ("method", "tolerance"),
-    [("particle", 0.1), ("ep", 0.04), *(pytest.param(*each, marks=pytest.mark.long) for each in [("grid", 0.04), ("nuts", 0.1)])],
-)
+@pytest.mark.parametrize(("method", "tolerance"), [("particle", 0.1), ("ep", 0.04), ("grid", 0.04), ("nuts", 0.1)])
 @pytest.mark.long
 def test_the_posterior_is_that_of_a_plain_monte_carlo(monte_carlo, method, tolerance):
     log_evidence, time, mean, sd = monte_carlo
