@@ -175,9 +175,6 @@ class Study(param.Parameterized):
             files = Files(uploads={str(source.file): content})
             if files.is_stacked_away(source, column or self._first_column()):
                 keys, source = keys | {"layout": "long"}, replace(source, layout="long")
-            if files.is_stacked_away(source, column or self._first_column()):
-                keys["layout"] = "long"
-                source = replace(source, layout="long")
             guessed = guess_roles(files.raw(source), source, guess_kind="kind" not in implied | keys, column=column)
             shared = [unit for each in self.data if (unit := each.values()["unit"])]  # The model is stated in it.
             guessed |= {"unit": shared[0]} if shared and "unit" in guessed else {}
