@@ -67,7 +67,7 @@ def _declared_score(column: Profile, columns: Columns) -> float | None:
     if not parts and column.distinct == 1 < len(column.cells):
         # Rows may all be at one time, so a number that is called the time still beats any column that is not.
         is_called_time = column.is_numeric and time_format is None and column.is_named(names.TIME)
-        score = 4.6 if is_called_time else score - 17
+        score = 4.6 if is_called_time and not column.is_named(names.YEAR, names.DATE) else score - 17
     has_gaps = len(column.sample) < min(len(column.cells), 150) * 0.9
     return score - 5 * column.is_named(names.OTHER_TIME) - 5 * has_gaps
 
