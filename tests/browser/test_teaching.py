@@ -34,6 +34,7 @@ def test_a_lesson_is_taken_by_keyboard_and_its_clicks_travel_in_a_teachers_link(
     tab.button("Do it for me").press("Enter")
     tab.see("converged")
     wait_for_mean(tab, 1930, "< 900")
+    tab.settle()
 
     tab.page.get_by_role("radio", name="adds data").check()
     tab.see("Click in a plot to add")

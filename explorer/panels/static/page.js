@@ -26,7 +26,9 @@ class Page {
     const number = ++this.sent
     if (element) element.awaited = number
     this.model.send_msg({viewer: this.viewer, number, at: element?.described.at ?? "", kind, value, href: location.href})
-    return new Promise((resolve) => this.waiting.push({number, resolve, kind, since: performance.now()}))
+    const answer = new Promise((resolve) => this.waiting.push({number, resolve, kind, since: performance.now()}))
+    this.showStanding()
+    return answer
   }
 
   /** For keys and sliders: one event is under way at a time, and the newest value follows it. */
