@@ -3,7 +3,9 @@
 import gc
 import io
 import os
+import sys
 import warnings
+from contextlib import nullcontext
 
 import xarray as xr
 
@@ -61,7 +63,10 @@ def save(result: xr.DataTree, path: str | os.PathLike[str]) -> None:
 
 def as_netcdf(result: xr.DataTree) -> bytes:
     """The content of a result's file. It is made in memory, because HDF5 crashes the process if a write fails."""
-    result.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
+    # If the caller has a Dask client, xarray would ask the cluster for a lock, which cannot be named after a buffer.
+    dask = sys.modules.get("dask") if "distributed" in sys.modules else None
+    with dask.config.set(scheduler="threads") if dask else nullcontext():
+        result.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
     return content.getvalue()
 
 
